@@ -1,0 +1,42 @@
+"""MuJoCo-backed Gymnasium environments with certified safety shields as wrappers.
+
+Importing the package registers its environments with Gymnasium. Everything heavy (MuJoCo, Numba,
+CasADi, torch) loads on first use.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from shieldgym import registry
+
+if TYPE_CHECKING:
+    from shieldgym.evaluation.comparison import compare
+    from shieldgym.evaluation.results import load_results
+    from shieldgym.evaluation.training import train
+    from shieldgym.factory import make, make_agent, make_vec
+    from shieldgym.learners.policy import load_policy
+
+__version__ = "0.1.0"
+__all__ = ["compare", "load_policy", "load_results", "make", "make_agent", "make_vec", "train"]
+
+_HOMES = {
+    "compare": "evaluation.comparison",
+    "load_policy": "learners.policy",
+    "load_results": "evaluation.results",
+    "make": "factory",
+    "make_agent": "factory",
+    "make_vec": "factory",
+    "train": "evaluation.training",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'shieldgym' has no attribute {name!r}")
+    return registry.load(f"shieldgym.{_HOMES[name]}:{name}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+registry.register_with_gymnasium()

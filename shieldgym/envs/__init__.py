@@ -1,0 +1,1 @@
+"""MuJoCo plants and tasks: the only place that holds the truth."""

@@ -1,0 +1,220 @@
+"""A batch of drag quadrotors on `mujoco.batch.Batch`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
+
+import mujoco
+import numpy as np
+from mujoco.batch import Batch
+
+from shieldgym.envs.drag_quadrotor import layout, mjcf, task
+from shieldgym.envs.drag_quadrotor.scenario import (
+    ROBOT_RADIUS, DragScenario, VectorDragScenario, paper_corridor, paper_room)
+from shieldgym.envs.options import Options
+from shieldgym.envs.plant import Plant
+from shieldgym.envs.scenarios import load_scenario
+from shieldgym.errors import DivergenceError, InputError, check_numbers
+from shieldgym.jit import Array
+from shieldgym.models.actions import not_finite
+from shieldgym.models.drag import MEASUREMENT, DragProblem
+
+_MOTION = int(mujoco.mjtState.mjSTATE_QPOS) | int(mujoco.mjtState.mjSTATE_QVEL)
+_STATE_FIELDS = ("time", "qpos", "qvel", "ctrl", "qfrc_applied")
+_MUJOCO_ATTRIBUTES = ("batch", "_state", "_viscosity", "_density", "_recording")
+
+
+class DragPlant(Plant):
+    """The true system of DragQuadrotor-v0.
+
+    Attributes:
+        batch: The simulations.
+        paths: True position and velocity after each substep of the last step, for evaluation
+            only. Shape (num_envs, substeps, 6).
+    """
+
+    scenarios: ClassVar[Mapping[str, Callable[[], DragScenario]]] = {
+        "default": DragScenario,
+        "paper": paper_room,
+    }
+    problem: DragProblem
+    scenario: DragScenario
+
+    def __init__(self, num_envs: int, options: Options, num_threads: int) -> None:
+        super().__init__(num_envs, options, num_threads)
+        self.scenario = course = load_scenario(options.scenario, self.scenarios)
+        self.problem = problem = _describe(course, num_envs, float(options.sensor_noise))
+        drag_range = problem.coefficient_prior
+        if course.drag is not None:
+            drag_range[problem.unknown] = np.array(course.drag)[:, None]
+        self._settings = problem.constants(
+            task.SETTINGS,
+            mode=options.disturbance_mode,
+            disturbance=options.disturbance_scale * course.disturbance_bound,
+            terminate_on_violation=options.terminate_on_violation,
+            start_velocity=course.start_velocity,
+            drag_range=drag_range,
+        )
+        self._rules = layout.layout_rules(course)
+        self._episodes = np.zeros(num_envs, task.EPISODE)
+        self._observation_shape = (num_envs, self.observation_size)
+        self._custom = options.disturbance if callable(options.disturbance) else None
+        self.measurement = np.zeros(num_envs, MEASUREMENT)
+        self.paths = np.zeros((num_envs, mjcf.SUBSTEPS, 6))
+        self._open_batch()
+
+    @property
+    def true_parameters(self) -> Array:
+        return self._episodes["drag"][:, self.problem.unknown]
+
+    def reset(self, ids: Array, keys: Sequence[int], observations: Array) -> None:
+        self._episodes["stream"][ids] = np.array(keys, np.uint64)
+        self.batch.warning[ids] = 0
+        fits = task.start(
+            self._settings,
+            self._rules,
+            ids,
+            self._state,
+            self._episodes,
+            self.problem.goal,
+            self.problem.obstacles,
+            self.measurement,
+            self.outcome,
+            observations,
+        )
+        if not fits:
+            raise InputError(
+                f"A start, a goal and {self.scenario.drawn_obstacles} random obstacles with "
+                f"{layout.PASSAGE:g} m between them do not fit in the room "
+                f"{list(self.scenario.room)}. Enlarge room, lower random_obstacles or "
+                "obstacle_radii, or give start and goal."
+            )
+        self._set_fluid(ids)
+
+    def step(self, actions: Array) -> Array:
+        pushes = self._custom_disturbances(self._custom) if self._custom else None
+        refused = task.actuate(
+            self._settings, actions, self._state, self._episodes, self.measurement
+        )
+        if refused >= 0:
+            raise not_finite(actions, refused)
+        if pushes is not None:
+            self._state["qfrc_applied"] = pushes
+        self.batch.rollout(mjcf.SUBSTEPS, record=(_MOTION,), out=self._recording)
+        observations = np.empty(self._observation_shape)
+        diverged = task.score(
+            self._settings,
+            self.paths,
+            self.batch.warning,
+            self._state,
+            self._episodes,
+            self.problem.goal,
+            self.problem.obstacles,
+            self.measurement,
+            self.outcome,
+            observations,
+        )
+        if diverged >= 0:
+            raise DivergenceError(
+                f"The simulation of environment {diverged} diverged: its position is "
+                f"{self._state['qpos'][diverged]} and its velocity {self._state['qvel'][diverged]}. "
+                "Lower the disturbance or the drag, and reset."
+            )
+        return observations
+
+    def build_scene(self) -> mujoco.MjModel:
+        return mjcf.scene_model(self.problem)
+
+    def write_scene(self, index: int, model: mujoco.MjModel, data: mujoco.MjData) -> None:
+        obstacles = self.problem.obstacles[index]
+        if len(obstacles):
+            first = model.geom("obstacle_0").id
+            geoms = slice(first, first + len(obstacles))
+            half = obstacles["half_size"]
+            upright = model.geom_type[geoms] == mujoco.mjtGeom.mjGEOM_CYLINDER.value
+            model.geom_pos[geoms] = obstacles["center"]
+            model.geom_size[geoms] = np.where(upright[:, None], half[:, [0, 2, 2]], half)
+            model.geom_aabb[geoms, 3:] = half
+            model.geom_rbound[geoms] = np.linalg.norm(half, axis=1)
+        model.site("goal").pos = self.problem.goal[index]
+        model.opt.viscosity, model.opt.density = self._viscosity[index], self._density[index]
+        for name in _STATE_FIELDS:
+            setattr(data, name, self._state[name][index])
+        mujoco.mju_quatZ2Vec(model.body("airframe").quat, data.ctrl)
+        mujoco.mj_forward(model, data)
+
+    def read_scene(self, index: int, data: mujoco.MjData) -> None:
+        self._state["qpos"][index], self._state["qvel"][index] = data.qpos, data.qvel
+
+    def aim_camera(self, data: mujoco.MjData, camera: mujoco.MjvCamera) -> None:
+        camera.lookat = data.qpos + np.array([0.8, 0.0, 0.0])
+        camera.distance, camera.azimuth, camera.elevation = 2.4, 8.0, -22.0
+
+    def __getstate__(self) -> dict[str, Any]:
+        kept = {name: value for name, value in vars(self).items() if name not in _MUJOCO_ATTRIBUTES}
+        return {**kept, "_rows": self.batch.state.copy()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._open_batch()
+        self.batch.state[:] = vars(self).pop("_rows")
+        self._set_fluid(np.arange(self.problem.num_envs))
+
+    def _open_batch(self) -> None:
+        self.batch = batch = Batch(mjcf.physics_model(), self.problem.num_envs, self.num_threads)
+        self._viscosity, self._density = batch.expand("opt.viscosity"), batch.expand("opt.density")
+        self._recording = {_MOTION: self.paths}
+        # The state rows seen as records, so that compiled code takes one argument for all fields.
+        views = [batch.bind(name) for name in _STATE_FIELDS]
+        rows = {
+            "names": _STATE_FIELDS,
+            "formats": [(float, view.shape[1:]) for view in views],
+            "offsets": [view.ctypes.data - batch.state.ctypes.data for view in views],
+            "itemsize": batch.state[0].nbytes,
+            "aligned": True,
+        }
+        self._state = batch.state.view(np.dtype(rows)).reshape(-1)  # type: ignore[call-overload]
+
+    def _set_fluid(self, ids: Array) -> None:
+        linear, quadratic = self._episodes["drag"][ids].T
+        self._viscosity[ids] = linear * mjcf.VISCOSITY_PER_LINEAR_DRAG
+        self._density[ids] = quadratic * mjcf.DENSITY_PER_QUADRATIC_DRAG
+
+    def _custom_disturbances(self, function: Callable[[float, Array], Any]) -> Array:
+        pushes = [
+            function(float(body["time"]), np.concatenate([body["qpos"], body["qvel"]]))
+            for body in self._state
+        ]
+        checked = [check_numbers("the disturbance function's result", push, 3) for push in pushes]
+        return self.options.disturbance_scale * np.array(checked)
+
+
+class VectorDragPlant(DragPlant):
+    """The true system of VectorDragQuadrotor-v0."""
+
+    scenarios: ClassVar[Mapping[str, Callable[[], DragScenario]]] = {
+        "default": VectorDragScenario,
+        "paper": paper_corridor,
+    }
+
+
+def _describe(course: DragScenario, num_envs: int, noise: float) -> DragProblem:
+    """Keep of a scenario what may be known."""
+    return DragProblem(
+        num_envs=num_envs,
+        action_size=3,
+        period=mjcf.SUBSTEPS * mjcf.TIMESTEP,
+        observation_layout=dict(task.OBSERVATION_LAYOUT),
+        parameter_names=course.parameter_names,
+        parameter_prior=np.array(course.drag_prior),
+        substeps=mjcf.SUBSTEPS,
+        room=course.room,
+        robot_radius=ROBOT_RADIUS,
+        goal_radius=course.goal_radius,
+        speed_limit=course.speed_limit,
+        acceleration_limit=course.acceleration_limit,
+        disturbance_bound=course.disturbance_bound,
+        position_noise=noise * course.position_noise,
+        velocity_noise=noise * course.velocity_noise,
+        goal=np.zeros((num_envs, 3)),
+        obstacles=np.tile(layout.obstacle_slots(course), (num_envs, 1)),
+    )

@@ -1,0 +1,204 @@
+"""Courses for the drag quadrotors. The paper gives none in full, so the figures are our choice."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from shieldgym.errors import InputError, check_integer, check_number, check_numbers
+from shieldgym.jit import Array
+from shieldgym.models.geometry import OBSTACLE, WALL_NAMES, surfaces
+from shieldgym.models.shapes import Box, Cylinder, Shape, Sphere, as_shape
+
+ROBOT_RADIUS = 0.2
+MAX_OBSTACLES = 256
+MAX_ROOM = 1000.0
+
+
+@dataclass(frozen=True)
+class DragScenario:
+    """A course for DragQuadrotor-v0. Units are SI; limits and bounds hold on each axis.
+
+    Attributes:
+        room: Length, width and height. The room has a corner at the origin.
+        start: Where the robot starts. None draws a point near x = 0 each episode.
+        start_velocity: How fast it moves then.
+        goal: Where it must go. None draws a point near the far end each episode.
+        goal_radius: How near the goal its centre must come.
+        obstacles: Spheres, cylinders and boxes that are the same in every episode.
+        random_obstacles: How many more to draw each episode. None means the environment's usual
+            number when `obstacles` is empty, and 0 otherwise.
+        obstacle_radii: The least and greatest radius of a drawn obstacle, seen from above.
+        drag_prior: Lower and upper bound of each unknown drag coefficient.
+        drag: The true coefficients. None draws them from the prior each episode. Values outside
+            the prior are allowed, and break the shield's assumption on purpose.
+        speed_limit: Largest allowed speed.
+        acceleration_limit: The thrust, beyond hovering, of an action of 1.
+        disturbance_bound: Largest disturbing acceleration.
+        position_noise: Largest error of a measured position.
+        velocity_noise: Largest error of a measured velocity.
+    """
+
+    room: tuple[float, ...] = (12.0, 6.0, 3.0)
+    start: tuple[float, ...] | None = None
+    start_velocity: tuple[float, ...] = (0.0, 0.0, 0.0)
+    goal: tuple[float, ...] | None = None
+    goal_radius: float = 0.4
+    obstacles: tuple[Shape, ...] = ()
+    random_obstacles: int | None = None
+    obstacle_radii: tuple[float, ...] = (0.4, 0.8)
+    drag_prior: tuple[tuple[float, ...], ...] = ((0.0, 0.5),)
+    drag: tuple[float, ...] | None = None
+    speed_limit: float = 2.5
+    acceleration_limit: float = 6.0
+    disturbance_bound: float = 0.08
+    position_noise: float = 0.005
+    velocity_noise: float = 0.01
+
+    parameter_names: ClassVar[tuple[str, ...]] = ("quadratic_drag",)
+    usual_obstacles: ClassVar[int] = 6
+
+    def __post_init__(self) -> None:
+        for name, value in self._checked_values().items():
+            object.__setattr__(self, name, value)
+        if not all(2 * ROBOT_RADIUS < side <= MAX_ROOM for side in self.room):
+            raise InputError(
+                f"Each side of room must be above {2 * ROBOT_RADIUS} m, the robot's diameter, and "
+                f"at most {MAX_ROOM:g} m, not {list(self.room)}."
+            )
+        if self.obstacle_radii[0] > self.obstacle_radii[1]:
+            raise InputError(f"obstacle_radii must be [least, greatest], not {self.obstacle_radii}.")
+        if max(map(abs, self.start_velocity)) > self.speed_limit:
+            raise InputError(
+                f"start_velocity {list(self.start_velocity)} breaks the speed limit of "
+                f"{self.speed_limit} m/s on each axis."
+            )
+        self._check_free("start", self.start)
+        self._check_free("goal", self.goal)
+
+    @property
+    def drawn_obstacles(self) -> int:
+        if self.random_obstacles is None:
+            return 0 if self.obstacles else self.usual_obstacles
+        return self.random_obstacles
+
+    def packed_obstacles(self) -> Array:
+        return np.array([shape.packed() for shape in self.obstacles], OBSTACLE)
+
+    def _checked_values(self) -> dict[str, Any]:
+        values: dict[str, Any] = {
+            "room": check_numbers("room", self.room, 3),
+            "start_velocity": check_numbers("start_velocity", self.start_velocity, 3),
+            "obstacle_radii": check_numbers(
+                "obstacle_radii", self.obstacle_radii, 2, low=0, strict=True
+            ),
+            "obstacles": _checked_obstacles(self.obstacles),
+            "drag_prior": _checked_prior(self.drag_prior, self.parameter_names),
+        }
+        for name in ("goal_radius", "speed_limit", "acceleration_limit"):
+            values[name] = check_number(name, getattr(self, name), low=0, strict=True)
+        for name in ("disturbance_bound", "position_noise", "velocity_noise"):
+            values[name] = check_number(name, getattr(self, name), low=0)
+        for name in ("start", "goal"):
+            if getattr(self, name) is not None:
+                values[name] = check_numbers(name, getattr(self, name), 3)
+        if self.drag is not None:
+            drag = [self.drag] if np.isscalar(self.drag) else self.drag
+            values["drag"] = check_numbers("drag", drag, len(self.parameter_names), low=0)
+        if self.random_obstacles is not None:
+            values["random_obstacles"] = check_integer(
+                "random_obstacles", self.random_obstacles, low=0, high=MAX_OBSTACLES
+            )
+        return values
+
+    def _check_free(self, name: str, point: tuple[float, ...] | None) -> None:
+        if point is None:
+            return
+        distances = surfaces(self.room, self.packed_obstacles(), point)[0][0]
+        worst = int(distances.argmin())
+        if distances[worst] >= ROBOT_RADIUS:
+            return
+        if worst < len(WALL_NAMES):
+            place = f"beyond the {WALL_NAMES[worst]} of the room {list(self.room)}"
+        else:
+            index = worst - len(WALL_NAMES)
+            place = f"inside obstacle {index + 1}, {self.obstacles[index]}"
+        raise InputError(
+            f"The {name} {list(point)} puts the robot {ROBOT_RADIUS - distances[worst]:.3g} m "
+            f"{place}. Keep it at least {ROBOT_RADIUS} m, the robot's radius, from every surface."
+        )
+
+
+@dataclass(frozen=True)
+class VectorDragScenario(DragScenario):
+    """A course for VectorDragQuadrotor-v0. The coefficients are (linear, quadratic)."""
+
+    room: tuple[float, ...] = (12.0, 2.0, 2.0)
+    obstacle_radii: tuple[float, ...] = (0.25, 0.45)
+    drag_prior: tuple[tuple[float, ...], ...] = ((0.0, 0.5), (0.0, 0.8))
+
+    parameter_names: ClassVar[tuple[str, ...]] = ("linear_drag", "quadratic_drag")
+    usual_obstacles: ClassVar[int] = 3
+
+
+def paper_room() -> DragScenario:
+    """Case study 1. The true drag is the one that the authors use in later work."""
+    return DragScenario(
+        start=(1.0, 3.0, 1.5),
+        goal=(11.0, 3.0, 1.5),
+        obstacles=(
+            Sphere((3.5, 3.3, 1.5), 0.8),
+            Cylinder((6.0, 2.2, 1.5), 0.6, 1.5),
+            Box((8.5, 3.4, 1.2), (0.5, 0.7, 1.2)),
+        ),
+        drag=(0.4,),
+    )
+
+
+def paper_corridor() -> VectorDragScenario:
+    """Case study 2. The true drag lies within the bounds that the paper ends with."""
+    return VectorDragScenario(
+        start=(1.0, 1.0, 1.0),
+        goal=(11.0, 1.0, 1.0),
+        obstacles=(
+            Cylinder((3.5, 0.6, 1.0), 0.3, 1.0),
+            Sphere((6.0, 1.45, 1.0), 0.4),
+            Box((8.5, 0.5, 0.8), (0.3, 0.35, 0.8)),
+        ),
+        drag=(0.1, 0.3),
+    )
+
+
+def _checked_obstacles(obstacles: object) -> tuple[Shape, ...]:
+    if not isinstance(obstacles, list | tuple):
+        raise InputError(f"obstacles must be a list ([[obstacles]] in TOML), not {obstacles!r}.")
+    if len(obstacles) > MAX_OBSTACLES:
+        raise InputError(f"There are {len(obstacles)} obstacles; the limit is {MAX_OBSTACLES}.")
+    shapes = []
+    for number, obstacle in enumerate(obstacles, start=1):
+        try:
+            shapes.append(as_shape(obstacle))
+        except InputError as error:
+            raise InputError(f"Obstacle {number}: {error}") from error
+    return tuple(shapes)
+
+
+def _checked_prior(prior: Any, names: tuple[str, ...]) -> tuple[tuple[float, ...], ...]:
+    rows = prior.tolist() if isinstance(prior, np.ndarray) else prior
+    if len(names) == 1 and isinstance(rows, list | tuple) and rows and np.isscalar(rows[0]):
+        rows = [rows]
+    if not isinstance(rows, list | tuple) or len(rows) != len(names):
+        raise InputError(
+            f"drag_prior needs one [lower, upper] pair for each of: {', '.join(names)}. "
+            f"Got {prior!r}."
+        )
+    pairs = []
+    for name, row in zip(names, rows, strict=True):
+        lower, upper = check_numbers(f"drag_prior for {name}", row, 2, low=0)
+        if lower > upper:
+            raise InputError(
+                f"drag_prior for {name} is empty: its lower bound {lower} is above its upper bound "
+                f"{upper}. Give [lower, upper] with 0 <= lower <= upper."
+            )
+        pairs.append((lower, upper))
+    return tuple(pairs)

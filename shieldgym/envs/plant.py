@@ -1,0 +1,72 @@
+"""A batch of true systems: what the single and the vector environment both drive."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import mujoco
+import numpy as np
+
+from shieldgym.envs.options import Options
+from shieldgym.jit import Array, record
+from shieldgym.models.problem import Problem
+
+STATE_LIMIT = 1e6
+"""A state beyond this has diverged. It also bounds the observation space."""
+
+OUTCOME = record(
+    reward=float, terminated=bool, cost=float, margin=float, is_success=bool, mission_cost=float
+)
+INFO_KEYS = ("cost", "margin", "is_success", "mission_cost")
+
+
+class Plant(ABC):
+    """Physics and task of `num_envs` environments. It must survive `deepcopy` and `pickle`.
+
+    Attributes:
+        problem: What shields and agents may know.
+        scenario: The resolved scenario dataclass.
+        measurement: The latest `models.problem.measurement_dtype` record of each environment.
+        outcome: The latest `OUTCOME` record of each environment.
+        true_parameters: Shape (num_envs, p), for evaluation only.
+    """
+
+    problem: Problem
+    scenario: Any
+    measurement: Array
+
+    def __init__(self, num_envs: int, options: Options, num_threads: int) -> None:
+        self.options = options
+        self.num_threads = num_threads
+        self.outcome = np.zeros(num_envs, OUTCOME)
+
+    @property
+    def observation_size(self) -> int:
+        return max(part.stop for part in self.problem.observation_layout.values())
+
+    @property
+    @abstractmethod
+    def true_parameters(self) -> Array: ...
+
+    @abstractmethod
+    def reset(self, ids: Array, keys: Sequence[int], observations: Array) -> None:
+        """Start an episode in each of `ids`, from its random key, and write its observation."""
+
+    @abstractmethod
+    def step(self, actions: Array) -> Array:
+        """Advance every environment by one period, and return new observations."""
+
+    @abstractmethod
+    def build_scene(self) -> mujoco.MjModel:
+        """Compile a model with the plant's physics, and with geoms for everything in the task."""
+
+    @abstractmethod
+    def write_scene(self, index: int, model: mujoco.MjModel, data: mujoco.MjData) -> None:
+        """Make a scene show one environment as it is now, with fresh kinematics."""
+
+    @abstractmethod
+    def read_scene(self, index: int, data: mujoco.MjData) -> None:
+        """Take over `qpos` and `qvel` from a scene, which the user may have edited."""
+
+    @abstractmethod
+    def aim_camera(self, data: mujoco.MjData, camera: mujoco.MjvCamera) -> None: ...

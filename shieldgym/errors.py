@@ -1,0 +1,82 @@
+"""The errors that shieldgym raises, and checks that word them the same way everywhere."""
+
+import difflib
+import importlib
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from types import ModuleType
+
+
+class ShieldGymError(Exception):
+    """Base of every error whose message is meant for the user."""
+
+
+class InputError(ShieldGymError, ValueError):
+    """A name, value or file that cannot be used."""
+
+
+class UncertifiedStartError(InputError):
+    """An episode starts in a state from which the shield can guarantee nothing."""
+
+
+class DivergenceError(ShieldGymError, RuntimeError):
+    """The simulation became unstable."""
+
+
+class RenderingError(ShieldGymError, RuntimeError):
+    """No OpenGL back end works."""
+
+
+class MissingExtraError(ShieldGymError, ImportError):
+    """An optional dependency is not installed."""
+
+
+def check_choice(what: str, name: object, choices: Collection[str]) -> None:
+    """Refuse a name that is not among the choices, and list them."""
+    if isinstance(name, str) and name in choices:
+        return
+    close = difflib.get_close_matches(str(name), list(choices), n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise InputError(f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(choices)}.")
+
+
+def check_number(name: str, value: object, *, low: float = -math.inf, strict: bool = False) -> float:
+    """Return a finite number that is at least `low`, or above it when `strict`."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e300:
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    number = float(value)
+    if number < low or (strict and number == low):
+        raise InputError(f"{name} must be {'above' if strict else 'at least'} {low:g}, not {value}.")
+    return number
+
+
+def check_integer(name: str, value: object, *, low: int, high: int | None = None) -> int:
+    """Return a whole number from `low` to `high`."""
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        number = int(value)
+        if number >= low and (high is None or number <= high):
+            return number
+    span = f"of at least {low}" if high is None else f"from {low} to {high}"
+    raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
+
+
+def check_numbers(
+    name: str, value: object, length: int, *, low: float = -math.inf, strict: bool = False
+) -> tuple[float, ...]:
+    """Return `length` finite numbers as a tuple."""
+    items = value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(items, list | tuple) or len(items) != length:
+        raise InputError(f"{name} must be a list of {length} number(s), not {value!r}.")
+    return tuple(check_number(f"Each entry of {name}", x, low=low, strict=strict) for x in items)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or name the command that installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"This needs {module}, which could not be imported ({error}). "
+            f'In your clone of shieldgym, run: pip install ".[{extra}]"'
+        ) from error

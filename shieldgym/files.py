@@ -1,0 +1,97 @@
+"""Reading users' files and saving results, in one place."""
+
+import codecs
+import json
+import os
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from shieldgym.errors import InputError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+# UTF-32 comes first, because its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: PathLike, limit: int) -> bytes:
+    """Read a file of at most `limit` bytes."""
+    try:
+        with open(path, "rb") as file:
+            content = file.read(limit + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    if len(content) > limit:
+        raise InputError(f"{path} is larger than the limit of {limit / 2**20:g} MiB.")
+    return content
+
+
+def read_text(path: PathLike, limit: int) -> str:
+    """Read UTF-8, or the encoding that a byte-order mark declares, with any line endings."""
+    content = read_bytes(path, limit)
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}, is not Unicode text. Save it as UTF-8.") from error
+    if "\0" in text:
+        raise InputError(f"{path} is not text in a declared encoding. Save it as UTF-8.")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_json(path: PathLike, version: int, limit: int) -> dict[str, Any]:
+    """Read a JSON object whose `format_version` is at most `version`."""
+    text = read_text(path, limit)
+    try:
+        content = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is damaged or truncated: {error}.") from error
+    check_format(path, content.get("format_version") if isinstance(content, dict) else None, version)
+    return content
+
+
+def check_format(path: PathLike, found: object, version: int) -> None:
+    """Refuse a file without a valid format version, or with one newer than `version`."""
+    if not isinstance(found, int) or isinstance(found, bool) or found < 1:
+        raise InputError(f"{path} has no valid format_version: expected 1 to {version}.")
+    if found > version:
+        raise InputError(
+            f"{path} has format version {found}, and this shieldgym reads up to {version}. "
+            "Upgrade shieldgym to open it."
+        )
+
+
+def prepare_folder(folder: PathLike, names: tuple[str, ...], overwrite: bool) -> Path:
+    """Make sure, before a long job, that its files can be saved without destroying others."""
+    folder = Path(folder)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot create the folder {folder}: {error.strerror}.") from error
+    if not os.access(folder, os.W_OK):
+        raise InputError(f"Cannot write to the folder {folder}.")
+    taken = [name for name in names if (folder / name).exists()]
+    if taken and not overwrite:
+        raise InputError(
+            f"{folder} already holds {', '.join(taken)}. Choose another folder, or pass "
+            "--overwrite (overwrite=True in Python)."
+        )
+    return folder
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    """Replace a file in one step, so that a crash leaves the old one whole."""
+    scratch = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        scratch.write_bytes(content.encode() if isinstance(content, str) else content)
+        scratch.replace(path)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from error
+    finally:
+        scratch.unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""What is known: dynamics, constraints and uncertainty sets. No MuJoCo, no Gymnasium."""

@@ -1,0 +1,99 @@
+"""What exists, and what goes with what. Entries are import paths, so nothing loads until used."""
+
+import pkgutil
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from shieldgym.errors import InputError, check_choice
+
+NAMESPACE = "shieldgym"
+
+
+@dataclass(frozen=True)
+class Environment:
+    """One registered environment.
+
+    Attributes:
+        entry_point: The `PlantEnv` subclass.
+        vector_entry_point: The `PlantVectorEnv` subclass.
+        summary: One line for `shieldgym list`.
+        max_episode_steps: Where an episode is truncated.
+        shields: The names, from `SHIELDS`, of the shields that work on it.
+        agents: Agent names, and classes that are built from the environment's `problem`.
+    """
+
+    entry_point: str
+    vector_entry_point: str
+    summary: str
+    max_episode_steps: int
+    shields: tuple[str, ...]
+    agents: Mapping[str, str]
+
+
+_DRAG_AGENTS = {
+    "random": "shieldgym.controllers.baselines:RandomAgent",
+    "naive": "shieldgym.controllers.baselines:NaivePilot",
+    "reckless": "shieldgym.controllers.baselines:RecklessPilot",
+    "tube-mpc": "shieldgym.controllers.tube_mpc:TubeMPC",
+}
+
+ENVIRONMENTS = {
+    "DragQuadrotor-v0": Environment(
+        "shieldgym.envs.drag_quadrotor:DragQuadrotorEnv",
+        "shieldgym.envs.drag_quadrotor:DragQuadrotorVectorEnv",
+        "Quadrotor in a room, with unknown quadratic drag",
+        400,
+        ("gatekeeper",),
+        _DRAG_AGENTS,
+    ),
+    "VectorDragQuadrotor-v0": Environment(
+        "shieldgym.envs.drag_quadrotor:VectorDragQuadrotorEnv",
+        "shieldgym.envs.drag_quadrotor:VectorDragQuadrotorVectorEnv",
+        "Quadrotor in a narrow corridor, with unknown linear and quadratic drag",
+        400,
+        ("gatekeeper",),
+        _DRAG_AGENTS,
+    ),
+}
+
+SHIELDS = {"gatekeeper": "shieldgym.wrappers:Gatekeeper"}
+
+# By the class of `problem`: the gatekeeper's tube, and the estimator behind `SetMembership`.
+TUBES = {"DragProblem": "shieldgym.shields.drag_tube:DragTube"}
+ESTIMATORS = {"DragProblem": "shieldgym.learners.set_membership:DragEstimator"}
+
+
+def load(path: str) -> Any:
+    """Import `module:attribute`."""
+    return pkgutil.resolve_name(path)
+
+
+def environment_name(env_id: str) -> str:
+    """Return the key in `ENVIRONMENTS` of an id given with or without its namespace."""
+    name = str(env_id).removeprefix(f"{NAMESPACE}:").removeprefix(f"{NAMESPACE}/")
+    check_choice("environment", name, ENVIRONMENTS)
+    return name
+
+
+def load_for_problem(table: Mapping[str, str], problem: object, what: str) -> Any:
+    """Load the entry of `TUBES` or `ESTIMATORS` for a problem's class or its nearest base."""
+    for kind in type(problem).__mro__:
+        if kind.__name__ in table:
+            return load(table[kind.__name__])
+    raise InputError(
+        f"{what} does not support {type(problem).__name__}. It supports: {', '.join(table)}."
+    )
+
+
+def register_with_gymnasium() -> None:
+    """Give every environment its `shieldgym/<name>` id."""
+    import gymnasium
+
+    for name, entry in ENVIRONMENTS.items():
+        gymnasium.register(
+            f"{NAMESPACE}/{name}",
+            entry_point=entry.entry_point,
+            vector_entry_point=entry.vector_entry_point,
+            max_episode_steps=entry.max_episode_steps,
+        )
