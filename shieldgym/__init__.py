@@ -12,11 +12,20 @@ if TYPE_CHECKING:
     from shieldgym.evaluation.comparison import compare
     from shieldgym.evaluation.results import load_results
     from shieldgym.evaluation.training import train
-    from shieldgym.factory import make, make_agent, make_vec
+    from shieldgym.factory import make, make_agent, make_sb3, make_vec
     from shieldgym.learners.policy import load_policy
 
 __version__ = "0.1.0"
-__all__ = ["compare", "load_policy", "load_results", "make", "make_agent", "make_vec", "train"]
+__all__ = [
+    "compare",
+    "load_policy",
+    "load_results",
+    "make",
+    "make_agent",
+    "make_sb3",
+    "make_vec",
+    "train",
+]
 
 _HOMES = {
     "compare": "evaluation.comparison",
@@ -24,6 +33,7 @@ _HOMES = {
     "load_results": "evaluation.results",
     "make": "factory",
     "make_agent": "factory",
+    "make_sb3": "factory",
     "make_vec": "factory",
     "train": "evaluation.training",
 }

@@ -41,13 +41,17 @@ def check_choice(what: str, name: object, choices: Collection[str]) -> None:
     raise InputError(f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(choices)}.")
 
 
-def check_number(name: str, value: object, *, low: float = -math.inf, strict: bool = False) -> float:
+def check_number(
+    name: str, value: object, *, low: float = -math.inf, strict: bool = False
+) -> float:
     """Return a finite number that is at least `low`, or above it when `strict`."""
     if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e300:
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     number = float(value)
     if number < low or (strict and number == low):
-        raise InputError(f"{name} must be {'above' if strict else 'at least'} {low:g}, not {value}.")
+        raise InputError(
+            f"{name} must be {'above' if strict else 'at least'} {low:g}, not {value}."
+        )
     return number
 
 

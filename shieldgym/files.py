@@ -52,7 +52,9 @@ def read_json(path: PathLike, version: int, limit: int) -> dict[str, Any]:
         content = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is damaged or truncated: {error}.") from error
-    check_format(path, content.get("format_version") if isinstance(content, dict) else None, version)
+    check_format(
+        path, content.get("format_version") if isinstance(content, dict) else None, version
+    )
     return content
 
 

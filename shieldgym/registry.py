@@ -76,6 +76,20 @@ def environment_name(env_id: str) -> str:
     return name
 
 
+def entry_of(env: object) -> Environment:
+    """Return the entry of an unwrapped single or vector environment, or of its nearest base."""
+    for kind in type(env).__mro__:
+        for entry in ENVIRONMENTS.values():
+            if f"{kind.__module__}:{kind.__name__}" in (
+                entry.entry_point,
+                entry.vector_entry_point,
+            ):
+                return entry
+    raise InputError(
+        f"{type(env).__name__} is not registered. Choose from: {', '.join(ENVIRONMENTS)}."
+    )
+
+
 def load_for_problem(table: Mapping[str, str], problem: object, what: str) -> Any:
     """Load the entry of `TUBES` or `ESTIMATORS` for a problem's class or its nearest base."""
     for kind in type(problem).__mro__:
@@ -96,4 +110,7 @@ def register_with_gymnasium() -> None:
             entry_point=entry.entry_point,
             vector_entry_point=entry.vector_entry_point,
             max_episode_steps=entry.max_episode_steps,
+            # The environments enforce their own order, and the tests run the full checker.
+            order_enforce=False,
+            disable_env_checker=True,
         )

@@ -46,9 +46,13 @@ class Options:
             )
 
     @classmethod
+    def names(cls) -> list[str]:
+        return [field.name for field in fields(cls)]
+
+    @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
         for key in keywords:
-            check_choice("keyword", key, [*(field.name for field in fields(cls)), "render_mode"])
+            check_choice("keyword", key, [*cls.names(), "render_mode"])
         return cls(**keywords)
 
     @property

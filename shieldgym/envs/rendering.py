@@ -94,6 +94,8 @@ def _context_class() -> Any:
 def _works(backend: str) -> bool:
     """Try a back end in another process: PyOpenGL binds for good to the first one it loads."""
     probe = subprocess.run(
-        [sys.executable, "-c", _PROBE], env={**os.environ, "MUJOCO_GL": backend}, capture_output=True
+        [sys.executable, "-c", _PROBE],
+        env={**os.environ, "MUJOCO_GL": backend},
+        capture_output=True,
     )
     return probe.returncode == 0

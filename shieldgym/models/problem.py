@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from shieldgym.errors import InputError
 from shieldgym.jit import Array, record
 
 
@@ -39,3 +40,12 @@ def measurement_dtype(action_size: int, **sensors: Any) -> np.dtype[np.void]:
     steps since the reset, and `tick`, which counts steps and resets together and never restarts.
     """
     return record(**sensors, action=(float, action_size), step=np.int64, tick=np.int64)
+
+
+def out_of_step(who: str) -> InputError:
+    """Word the refusal of a measurement that does not follow from the last action."""
+    return InputError(
+        f"{who} lost track of the environment: something inside it changed or repeated an action, "
+        f"or stepped or reset on its own. Put such wrappers outside, as in Wrapper({who}(env)), "
+        "and call reset() on the outermost one."
+    )

@@ -56,7 +56,9 @@ def draw_layout(rules: Record, owner: Record, start: Array, goal: Array, obstacl
     fixed = obstacles[: rules.fixed]
     for _ in range(_LAYOUT_TRIES):
         fits = _draw_point(rules, owner, rules.start, 0.5 * zone, zone, fixed, start)
-        fits &= _draw_point(rules, owner, rules.goal, length - zone, length - 0.5 * zone, fixed, goal)
+        fits &= _draw_point(
+            rules, owner, rules.goal, length - zone, length - 0.5 * zone, fixed, goal
+        )
         for k in range(rules.fixed, len(obstacles)):
             fits = fits and _place(rules, owner, start, goal, obstacles, k)
         if fits:
@@ -82,7 +84,9 @@ def _draw_point(
 
 
 @helper
-def _place(rules: Record, owner: Record, start: Array, goal: Array, obstacles: Array, k: int) -> bool:
+def _place(
+    rules: Record, owner: Record, start: Array, goal: Array, obstacles: Array, k: int
+) -> bool:
     length, width, height = vec3.load(rules.room)
     for _ in range(_PLACE_TRIES):
         radius = uniform(owner, rules.radii[0], rules.radii[1])

@@ -9,7 +9,12 @@ from mujoco.batch import Batch
 
 from shieldgym.envs.drag_quadrotor import layout, mjcf, task
 from shieldgym.envs.drag_quadrotor.scenario import (
-    ROBOT_RADIUS, DragScenario, VectorDragScenario, paper_corridor, paper_room)
+    ROBOT_RADIUS,
+    DragScenario,
+    VectorDragScenario,
+    paper_corridor,
+    paper_room,
+)
 from shieldgym.envs.options import Options
 from shieldgym.envs.plant import Plant
 from shieldgym.envs.scenarios import load_scenario

@@ -67,7 +67,9 @@ class DragScenario:
                 f"at most {MAX_ROOM:g} m, not {list(self.room)}."
             )
         if self.obstacle_radii[0] > self.obstacle_radii[1]:
-            raise InputError(f"obstacle_radii must be [least, greatest], not {self.obstacle_radii}.")
+            raise InputError(
+                f"obstacle_radii must be [least, greatest], not {self.obstacle_radii}."
+            )
         if max(map(abs, self.start_velocity)) > self.speed_limit:
             raise InputError(
                 f"start_velocity {list(self.start_velocity)} breaks the speed limit of "

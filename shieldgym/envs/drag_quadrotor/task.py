@@ -76,7 +76,9 @@ def start(
 
 
 @kernel
-def actuate(settings: Array, actions: Array, state: Array, episodes: Array, measurements: Array) -> int:
+def actuate(
+    settings: Array, actions: Array, state: Array, episodes: Array, measurements: Array
+) -> int:
     """Set thrust and disturbance. If a row of `actions` is not finite, only return its index."""
     c = settings[0]
     refused = first_not_finite(actions)

@@ -1,0 +1,1 @@
+"""Model-based controllers and baselines, all with the `predict` of Stable-Baselines3."""

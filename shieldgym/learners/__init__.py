@@ -1,0 +1,1 @@
+"""Learning from measurements: parameter sets and policies."""

@@ -1,0 +1,1 @@
+"""Safety filters and their tubes. Arrays in, arrays out."""

@@ -1,0 +1,128 @@
+"""The gatekeeper over a batch of systems, without any environment."""
+
+import numpy as np
+import numpy.typing as npt
+
+from shieldgym import registry
+from shieldgym.errors import InputError, UncertifiedStartError, check_integer
+from shieldgym.jit import Array
+from shieldgym.models.actions import as_actions, not_finite
+from shieldgym.models.problem import Problem, out_of_step
+from shieldgym.shields import search
+from shieldgym.shields.search import MAX_PLAN
+from shieldgym.shields.tube import Tube
+
+HORIZON = 4
+
+
+class GatekeeperShield:
+    """Keeps a certified trajectory for each environment, and replaces it only by another.
+
+    Call `reset` at the start of an episode, and then `decide` before and `observe` after each step.
+
+    Args:
+        problem: What is known about the system.
+        horizon: The most steps for which a proposed action is held in a candidate.
+
+    Attributes:
+        status: One `search.status_dtype` record for each environment.
+        committed: The cross-section of each committed tube that holds the state now.
+    """
+
+    def __init__(self, problem: Problem, horizon: int = HORIZON) -> None:
+        self.horizon = check_integer("horizon", horizon, low=1, high=MAX_PLAN)
+        tube_class = registry.load_for_problem(registry.TUBES, problem, "Gatekeeper")
+        self.tube: Tube = tube_class(problem)
+        count, size = problem.num_envs, problem.action_size
+        self.status = np.zeros(count, search.status_dtype(size))
+        self.committed = np.zeros(count, self.tube.node_dtype)
+        self._plans = np.zeros((2, count, MAX_PLAN, size))  # committed, and offered
+        self._nodes = np.zeros(MAX_PLAN + 2, self.tube.node_dtype)
+        self._workspace = np.zeros(1, search.workspace_dtype(size))
+        self._kernels = search.compile_search(self.tube.functions)
+
+    def reset(self, measurements: Array, sets: Array, ids: Array) -> None:
+        """Certify a first commitment for the environments `ids`, or refuse their start."""
+        tube = self.tube
+        refused = self._kernels.begin(
+            tube.constants,
+            tube.layouts,
+            measurements,
+            sets,
+            ids,
+            self.status,
+            self.committed,
+            self._nodes,
+            self._workspace,
+        )
+        beyond = ids[~tube.within_limits(measurements[ids])]
+        if refused >= 0 or len(beyond):
+            index = refused if refused >= 0 else beyond[0]
+            self.status["certified"][index] = False
+            where = f" of environment {index}" if len(measurements) > 1 else ""
+            reason = tube.explain_refusal(index, measurements[index])
+            raise UncertifiedStartError(f"The start{where} cannot be certified safe. {reason}")
+
+    def decide(self, measurements: Array, sets: Array, actions: Array) -> None:
+        """Replace the proposed `actions`, float64 of shape (num_envs, m), by certified ones."""
+        tube = self.tube
+        refused = self._kernels.decide(
+            tube.constants,
+            tube.layouts,
+            measurements,
+            sets,
+            self.horizon,
+            actions,
+            self.status,
+            self.committed,
+            self._plans,
+            self._nodes,
+            self._workspace,
+        )
+        if refused == search.OUT_OF_STEP:
+            raise out_of_step("Gatekeeper")
+        if refused >= 0:
+            raise not_finite(actions, refused)
+
+    def observe(self, measurements: Array, contradicted: Array) -> None:
+        """Withdraw the certificate wherever the step's outcome contradicts its assumptions."""
+        if self._kernels.observe(
+            self.tube.constants, measurements, contradicted, self.status, self.committed
+        ):
+            raise out_of_step("Gatekeeper")
+
+    def offer_plan(self, plan: npt.ArrayLike, index: int = 0) -> None:
+        """Use an agent's plan as the nominal of the next decision, in place of a held action.
+
+        Args:
+            plan: Actions for the coming steps, shape (steps, m). The action that is then proposed
+                takes the place of the first. Steps beyond `MAX_PLAN` are ignored.
+            index: Which environment of the batch it is for.
+        """
+        check_integer("index", index, low=0, high=len(self.status) - 1)
+        size = self._plans.shape[-1]
+        if not hasattr(plan, "__len__") or len(plan) == 0:
+            raise InputError(f"The plan must have shape (steps, {size}) with at least one step.")
+        steps = as_actions(plan, (len(plan), size), "plan")[:MAX_PLAN]
+        if not np.isfinite(steps).all():
+            raise InputError("The plan holds NaN or infinity. Give finite numbers in [-1, 1].")
+        self._plans[1, index, : len(steps)] = steps.clip(-1.0, 1.0)
+        self.status["offered"][index] = len(steps)
+
+    def committed_tube(self, index: int = 0, steps: int = 40) -> Array:
+        """Return the committed tube's cross-sections, now and after each of `steps` steps."""
+        check_integer("index", index, low=0, high=len(self.status) - 1)
+        nodes = np.zeros(check_integer("steps", steps, low=0) + 1, self.tube.node_dtype)
+        nodes[0] = self.committed[index]
+        first, count = self.status[["cursor", "steps_to_switch"]][index].item()
+        plan = self._plans[0, index, first : first + count].copy()
+        blank = np.zeros(1, self.tube.measurement_dtype)
+        self._kernels.unroll(self.tube.constants, blank, plan, nodes, np.zeros(plan.shape[1]))
+        return nodes
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_kernels"}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self._kernels = search.compile_search(self.tube.functions)

@@ -1,0 +1,57 @@
+"""What the gatekeeper needs to know about a system."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from shieldgym.jit import Array, Record
+
+
+class TubeFunctions(NamedTuple):
+    """Compiled helpers over a *node*: a record that holds one cross-section of a tube.
+
+    `c` is the tube's constants, and `layout` one environment's row of its layouts. A check that
+    fails may leave `advice`, a vector of the action's size: the change of the first action that
+    it expects to cure the failure. It keeps the longest so far. Advice only guides the search.
+
+    Attributes:
+        anchor: `(c, layout, measurement, parameter_set, node)` centres a node on a measurement.
+        follow: `(c, layout, node, action, advice)` moves a node one step along a nominal action,
+            and says whether every constraint holds throughout. The step from an anchor must
+            apply the action exactly.
+        back_up: `(c, layout, node, advice, thorough)` moves a node along the backup, and says
+            whether it safely enters an invariant set. Unless `thorough`, it stops at a failure.
+        track: `(c, node, action, on_backup, measurement, out)` writes the feedback action for a
+            step of the nominal action, or of the backup, and moves the node on.
+        contains: `(c, node, measurement)` says whether a measurement fits a node.
+    """
+
+    anchor: Callable[[Record, Array, Record, Record, Record], None]
+    follow: Callable[[Record, Array, Record, Array, Array], bool]
+    back_up: Callable[[Record, Array, Record, Array, bool], bool]
+    track: Callable[[Record, Record, Array, bool, Record, Array], None]
+    contains: Callable[[Record, Record, Record], bool]
+
+
+class Tube(Protocol):
+    """Built from a `problem`, and listed in `registry.TUBES`.
+
+    Attributes:
+        node_dtype: The node's record. Its field `radius` is the tube's size, for display.
+        measurement_dtype: The record that the environment publishes.
+        constants: A structured array of length one.
+        layouts: What changes between episodes, with a leading environment axis.
+    """
+
+    functions: TubeFunctions
+    node_dtype: np.dtype[np.void]
+    measurement_dtype: np.dtype[np.void]
+    constants: Array
+    layouts: Array
+
+    def within_limits(self, measurements: Array) -> Array:
+        """Say which first measurements meet the constraints that `follow` takes for granted."""
+
+    def explain_refusal(self, index: int, measurement: Record) -> str:
+        """Say why no backup is certified from an environment's start, and what would help."""

@@ -1,0 +1,6 @@
+"""Gymnasium wrappers. Each takes a single environment or a native vector environment."""
+
+from shieldgym.wrappers.gatekeeper import Gatekeeper, VectorGatekeeper
+from shieldgym.wrappers.set_membership import SetMembership, VectorSetMembership
+
+__all__ = ["Gatekeeper", "SetMembership", "VectorGatekeeper", "VectorSetMembership"]

@@ -1,0 +1,77 @@
+"""Looking through a stack of wrappers, and writing to a vector environment's info."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import VectorActionWrapper, VectorEnv, VectorWrapper
+
+from shieldgym import registry
+from shieldgym.envs.base import PlantOwner
+from shieldgym.errors import InputError
+from shieldgym.jit import Array
+
+_MEDDLERS = (
+    gym.ActionWrapper,
+    VectorActionWrapper,
+    gym.wrappers.RepeatAction,
+    gym.wrappers.MaxAndSkipObservation,
+    gym.wrappers.Autoreset,
+)
+
+
+def layers(env: Any) -> Iterator[Any]:
+    """Yield an environment's wrappers, from the outside in."""
+    while isinstance(env, gym.Wrapper | VectorWrapper):
+        yield env
+        env = env.env
+
+
+def find(env: Any, attribute: str) -> Any:
+    """Return an attribute of the outermost wrapper that has it, or None."""
+    return next((vars(layer)[attribute] for layer in layers(env) if attribute in vars(layer)), None)
+
+
+def plant_owner(env: Any, who: str) -> Any:
+    """Return the shieldgym environment under any wrappers, or refuse another kind."""
+    base = getattr(env, "unwrapped", env)
+    if isinstance(base, PlantOwner):
+        return base
+    if isinstance(base, VectorEnv):
+        raise InputError(
+            f"{who} needs a native vector environment, not {type(base).__name__}. Use "
+            "shieldgym.make_vec, or wrap each single environment before you vectorise them."
+        )
+    raise InputError(
+        f"{who} needs a shieldgym environment, not {type(base).__name__}. "
+        f"Choose from: {', '.join(registry.ENVIRONMENTS)}."
+    )
+
+
+def check_inside(env: Any, who: str) -> None:
+    """Refuse a stack in which what `who` sends down is not exactly what runs."""
+    for layer in layers(env):
+        if isinstance(layer, _MEDDLERS) or "shield" in vars(layer):
+            name = type(layer).__name__
+            if name.endswith(who):
+                raise InputError(f"The environment already has a {who}. Wrap it once.")
+            raise InputError(
+                f"{name} changes the actions or the episodes that {who} must see as they are. "
+                f"Put it outside: {name}({who}(env)), not {who}({name}(env))."
+            )
+
+
+def add_info(info: dict[str, Any], values: Mapping[str, Array], mask: Array) -> None:
+    """Add fresh arrays, each with the mask that Gymnasium's vector interface asks for."""
+    for key, value in values.items():
+        info[key], info[f"_{key}"] = value, mask.copy()
+
+
+def restarted(base: Any) -> Array:
+    """Return the environments that a native vector environment has just restarted."""
+    return np.flatnonzero(base.restarted)
+
+
+FIRST = np.zeros(1, np.int64)
+"""The ids of a batch of one."""
