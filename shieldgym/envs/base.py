@@ -33,7 +33,7 @@ class PlantOwner:
         """Return the observation space and the action space of one environment."""
         if render_mode is not None:
             check_choice("render mode", render_mode, RENDER_MODES)
-        self.render_mode = render_mode
+        self.render_mode, self.num_threads = render_mode, num_threads
         self.plant = self.plant_class(num_envs, Options.from_keywords(keywords), num_threads)
         self.problem = self.plant.problem
         self.measurement = self.plant.measurement

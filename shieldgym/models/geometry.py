@@ -72,7 +72,12 @@ def wall_distance(room: Vec3, point: Vec3) -> float:
 @helper
 def clearance(room: Vec3, obstacles: Array, point: Vec3) -> float:
     """Return the distance to the nearest wall or obstacle."""
-    nearest = wall_distance(room, point)
+    return min(wall_distance(room, point), obstacle_clearance(obstacles, point))
+
+
+@routine
+def obstacle_clearance(obstacles: Array, point: Vec3) -> float:
+    nearest = math.inf
     for k in range(len(obstacles)):
         nearest = min(nearest, obstacle_distance(obstacles[k], point))
     return nearest

@@ -34,6 +34,9 @@ TUBE_CONSTANTS = constants_with(
     kappa=float,
     position_gain=float,
     velocity_gain=float,
+    radius_gain=float,
+    radius_decay=float,
+    radius_coupling=float,
     position_error=float,
     velocity_error=float,
     feedback_noise=float,
@@ -96,11 +99,9 @@ def grow(
         fastest + c.period * acceleration,
     )
     error = at_sample + slope * acceleration * c.drift_time
-    rate = c.period / c.kappa
     return (
         (1.0 - c.alpha * c.period) * sliding + c.period * c.kappa * error,
-        (1.0 - c.lam * rate) * radius
-        + rate * (1.0 - c.lead * c.period * c.alpha) * sliding
+        c.radius_decay * radius + c.radius_coupling * sliding
         + c.lead * c.period * c.period * error,
         acceleration * (1.0 + slope * c.period) * (0.125 * c.period * c.period),
         slope,
@@ -109,7 +110,7 @@ def grow(
 
 @helper
 def _feedback(c: Record, sliding: Any, radius: Any) -> Any:
-    return c.velocity_gain * sliding + c.lam * c.lam / c.kappa * radius
+    return c.velocity_gain * sliding + c.radius_gain * radius
 
 
 def prior_belief(problem: DragProblem) -> SimpleNamespace:
@@ -131,6 +132,9 @@ def tube_constants(problem: DragProblem) -> Array:
     c.lead = (problem.substeps + 1) / (2 * problem.substeps)
     c.kappa = 1.0 + c.lam * c.lead * period
     c.position_gain, c.velocity_gain = c.lam * c.alpha / c.kappa, (c.lam + c.alpha) / c.kappa
+    c.radius_gain = c.lam**2 / c.kappa
+    c.radius_decay = 1.0 - c.lam * period / c.kappa
+    c.radius_coupling = period * (1.0 - c.lead * period * c.alpha) / c.kappa
     c.position_error = SQRT3 * problem.position_noise + SLACK
     c.velocity_error = SQRT3 * problem.velocity_noise + SLACK
     c.feedback_noise = c.position_gain * c.position_error + c.velocity_gain * c.velocity_error

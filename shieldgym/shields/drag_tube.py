@@ -22,7 +22,7 @@ NODE = record(
     sliding=float,
     radius=float,
     age=np.int64,  # steps since the anchor
-    clearance=float,  # a lower bound on the distance from `position` to any surface
+    clearance=float,  # a lower bound on the distance from `position` to any obstacle
     lever=(float, 3),  # how long each axis has moved, which scales the first action's effect
     knee=float,  # the speed at which the model's mismatch is known exactly,
     knee_mismatch=float,  # its value there,
@@ -41,7 +41,7 @@ def anchor(c: Record, obstacles: Array, measurement: Record, polygon: Record, no
     vec3.store(node.lever, (0.0, 0.0, 0.0))
     node.sliding, node.radius = fresh_tube(c)
     node.age = 0
-    node.clearance = geometry.clearance(vec3.load(c.room), obstacles, position)
+    node.clearance = geometry.obstacle_clearance(obstacles, position)
 
     bounds = polygon.bounds
     node.linear_width = 0.5 * (bounds[0, 1] - bounds[0, 0])
@@ -57,8 +57,10 @@ def anchor(c: Record, obstacles: Array, measurement: Record, polygon: Record, no
 
 
 @routine
-def follow(c: Record, obstacles: Array, node: Record, action: Array, advice: Array) -> bool:
-    return _checked_step(c, obstacles, node, vec3.load(action), False, advice)
+def follow(
+    c: Record, obstacles: Array, node: Record, action: Array, advice: Array, thorough: bool
+) -> bool:
+    return _checked_step(c, obstacles, node, vec3.load(action), False, advice, thorough)
 
 
 @routine
@@ -68,15 +70,15 @@ def back_up(c: Record, obstacles: Array, node: Record, advice: Array, thorough: 
         if vec3.largest(vec3.load(node.velocity)) == 0.0:
             radius = max(node.radius, node.sliding / c.lam, c.rest_radius)
             invariant, need = _terminal_set(c, node, radius)
-            if invariant:
-                # While Φ exceeds λρ, hovering a little longer gives a smaller terminal set.
-                smallest = radius == max(node.radius, c.rest_radius)
-                if _clear(c, obstacles, node, need):
-                    return safe
-                if smallest:
-                    _advise_clearance(c, obstacles, node, need, advice)
-                    return False
-        if not _checked_step(c, obstacles, node, (0.0, 0.0, 0.0), True, advice):
+            position = vec3.load(node.position)
+            if invariant and _clear(c, obstacles, node, position, need):
+                return safe
+            # While Φ exceeds λρ, hovering a little longer gives a smaller terminal set.
+            if invariant and radius == max(node.radius, c.rest_radius):
+                if thorough:
+                    _advise_away(c, obstacles, node, position, need, advice)
+                return False
+        if not _checked_step(c, obstacles, node, (0.0, 0.0, 0.0), True, advice, thorough):
             safe = False
             if not thorough:
                 return False
@@ -169,38 +171,41 @@ def _advance_axis(
 
 @helper
 def _checked_step(
-    c: Record, obstacles: Array, node: Record, action: Vec3, brake: bool, advice: Array
+    c: Record,
+    obstacles: Array,
+    node: Record,
+    action: Vec3,
+    brake: bool,
+    advice: Array,
+    thorough: bool,
 ) -> bool:
     start, heading = vec3.load(node.position), vec3.load(node.velocity)
-    _, safe, need, length = _advance(c, node, action, brake)
-    if not safe:
-        _advise_slowing(heading, advice)
-
-    if not node.clearance >= need + SLACK:
-        node.clearance = geometry.clearance(vec3.load(c.room), obstacles, start)
-    start_is_clear = node.clearance >= need + SLACK
-    if not start_is_clear:
-        _advise_away(c, obstacles, node, start, need, advice)
+    _, valid, need, length = _advance(c, node, action, brake)
+    end, velocity = vec3.load(node.position), vec3.load(node.velocity)
+    start_is_clear = _clear(c, obstacles, node, start, need)
     node.clearance -= length
-    if not _clear(c, obstacles, node, need):
-        _advise_clearance(c, obstacles, node, need, advice)
-        safe = False
-
-    velocity = vec3.load(node.velocity)
+    end_is_clear = _clear(c, obstacles, node, end, need)
     excess = vec3.largest(velocity) + speed_error(c, node.sliding, node.radius) - c.speed_limit
-    if not excess <= -SLACK:
-        change = -(excess + SLACK) / (c.acceleration_limit * c.period)
+    if valid and start_is_clear and end_is_clear and excess <= -SLACK:
+        return True
+
+    if thorough:
+        if not valid:
+            _advise_slowing(heading, advice)
+        if not (start_is_clear and end_is_clear):
+            _advise_away(c, obstacles, node, start if end_is_clear else end, need, advice)
+        change = -max(excess + SLACK, 0.0) / (c.acceleration_limit * c.period)
         _advise(vec3.scale(change, vec3.largest_axis(velocity)), advice)
-        safe = False
-    return safe and start_is_clear
+    return False
 
 
 @helper
-def _clear(c: Record, obstacles: Array, node: Record, need: float) -> bool:
-    """Check a node's clearance, and measure it anew only if its lower bound falls short."""
-    if not node.clearance >= need + SLACK:
-        node.clearance = geometry.clearance(vec3.load(c.room), obstacles, vec3.load(node.position))
-    return node.clearance >= need + SLACK
+def _clear(c: Record, obstacles: Array, node: Record, point: Vec3, need: float) -> bool:
+    """Check a clearance. Obstacles are measured anew only if the node's bound falls short."""
+    need += SLACK
+    if not node.clearance >= need:
+        node.clearance = geometry.obstacle_clearance(obstacles, point)
+    return node.clearance >= need and geometry.wall_distance(vec3.load(c.room), point) >= need
 
 
 @helper
@@ -218,13 +223,6 @@ def _terminal_set(c: Record, node: Record, radius: float) -> tuple[bool, float]:
     return invariant, c.robot_radius + sag + max(radius, c.parking_gap)
 
 
-@helper
-def _advise_clearance(
-    c: Record, obstacles: Array, node: Record, need: float, advice: Array
-) -> None:
-    _advise_away(c, obstacles, node, vec3.load(node.position), need, advice)
-
-
 @routine
 def _advise_away(
     c: Record, obstacles: Array, node: Record, point: Vec3, need: float, advice: Array
@@ -240,7 +238,7 @@ def _advise_slowing(heading: Vec3, advice: Array) -> None:
     _advise(vec3.scale(-_SLOW_DOWN / vec3.norm(heading), heading), advice)
 
 
-@helper
+@routine
 def _advise(change: Vec3, advice: Array) -> None:
     if vec3.norm(vec3.load(advice)) < vec3.norm(change) < math.inf:
         vec3.store(advice, change)

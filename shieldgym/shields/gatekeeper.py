@@ -3,7 +3,7 @@
 import numpy as np
 import numpy.typing as npt
 
-from shieldgym import registry
+from shieldgym import parallel, registry
 from shieldgym.errors import InputError, UncertifiedStartError, check_integer
 from shieldgym.jit import Array
 from shieldgym.models.actions import as_actions, not_finite
@@ -23,13 +23,14 @@ class GatekeeperShield:
     Args:
         problem: What is known about the system.
         horizon: The most steps for which a proposed action is held in a candidate.
+        num_threads: The most threads to share a large batch among.
 
     Attributes:
         status: One `search.status_dtype` record for each environment.
         committed: The cross-section of each committed tube that holds the state now.
     """
 
-    def __init__(self, problem: Problem, horizon: int = HORIZON) -> None:
+    def __init__(self, problem: Problem, horizon: int = HORIZON, num_threads: int = 1) -> None:
         self.horizon = check_integer("horizon", horizon, low=1, high=MAX_PLAN)
         tube_class = registry.load_for_problem(registry.TUBES, problem, "Gatekeeper")
         self.tube: Tube = tube_class(problem)
@@ -37,8 +38,8 @@ class GatekeeperShield:
         self.status = np.zeros(count, search.status_dtype(size))
         self.committed = np.zeros(count, self.tube.node_dtype)
         self._plans = np.zeros((2, count, MAX_PLAN, size))  # committed, and offered
-        self._nodes = np.zeros(MAX_PLAN + 2, self.tube.node_dtype)
-        self._workspace = np.zeros(1, search.workspace_dtype(size))
+        self._threads = max(1, min(num_threads, count // parallel.MIN_SHARE))
+        self._workspace = np.zeros(self._threads, search.workspace_dtype(size, self.tube.node_dtype))
         self._kernels = search.compile_search(self.tube.functions)
 
     def reset(self, measurements: Array, sets: Array, ids: Array) -> None:
@@ -52,7 +53,6 @@ class GatekeeperShield:
             ids,
             self.status,
             self.committed,
-            self._nodes,
             self._workspace,
         )
         beyond = ids[~tube.within_limits(measurements[ids])]
@@ -66,7 +66,7 @@ class GatekeeperShield:
     def decide(self, measurements: Array, sets: Array, actions: Array) -> None:
         """Replace the proposed `actions`, float64 of shape (num_envs, m), by certified ones."""
         tube = self.tube
-        refused = self._kernels.decide(
+        arguments = (
             tube.constants,
             tube.layouts,
             measurements,
@@ -76,9 +76,12 @@ class GatekeeperShield:
             self.status,
             self.committed,
             self._plans,
-            self._nodes,
             self._workspace,
         )
+        if self._threads == 1:
+            refused = self._kernels.decide(0, 1, *arguments)
+        else:
+            refused = min(parallel.run_shares(self._kernels.decide, self._threads, *arguments))
         if refused == search.OUT_OF_STEP:
             raise out_of_step("Gatekeeper")
         if refused >= 0:

@@ -38,11 +38,13 @@ def status_dtype(action_size: int) -> np.dtype[np.void]:
     )
 
 
-def workspace_dtype(action_size: int) -> np.dtype[np.void]:
+def workspace_dtype(action_size: int, node: np.dtype[np.void]) -> np.dtype[np.void]:
+    """One thread's scratch. `nodes` holds the anchor, the nominal's steps and a spare."""
     vectors = ("proposal", "advice", "trial", "free", "failed", "found", "kept")
     return record(
         **dict.fromkeys(vectors, (float, action_size)),
         planes=(float, (_PLANES, action_size + 2)),
+        nodes=(node, MAX_PLAN + 2),
     )
 
 
@@ -55,7 +57,7 @@ class Kernels(NamedTuple):
 
 @functools.cache
 def compile_search(tube: TubeFunctions) -> Kernels:
-    """Bind the search to a tube's helpers. `nodes` is scratch of length `MAX_PLAN` + 2."""
+    """Bind the search to a tube's helpers."""
     anchor, follow, back_up, track, contains = tube
     # Numba keys its disk cache by what a kernel closes over. Module-level functions give a stable
     # key and nested ones do not, so the steps of the search take the helpers as arguments.
@@ -69,10 +71,10 @@ def compile_search(tube: TubeFunctions) -> Kernels:
         ids: Array,
         statuses: Array,
         committed: Array,
-        nodes: Array,
         workspace: Array,
     ) -> int:
         """Commit the backup in each of `ids`. Return one where it is not certified, or -1."""
+        nodes = workspace[0].nodes
         for i in ids:
             status = statuses[i]
             anchor(constants[0], layouts[i], measurements[i], sets[i], committed[i])
@@ -90,6 +92,8 @@ def compile_search(tube: TubeFunctions) -> Kernels:
 
     @kernel
     def decide(
+        share: int,
+        shares: int,
         constants: Array,
         layouts: Array,
         measurements: Array,
@@ -99,15 +103,14 @@ def compile_search(tube: TubeFunctions) -> Kernels:
         statuses: Array,
         committed: Array,
         plans: Array,
-        nodes: Array,
         workspace: Array,
     ) -> int:
-        """Replace `actions` by certified ones. Return -1, `OUT_OF_STEP` or a row with NaN."""
+        """Certify a share of `actions` in place. Return -1, `OUT_OF_STEP` or a row with NaN."""
         refused = first_not_finite(actions)
         if refused >= 0:
             return refused
-        c, work = constants[0], workspace[0]
-        for i in range(len(actions)):
+        c, work, nodes = constants[0], workspace[share], workspace[share].nodes[:]
+        for i in range(len(actions) * share // shares, len(actions) * (share + 1) // shares):
             status, layout, action = statuses[i], layouts[i], actions[i]
             if measurements[i].tick != status.tick:
                 return OUT_OF_STEP
@@ -128,7 +131,7 @@ def compile_search(tube: TubeFunctions) -> Kernels:
                 track(c, committed[i], row, on_backup, measurements[i], work.kept)
                 if _nearest(follow, back_up, c, layout, nodes, work):
                     committed[i] = nodes[0]
-                    follow(c, layout, committed[i], work.found, work.advice)
+                    follow(c, layout, committed[i], work.found, work.advice, False)
                     status.steps_to_switch = 0
                     copy(work.found, action)
                 else:
@@ -187,7 +190,7 @@ def _latest_switch(
     while reached < (status.offered or horizon):
         nodes[reached + 1] = nodes[reached]
         nominal = offer[reached] if status.offered and reached else work.proposal[:]
-        if not follow(c, layout, nodes[reached + 1], nominal, work.advice):
+        if not follow(c, layout, nodes[reached + 1], nominal, work.advice, False):
             break
         reached += 1
     for switch in range(reached, 0, -1):
@@ -205,7 +208,7 @@ def _certify(
     for j in range(len(work.advice)):
         work.advice[j] = 0.0
     nodes[-1] = nodes[0]
-    safe = follow(c, layout, nodes[-1], work.trial, work.advice)
+    safe = follow(c, layout, nodes[-1], work.trial, work.advice, thorough)
     if safe or thorough:
         safe = back_up(c, layout, nodes[-1], work.advice, thorough) and safe
     copy(work.trial, work.found if safe else work.failed)

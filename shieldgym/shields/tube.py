@@ -11,15 +11,15 @@ from shieldgym.jit import Array, Record
 class TubeFunctions(NamedTuple):
     """Compiled helpers over a *node*: a record that holds one cross-section of a tube.
 
-    `c` is the tube's constants, and `layout` one environment's row of its layouts. A check that
-    fails may leave `advice`, a vector of the action's size: the change of the first action that
-    it expects to cure the failure. It keeps the longest so far. Advice only guides the search.
+    `c` is the tube's constants, and `layout` one environment's row of its layouts. A `thorough`
+    check that fails leaves `advice`: the change of the first action that it expects to cure the
+    failure, if that is longer than the advice so far. Advice only guides the search.
 
     Attributes:
         anchor: `(c, layout, measurement, parameter_set, node)` centres a node on a measurement.
-        follow: `(c, layout, node, action, advice)` moves a node one step along a nominal action,
-            and says whether every constraint holds throughout. The step from an anchor must
-            apply the action exactly.
+        follow: `(c, layout, node, action, advice, thorough)` moves a node one step along a nominal
+            action, and says whether every constraint holds throughout. The step from an anchor
+            must apply the action exactly.
         back_up: `(c, layout, node, advice, thorough)` moves a node along the backup, and says
             whether it safely enters an invariant set. Unless `thorough`, it stops at a failure.
         track: `(c, node, action, on_backup, measurement, out)` writes the feedback action for a
@@ -28,7 +28,7 @@ class TubeFunctions(NamedTuple):
     """
 
     anchor: Callable[[Record, Array, Record, Record, Record], None]
-    follow: Callable[[Record, Array, Record, Array, Array], bool]
+    follow: Callable[[Record, Array, Record, Array, Array, bool], bool]
     back_up: Callable[[Record, Array, Record, Array, bool], bool]
     track: Callable[[Record, Record, Array, bool, Record, Array], None]
     contains: Callable[[Record, Record, Record], bool]

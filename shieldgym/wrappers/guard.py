@@ -34,7 +34,7 @@ class Guard:
         self._penalty = check_number("penalty", penalty, low=0)
         self._squared = penalty_kind == "squared"
         self._observe_state = observe_state
-        self.shield = GatekeeperShield(self._base.problem, horizon)
+        self.shield = GatekeeperShield(self._base.problem, horizon, self._base.num_threads)
         self.shield_state_layout: dict[str, slice] = {}
 
         # Without SetMembership the tubes use the prior, and an estimator of the wrapper's own
