@@ -66,7 +66,7 @@ class PlantVectorEnv(PlantOwner, VectorEnv):
         self.single_observation_space, self.single_action_space = spaces
         self.observation_space, self.action_space = (batch_space(one, num_envs) for one in spaces)
         self.autoreset_mode = self.metadata["autoreset_mode"] = AutoresetMode(autoreset_mode)
-        self.reached = self.measurement.copy()
+        self.reached = self.measurement
         self.restarted = np.zeros(num_envs, bool)
         self._ended = np.zeros(num_envs, bool)
         self._generators: list[np.random.Generator | None] = [None] * num_envs
@@ -104,7 +104,7 @@ class PlantVectorEnv(PlantOwner, VectorEnv):
         except DivergenceError:
             self._ready = False
             raise
-        self.reached.view(np.uint8)[:] = self.measurement.view(np.uint8)
+        self.reached = self.measurement
         outcome = self.plant.outcome
         if self.autoreset_mode is AutoresetMode.NEXT_STEP:
             self._restart(self._ended.copy(), observations)
@@ -140,8 +140,9 @@ class PlantVectorEnv(PlantOwner, VectorEnv):
 
     def _restart(self, mask: Array, observations: Array) -> None:
         self.restarted = mask
-        ids = np.flatnonzero(mask)
+        ids = mask.nonzero()[0]
         if len(ids):
+            self.reached = self.measurement.view(np.uint8).copy().view(self.measurement.dtype)
             generators: list[Any] = self._generators
             self.plant.reset(ids, [new_key(generators[i]) for i in ids.tolist()], observations)
             self._ended[ids] = False

@@ -131,3 +131,16 @@ def surfaces(room: npt.ArrayLike, obstacles: Array, points: npt.ArrayLike) -> tu
     to_walls = np.stack([points, np.asarray(room) - points], axis=2).reshape(-1, 6)
     from_walls = np.broadcast_to(np.kron(np.eye(3), [[1.0], [-1.0]]), (len(points), 6, 3))
     return np.hstack([to_walls, distances]), np.hstack([from_walls, normals])
+
+
+@kernel
+def _fill_clearances(room: Array, obstacles: Array, points: Array, out: Array) -> None:
+    for i in range(len(points)):
+        out[i] = clearance(load(room), obstacles, load(points[i]))
+
+
+def clearances(room: npt.ArrayLike, obstacles: Array, points: Array) -> Array:
+    """Return the distance from each of n points to its nearest wall or obstacle."""
+    out = np.empty(len(points))
+    _fill_clearances(np.array(room, float), obstacles, np.ascontiguousarray(points, float), out)
+    return out

@@ -6,7 +6,6 @@ looks for the certified action nearest to the proposed one before it keeps the l
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -185,7 +184,10 @@ def _latest_switch(
     nodes: Array,
     work: Record,
 ) -> int:
-    """Return the most steps of the nominal from `nodes[0]` that can be certified, or 0."""
+    """Return the most steps of the nominal from `nodes[0]` that can be certified.
+
+    If it returns 0, `work` holds the advice on the proposal, from which `_nearest` goes on.
+    """
     reached = 0
     while reached < (status.offered or horizon):
         nodes[reached + 1] = nodes[reached]
@@ -193,11 +195,12 @@ def _latest_switch(
         if not follow(c, layout, nodes[reached + 1], nominal, work.advice, False):
             break
         reached += 1
-    for switch in range(reached, 0, -1):
+    for switch in range(reached, 1, -1):
         nodes[-1] = nodes[switch]
         if back_up(c, layout, nodes[-1], work.advice, False):
             return switch
-    return 0
+    copy(work.proposal, work.trial)
+    return 1 if _certify(follow, back_up, c, layout, nodes, work, True) else 0
 
 
 @routine
@@ -220,16 +223,15 @@ def _nearest(
     follow: Any, back_up: Any, c: Record, layout: Array, nodes: Array, work: Record
 ) -> bool:
     """Look for a certified action, `work.found`, that is nearer the proposal than `work.kept`."""
-    copy(work.proposal, work.trial)
     safe = False
-    for k in range(_PLANES + 1):
-        safe = _certify(follow, back_up, c, layout, nodes, work, True)
-        if safe or k == _PLANES:
-            break
+    for k in range(_PLANES):
         if not add_plane(work.trial, work.advice, _OVERSHOOT * 2.0**k, work.planes[k]):
             break
         project(work.proposal, work.planes[: k + 1], work.free, work.trial)
         if distance(work.trial, work.failed) == 0.0:
+            break
+        safe = _certify(follow, back_up, c, layout, nodes, work, True)
+        if safe:
             break
 
     limit = distance(work.kept, work.proposal)
@@ -238,8 +240,12 @@ def _nearest(
         if not _certify(follow, back_up, c, layout, nodes, work, False):
             return False
         copy(work.proposal, work.failed)
+    # Advice is mostly right, so one probe beside the find usually saves the bisection.
+    probe = True
     while distance(work.found, work.failed) > _TOLERANCE:
+        share = 0.9 * _TOLERANCE / distance(work.found, work.failed) if probe else 0.5
         for j in range(len(work.trial)):
-            work.trial[j] = admissible(0.5 * (work.found[j] + work.failed[j]))
+            work.trial[j] = admissible(work.found[j] + share * (work.failed[j] - work.found[j]))
         _certify(follow, back_up, c, layout, nodes, work, False)
-    return distance(work.found, work.proposal) <= limit < math.inf
+        probe = False
+    return distance(work.found, work.proposal) <= limit

@@ -86,7 +86,8 @@ class VectorSetMembership(VectorWrapper):
         return result
 
     def _restart_and_report(self, info: dict[str, Any]) -> None:
-        self.estimator.reset(self._base.measurement, stack.restarted(self._base))
+        if len(ids := stack.restarted(self._base)):
+            self.estimator.reset(self._base.measurement, ids)
         stack.add_info(info, self._values(), info["_cost"])
 
     def _values(self) -> dict[str, Array]:

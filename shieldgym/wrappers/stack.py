@@ -70,7 +70,7 @@ def add_info(info: dict[str, Any], values: Mapping[str, Array], mask: Array) -> 
 
 def restarted(base: Any) -> Array:
     """Return the environments that a native vector environment has just restarted."""
-    return np.flatnonzero(base.restarted)
+    return base.restarted.nonzero()[0]
 
 
 FIRST = np.zeros(1, np.int64)
