@@ -41,7 +41,7 @@ def make(
         )
     if keywords.get("max_episode_steps") not in (None, -1):
         check_integer("max_episode_steps", keywords["max_episode_steps"], low=1)
-    return _wrap(gym.make(full_id, **keywords), shield, identify, shield_options)
+    return wrap(gym.make(full_id, **keywords), shield, identify, shield_options)
 
 
 def make_vec(
@@ -59,7 +59,7 @@ def make_vec(
     """
     full_id = _checked_id(env_id, shield, keywords, _VECTOR_KEYWORDS)
     envs = gym.make_vec(full_id, num_envs, "vector_entry_point", **keywords)
-    return _wrap(envs, shield, identify, shield_options)
+    return wrap(envs, shield, identify, shield_options)
 
 
 def make_sb3(env_id: str, num_envs: int = 1, shield: str | None = None, **keywords: Any) -> Any:
@@ -92,7 +92,7 @@ def check_shield(env_id: str, shield: str | None) -> None:
     name = registry.environment_name(env_id)
     if shield is not None:
         shields = (NO_SHIELD, *registry.ENVIRONMENTS[name].shields)
-        check_choice(f"shield for {name}:", shield, shields)
+        check_choice("shield", shield, shields)
 
 
 def _checked_id(
@@ -104,12 +104,15 @@ def _checked_id(
     return f"{registry.NAMESPACE}/{registry.environment_name(env_id)}"
 
 
-def _wrap(env: Any, shield: str | None, identify: bool, options: Mapping[str, Any] | None) -> Any:
+def wrap(env: Any, shield: str | None, identify: bool, options: Mapping[str, Any] | None) -> Any:
+    """Put identification and a shield around a single or a vector environment."""
     if identify and env.unwrapped.problem.parameter_names:
         env = SetMembership(env)
     if shield is None or shield == NO_SHIELD:
         if options:
-            raise InputError("shield_options need a shield. Pass one, such as shield='gatekeeper'.")
+            raise InputError(
+                f"Options of a shield were given ({', '.join(options)}), but no shield."
+            )
         return env
     wrapper = registry.load(registry.SHIELDS[shield])
     _check_options(f"option of {shield}", options or {}, wrapper)

@@ -58,6 +58,7 @@ ENVIRONMENTS = {
 }
 
 SHIELDS = {"gatekeeper": "shieldgym.wrappers:Gatekeeper"}
+ALGORITHMS = {"ppo": "shieldgym.learners.ppo:PPOLearner"}
 
 # By the class of `problem`: the gatekeeper's tube, and the estimator behind `SetMembership`.
 TUBES = {"DragProblem": "shieldgym.shields.drag_tube:DragTube"}

@@ -69,4 +69,12 @@ class Plant(ABC):
         """Take over `qpos` and `qvel` from a scene, which the user may have edited."""
 
     @abstractmethod
+    def plan_view(self, index: int) -> dict[str, Any]:
+        """Describe an episode from above, in JSON values, for `evaluation.plots`."""
+
+    @abstractmethod
+    def plan_view_position(self, index: int) -> list[float]:
+        """Return the robot's true place in that view."""
+
+    @abstractmethod
     def aim_camera(self, data: mujoco.MjData, camera: mujoco.MjvCamera) -> None: ...

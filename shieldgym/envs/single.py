@@ -63,6 +63,8 @@ class PlantEnv(PlantOwner, gym.Env):
             raise
 
     def render(self) -> Any:
+        if self._scene is not None and self._ready:
+            self.plant.read_scene(0, self._scene.data)
         return self._frame(0)
 
     def close(self) -> None:

@@ -101,7 +101,8 @@ def grow(
     error = at_sample + slope * acceleration * c.drift_time
     return (
         (1.0 - c.alpha * c.period) * sliding + c.period * c.kappa * error,
-        c.radius_decay * radius + c.radius_coupling * sliding
+        c.radius_decay * radius
+        + c.radius_coupling * sliding
         + c.lead * c.period * c.period * error,
         acceleration * (1.0 + slope * c.period) * (0.125 * c.period * c.period),
         slope,

@@ -39,7 +39,9 @@ class GatekeeperShield:
         self.committed = np.zeros(count, self.tube.node_dtype)
         self._plans = np.zeros((2, count, MAX_PLAN, size))  # committed, and offered
         self._threads = max(1, min(num_threads, count // parallel.MIN_SHARE))
-        self._workspace = np.zeros(self._threads, search.workspace_dtype(size, self.tube.node_dtype))
+        self._workspace = np.zeros(
+            self._threads, search.workspace_dtype(size, self.tube.node_dtype)
+        )
         self._kernels = search.compile_search(self.tube.functions)
 
     def reset(self, measurements: Array, sets: Array, ids: Array) -> None:

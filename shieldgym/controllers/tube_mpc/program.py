@@ -110,7 +110,9 @@ def _build(constants: bytes, steps: int) -> tuple[Any, Array, Array, Any]:
         if k == 0:
             rows.append((state - start, True))
         spare = c.acceleration_limit - _SPARE_THRUST - reserve
-        fastest = c.speed_limit - _SPARE_SPEED - drag_error.speed_error(c, following[6], following[7])
+        fastest = (
+            c.speed_limit - _SPARE_SPEED - drag_error.speed_error(c, following[6], following[7])
+        )
         need += _SPARE_CLEARANCE - slack
         nearby = planes[:, k * PLANES : (k + 1) * PLANES]
         limits = ca.vertcat(

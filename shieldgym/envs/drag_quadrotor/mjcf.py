@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterable
 
 import mujoco
+import numpy as np
 
 from shieldgym.envs.drag_quadrotor.scenario import ROBOT_RADIUS
 from shieldgym.envs.rendering import HEIGHT, WIDTH
@@ -61,6 +62,16 @@ def scene_model(problem: DragProblem) -> mujoco.MjModel:
       <site name="goal" pos="1 1 1" size="{problem.goal_radius}" rgba=".15 .75 .35 .55"/>
       {_walls(length, width, height)}{obstacles}"""
     return _compile(header, world, _airframe())
+
+
+def chase(data: mujoco.MjData, camera: mujoco.MjvCamera) -> None:
+    """Look over the robot's shoulder, and fade the obstacles that it has passed or is beside."""
+    camera.lookat = data.qpos + np.array([0.8, 0.0, 0.0])
+    camera.distance, camera.azimuth, camera.elevation = 2.4, 8.0, -18.0
+    model = data.model
+    solid = (model.geom_bodyid == 0) & (model.geom_type != mujoco.mjtGeom.mjGEOM_PLANE.value)
+    ahead = model.geom_pos[solid, 0] - model.geom_size[solid, 0] - data.qpos[0]
+    model.geom_rgba[solid, 3] = np.interp(ahead, [-0.6, 0.2], [0.25, 1.0])
 
 
 def _compile(header: str, world: str, airframe: str) -> mujoco.MjModel:

@@ -22,6 +22,7 @@ from shieldgym.errors import DivergenceError, InputError, check_numbers
 from shieldgym.jit import Array
 from shieldgym.models.actions import not_finite
 from shieldgym.models.drag import MEASUREMENT, DragProblem
+from shieldgym.models.geometry import BOX
 
 _MOTION = int(mujoco.mjtState.mjSTATE_QPOS) | int(mujoco.mjtState.mjSTATE_QVEL)
 _STATE_FIELDS = ("time", "qpos", "qvel", "ctrl", "qfrc_applied")
@@ -150,9 +151,21 @@ class DragPlant(Plant):
     def read_scene(self, index: int, data: mujoco.MjData) -> None:
         self._state["qpos"][index], self._state["qvel"][index] = data.qpos, data.qvel
 
+    def plan_view(self, index: int) -> dict[str, Any]:
+        obstacles = self.problem.obstacles[index]
+        outlines = np.hstack([obstacles["center"][:, :2], obstacles["half_size"][:, :2]])
+        return {
+            "bounds": [[0.0, side] for side in self.problem.room[:2]],
+            "discs": outlines[obstacles["kind"] != BOX, :3].tolist(),
+            "rectangles": outlines[obstacles["kind"] == BOX].tolist(),
+            "goal": [*self.problem.goal[index, :2].tolist(), self.problem.goal_radius],
+        }
+
+    def plan_view_position(self, index: int) -> list[float]:
+        return self._state["qpos"][index, :2].tolist()
+
     def aim_camera(self, data: mujoco.MjData, camera: mujoco.MjvCamera) -> None:
-        camera.lookat = data.qpos + np.array([0.8, 0.0, 0.0])
-        camera.distance, camera.azimuth, camera.elevation = 2.4, 8.0, -22.0
+        mjcf.chase(data, camera)
 
     def __getstate__(self) -> dict[str, Any]:
         kept = {name: value for name, value in vars(self).items() if name not in _MUJOCO_ATTRIBUTES}

@@ -1,0 +1,7 @@
+"""`python -m shieldgym`."""
+
+import sys
+
+from shieldgym.cli import main
+
+sys.exit(main())

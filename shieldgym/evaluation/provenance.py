@@ -1,0 +1,59 @@
+"""Recording how a result was made."""
+
+import dataclasses
+import os
+import platform
+from collections.abc import Mapping
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+import shieldgym
+
+_PACKAGES = (
+    "gymnasium",
+    "mujoco",
+    "numpy",
+    "scipy",
+    "numba",
+    "casadi",
+    "stable-baselines3",
+    "torch",
+)
+
+
+def versions() -> dict[str, str]:
+    found = {"shieldgym": shieldgym.__version__, "python": platform.python_version()}
+    for package in _PACKAGES:
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            continue
+    return found
+
+
+def plain(value: Any) -> Any:
+    """Turn settings into JSON values. A scenario becomes a mapping that `scenario=` accepts."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        shape = {"shape": value.shape} if hasattr(value, "shape") else {}
+        return shape | plain(
+            {one.name: getattr(value, one.name) for one in dataclasses.fields(value)}
+        )
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if value is None or isinstance(value, str | int | float):
+        return value
+    return getattr(value, "__qualname__", type(value).__qualname__)
+
+
+def environment_settings(env: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Return every keyword of an environment, with its scenario written out in full."""
+    plant = env.unwrapped.plant
+    return plain({**keywords, **vars(plant.options), "scenario": plant.scenario})

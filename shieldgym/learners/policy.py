@@ -1,0 +1,124 @@
+"""A trained policy as plain arrays: it opens without pickle and runs without torch."""
+
+import io
+import json
+import zipfile
+import zlib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from shieldgym.errors import InputError, check_integer
+from shieldgym.files import PathLike, check_format, read_bytes, write_atomically
+from shieldgym.jit import Array
+
+FORMAT_VERSION = 1
+FILE_NAME = "policy.npz"
+SIZE_LIMIT = 2**28
+
+
+@dataclass(eq=False)
+class Policy:
+    """A Gaussian policy whose mean is a tanh network of the normalised observation.
+
+    Attributes:
+        mean: With `scale` and `clip`, the normalisation clip((observation − mean) / scale).
+        weights: One matrix for each layer, of shape (outputs, inputs).
+        biases: One vector for each layer.
+        deviation: The standard deviation of each action when it is not deterministic.
+        training: How it was trained, and with how many violations.
+    """
+
+    mean: Array
+    scale: Array
+    clip: float
+    weights: list[Array]
+    biases: list[Array]
+    deviation: Array
+    training: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.set_random_seed(0)
+
+    @property
+    def observation_size(self) -> int:
+        return len(self.mean)
+
+    def set_random_seed(self, seed: int) -> None:
+        self._generator = np.random.default_rng([check_integer("seed", seed, low=0), 1])
+
+    def predict(
+        self,
+        observation: npt.ArrayLike,
+        state: Any = None,
+        episode_start: npt.ArrayLike | None = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, None]:
+        """Return the action for an observation in SI units, or for each row of a batch."""
+        values = np.asarray(observation, float)
+        if values.shape[-1:] != self.mean.shape:
+            raise InputError(
+                f"This policy takes observations of size {len(self.mean)}, not {values.shape}."
+            )
+        values = ((values - self.mean) / self.scale).clip(-self.clip, self.clip)
+        for depth, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            values = (np.tanh(values) if depth else values) @ weight.T + bias
+        if not deterministic:
+            values = self._generator.normal(values, self.deviation)
+        return values.clip(-1.0, 1.0).astype(np.float32), None
+
+    def save(self, path: PathLike) -> None:
+        header = {"format_version": FORMAT_VERSION, "clip": self.clip, "training": self.training}
+        arrays: dict[str, Any] = {
+            "mean": self.mean,
+            "scale": self.scale,
+            "deviation": self.deviation,
+        }
+        for k, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            arrays[f"weight_{k}"], arrays[f"bias_{k}"] = weight, bias
+        content = io.BytesIO()
+        np.savez(content, header=json.dumps(header), **arrays)
+        write_atomically(Path(path), content.getvalue())
+
+
+def load_policy(path: PathLike) -> Policy:
+    """Open a `policy.npz`, or the folder that `train` wrote it to."""
+    path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+    content = io.BytesIO(read_bytes(path, SIZE_LIMIT))
+    try:
+        with zipfile.ZipFile(content) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > SIZE_LIMIT:
+                raise ValueError(f"it unpacks to more than {SIZE_LIMIT / 2**20:g} MiB")
+        content.seek(0)
+        with np.load(content, allow_pickle=False) as arrays:
+            header = json.loads(arrays["header"].item())
+            check_format(path, header["format_version"], FORMAT_VERSION)
+            return _assemble(header, arrays)
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{path} is damaged, or is not a policy that `shieldgym train` wrote: {error}."
+        ) from error
+
+
+def _assemble(header: dict[str, Any], arrays: Any) -> Policy:
+    layers = range(sum(name.startswith("weight_") for name in arrays))
+    policy = Policy(
+        mean=arrays["mean"],
+        scale=arrays["scale"],
+        clip=float(header["clip"]),
+        weights=[arrays[f"weight_{k}"] for k in layers],
+        biases=[arrays[f"bias_{k}"] for k in layers],
+        deviation=arrays["deviation"],
+        training=dict(header["training"]),
+    )
+    if not (policy.scale > 0).all():
+        raise ValueError("its normalisation has a scale that is not positive")
+    action, _ = policy.predict(np.ones_like(policy.mean))
+    if action.shape != policy.deviation.shape or not np.isfinite(action).all():
+        raise ValueError("its layers do not give a finite action")
+    return policy
