@@ -23,7 +23,8 @@ NODE = record(
     radius=float,
     age=np.int64,  # steps since the anchor
     clearance=float,  # a lower bound on the distance from `position` to any obstacle
-    lever=(float, 3),  # how long each axis has moved, which scales the first action's effect
+    held=float,  # how long the nominal action has acted, and
+    lever=(float, 3),  # its integral while each axis moved: the action's effect, for advice
     knee=float,  # the speed at which the model's mismatch is known exactly,
     knee_mismatch=float,  # its value there,
     mismatch_slope=float,  # and the slope of its chord from rest
@@ -40,7 +41,7 @@ def anchor(c: Record, obstacles: Array, measurement: Record, polygon: Record, no
     vec3.store(node.velocity, velocity)
     vec3.store(node.lever, (0.0, 0.0, 0.0))
     node.sliding, node.radius = fresh_tube(c)
-    node.age = 0
+    node.age, node.held = 0, 0.0
     node.clearance = geometry.obstacle_clearance(obstacles, position)
 
     bounds = polygon.bounds
@@ -148,10 +149,11 @@ def _advance(c: Record, node: Record, action: Vec3, brake: bool) -> tuple[Vec3, 
     length = c.period * (speed + c.lead * c.period * push)
     need = c.robot_radius + max(radius, node.radius) + sag + length**2 / (8.0 * c.robot_radius)
 
+    node.held += 0.0 if brake else c.period
     for axis in range(3):
         node.position[axis] += c.period * (velocity[axis] + c.lead * c.period * acceleration[axis])
         node.velocity[axis] = following[axis]
-        node.lever[axis] += c.period if following[axis] != 0.0 or node.age == 0 else 0.0
+        node.lever[axis] += node.held if following[axis] != 0.0 or not brake else 0.0
     node.sliding, node.radius = sliding, radius
     node.age += 1
     return acceleration, spare >= 0.0 and slope * c.period <= 2.0 * c.substeps, need, length
@@ -194,7 +196,7 @@ def _checked_step(
             _advise_slowing(heading, advice)
         if not (start_is_clear and end_is_clear):
             _advise_away(c, obstacles, node, start if end_is_clear else end, need, advice)
-        change = -max(excess + SLACK, 0.0) / (c.acceleration_limit * c.period)
+        change = -max(excess + SLACK, 0.0) / (c.acceleration_limit * node.held)
         _advise(vec3.scale(change, vec3.largest_axis(velocity)), advice)
     return False
 

@@ -9,7 +9,7 @@ from shieldgym.jit import Array
 from shieldgym.models.actions import as_actions, not_finite
 from shieldgym.models.problem import Problem, out_of_step
 from shieldgym.shields import search
-from shieldgym.shields.search import MAX_PLAN
+from shieldgym.shields.candidates import MAX_PLAN, workspace_dtype
 from shieldgym.shields.tube import Tube
 
 HORIZON = 4
@@ -39,9 +39,7 @@ class GatekeeperShield:
         self.committed = np.zeros(count, self.tube.node_dtype)
         self._plans = np.zeros((2, count, MAX_PLAN, size))  # committed, and offered
         self._threads = max(1, min(num_threads, count // parallel.MIN_SHARE))
-        self._workspace = np.zeros(
-            self._threads, search.workspace_dtype(size, self.tube.node_dtype)
-        )
+        self._workspace = np.zeros(self._threads, workspace_dtype(size, self.tube.node_dtype))
         self._kernels = search.compile_search(self.tube.functions)
 
     def reset(self, measurements: Array, sets: Array, ids: Array) -> None:

@@ -12,7 +12,7 @@ class TubeFunctions(NamedTuple):
     """Compiled helpers over a *node*: a record that holds one cross-section of a tube.
 
     `c` is the tube's constants, and `layout` one environment's row of its layouts. A `thorough`
-    check that fails leaves `advice`: the change of the first action that it expects to cure the
+    check that fails leaves `advice`: the change of the held action that it expects to cure the
     failure, if that is longer than the advice so far. Advice only guides the search.
 
     Attributes:

@@ -10,7 +10,7 @@ from gymnasium.spaces import Box
 from shieldgym.errors import InputError, check_choice, check_number
 from shieldgym.jit import Array
 from shieldgym.shields.gatekeeper import GatekeeperShield
-from shieldgym.shields.search import MAX_PLAN
+from shieldgym.shields.candidates import MAX_PLAN
 from shieldgym.wrappers import stack
 from shieldgym.wrappers.set_membership import new_estimator
 
