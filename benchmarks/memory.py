@@ -45,9 +45,7 @@ if __name__ == "__main__":
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         for count in (1024, 4096, 16384, 65536):
             (used,) = pool.apply(growth, (count, (20,)))
-            print(
-                f"{count:6} environments: {used / 2**20:6.1f} MiB, {used / count / 1024:.1f} KiB each"
-            )
+            print(f"{count:6} envs: {used / 2**20:6.1f} MiB, {used / count / 1024:.1f} KiB each")
         lengths = (200, 2000, 20000)
         sizes = pool.apply(growth, (1024, lengths))
         for length, used in zip(lengths, sizes, strict=True):

@@ -21,8 +21,8 @@ def ppo(name):
         (row,) = _compare(name, policy, ["gatekeeper"], episodes=500)
         record = policy.training
         print(
-            f"  PPO, seed {seed}: {record['violations']} violations in {record['steps']:,} training "
-            f"steps ({record['seconds']:.0f} s); then {_describe(row)}"
+            f"  PPO, seed {seed}: {record['violations']} violations in {record['steps']:,} "
+            f"training steps ({record['seconds']:.0f} s); then {_describe(row)}"
         )
 
 
@@ -66,8 +66,9 @@ def speed(name, count=500):
         speeds[identify] = np.mean(history[30:], axis=0)
     gain = speeds[True] - speeds[False]
     print(
-        f"  allowed speed: {speeds[False].mean():.3f} m/s with the prior, {speeds[True].mean():.3f} "
-        f"identified; gain {gain.mean():.3f} ± {gain.std(ddof=1) / np.sqrt(count):.3f}"
+        f"  allowed speed: {speeds[False].mean():.3f} m/s with the prior, "
+        f"{speeds[True].mean():.3f} identified; "
+        f"gain {gain.mean():.3f} ± {gain.std(ddof=1) / np.sqrt(count):.3f}"
     )
 
 

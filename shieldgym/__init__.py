@@ -7,6 +7,7 @@ CasADi, torch) loads on first use.
 from typing import TYPE_CHECKING, Any
 
 from shieldgym import registry
+from shieldgym.envs.registration import register_with_gymnasium
 
 if TYPE_CHECKING:
     from shieldgym.evaluation.comparison import compare
@@ -49,4 +50,4 @@ def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
 
-registry.register_with_gymnasium()
+register_with_gymnasium()

@@ -6,6 +6,7 @@ import math
 from collections.abc import Collection
 from numbers import Integral, Real
 from types import ModuleType
+from typing import cast
 
 
 class ShieldGymError(Exception):
@@ -14,6 +15,10 @@ class ShieldGymError(Exception):
 
 class InputError(ShieldGymError, ValueError):
     """A name, value or file that cannot be used."""
+
+
+class ActionError(InputError):
+    """An action that was refused before anything changed."""
 
 
 class UncertifiedStartError(InputError):
@@ -32,6 +37,10 @@ class MissingExtraError(ShieldGymError, ImportError):
     """An optional dependency is not installed."""
 
 
+class UncertifiedWarning(RuntimeWarning):
+    """A controller goes on without a certificate."""
+
+
 def check_choice(what: str, name: object, choices: Collection[str]) -> None:
     """Refuse a name that is not among the choices, and list them."""
     if isinstance(name, str) and name in choices:
@@ -45,7 +54,11 @@ def check_number(
     name: str, value: object, *, low: float = -math.inf, strict: bool = False
 ) -> float:
     """Return a finite number that is at least `low`, or above it when `strict`."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e300:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Real)
+        or not -1e300 < cast(float, value) < 1e300
+    ):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     number = float(value)
     if number < low or (strict and number == low):

@@ -82,8 +82,9 @@ def make_agent(name: str, env: Any, **options: Any) -> Any:
     agent_class = registry.load(agents[name])
     _check_options(f"option of {name}", options, agent_class)
     agent = agent_class(base.problem, **options)
-    if hasattr(agent, "shield"):
-        agent.shield = stack.find(env, "shield")
+    wrapper = stack.find(env, stack.Shielding)
+    if hasattr(agent, "shield") and wrapper is not None:
+        agent.shield = wrapper.shield
     return agent
 
 

@@ -99,19 +99,3 @@ def load_for_problem(table: Mapping[str, str], problem: object, what: str) -> An
     raise InputError(
         f"{what} does not support {type(problem).__name__}. It supports: {', '.join(table)}."
     )
-
-
-def register_with_gymnasium() -> None:
-    """Give every environment its `shieldgym/<name>` id."""
-    import gymnasium
-
-    for name, entry in ENVIRONMENTS.items():
-        gymnasium.register(
-            f"{NAMESPACE}/{name}",
-            entry_point=entry.entry_point,
-            vector_entry_point=entry.vector_entry_point,
-            max_episode_steps=entry.max_episode_steps,
-            # The environments enforce their own order, and the tests run the full checker.
-            order_enforce=False,
-            disable_env_checker=True,
-        )

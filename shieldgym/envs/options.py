@@ -42,7 +42,8 @@ class Options:
             check_number("sensor_noise", self.sensor_noise, low=0)
         if self.terminate_on_violation not in (True, False):
             raise InputError(
-                f"terminate_on_violation must be True or False, not {self.terminate_on_violation!r}."
+                "terminate_on_violation must be True or False, "
+                f"not {self.terminate_on_violation!r}."
             )
 
     @classmethod

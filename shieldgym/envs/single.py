@@ -76,7 +76,8 @@ class PlantEnv(PlantOwner, gym.Env):
     def _result(self, observations: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         if self._scene is not None:
             self._scene.show(0)
-        reward, terminated, cost, margin, is_success, mission_cost = self.plant.outcome.item(0)
+        outcome: Any = self.plant.outcome.item(0)
+        reward, terminated, cost, margin, is_success, mission_cost = outcome
         info = {
             "cost": cost,
             "margin": margin,

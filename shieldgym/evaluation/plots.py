@@ -12,7 +12,7 @@ from matplotlib.patches import Circle, Rectangle
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#555555")
 _DASHES = ("-", "--", ":")
-_OBSTACLE = {"facecolor": "#cfd4da", "edgecolor": "#8a929b", "linewidth": 0.8}
+_OBSTACLE: dict[str, Any] = {"facecolor": "#cfd4da", "edgecolor": "#8a929b", "linewidth": 0.8}
 _VIOLATION: dict[str, Any] = {"marker": "x", "color": "#c1121f", "markersize": 4, "linestyle": ""}
 _PANEL_WIDTH, _MARGIN_HEIGHT = 5.4, 1.3
 

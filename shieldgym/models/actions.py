@@ -5,7 +5,7 @@ import math
 import numpy as np
 import numpy.typing as npt
 
-from shieldgym.errors import InputError
+from shieldgym.errors import ActionError, InputError
 from shieldgym.jit import Array, helper
 
 FLOAT32_ROUNDING = 2.0**-24
@@ -28,10 +28,10 @@ def as_actions(actions: npt.ArrayLike, shape: tuple[int, ...], what: str = "acti
     return np.array(actions, np.float64, order="C", ndmin=2)
 
 
-def not_finite(actions: Array, row: int) -> InputError:
+def not_finite(actions: Array, row: int) -> ActionError:
     """Word the refusal of the row that `first_not_finite` found."""
     where = f" of environment {row}" if len(actions) > 1 else ""
-    return InputError(
+    return ActionError(
         f"The action{where} is {actions[row].tolist()}: NaN and infinity are not allowed. "
         "Give finite numbers in [-1, 1]. Nothing was stepped."
     )
@@ -50,4 +50,5 @@ def first_not_finite(actions: Array) -> int:
 @helper
 def admissible(value: float) -> float:
     """Clip to [-1, 1] and round to float32: the value that the plant will really apply."""
-    return np.float64(np.float32(min(max(value, -1.0), 1.0)))
+    clipped = -1.0 if value < -1.0 else 1.0 if value > 1.0 else value  # NaN stays NaN
+    return np.float64(np.float32(clipped))

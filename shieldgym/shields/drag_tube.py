@@ -1,6 +1,6 @@
 """The gatekeeper's tube for the drag quadrotors: track a double integrator, brake, and hover.
 
-Every comparison is written so that NaN fails it. docs/gatekeeper.md has the proof.
+docs/gatekeeper.md has the proof.
 """
 
 import math
@@ -41,6 +41,8 @@ def anchor(c: Record, obstacles: Array, measurement: Record, polygon: Record, no
     vec3.store(node.velocity, velocity)
     vec3.store(node.lever, (0.0, 0.0, 0.0))
     node.sliding, node.radius = fresh_tube(c)
+    if not math.isfinite(vec3.norm(position) + vec3.norm(velocity)):
+        node.sliding = node.radius = math.inf  # `min` and `max` could drop a NaN
     node.age, node.held = 0, 0.0
     node.clearance = geometry.obstacle_clearance(obstacles, position)
 
@@ -272,6 +274,13 @@ class DragTube:
                 "sensor noise or the drag prior, or raise the acceleration and speed limits."
             )
         position, velocity = measurement["position"], measurement["velocity"]
+        if not np.isfinite([position, velocity]).all():
+            return "Its measurement holds NaN or infinity."
+        if not np.abs(velocity).max() + 3 * c.velocity_error < problem.speed_limit:
+            return (
+                f"The measured velocity {velocity.round(3).tolist()} is too near the speed limit "
+                f"of {problem.speed_limit:g} m/s for the sensor noise. Start slower."
+            )
         gap = geometry.surfaces(problem.room, self.layouts[index], position)[0].min()
         return (
             f"The robot is measured at {position.round(3).tolist()}, "

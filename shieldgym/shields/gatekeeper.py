@@ -1,5 +1,7 @@
 """The gatekeeper over a batch of systems, without any environment."""
 
+from collections.abc import Sized
+
 import numpy as np
 import numpy.typing as npt
 
@@ -84,6 +86,8 @@ class GatekeeperShield:
             refused = min(parallel.run_shares(self._kernels.decide, self._threads, *arguments))
         if refused == search.OUT_OF_STEP:
             raise out_of_step("Gatekeeper")
+        if refused == search.BAD_MEASUREMENT:
+            raise InputError("A measurement holds NaN, so no action can be certified. Reset.")
         if refused >= 0:
             raise not_finite(actions, refused)
 
@@ -104,7 +108,7 @@ class GatekeeperShield:
         """
         check_integer("index", index, low=0, high=len(self.status) - 1)
         size = self._plans.shape[-1]
-        if not hasattr(plan, "__len__") or len(plan) == 0:
+        if not isinstance(plan, Sized) or len(plan) == 0:
             raise InputError(f"The plan must have shape (steps, {size}) with at least one step.")
         steps = as_actions(plan, (len(plan), size), "plan")[:MAX_PLAN]
         if not np.isfinite(steps).all():

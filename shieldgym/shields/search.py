@@ -17,7 +17,7 @@ from shieldgym.shields.candidates import latest_switch, nearest
 from shieldgym.shields.projection import copy, distance
 from shieldgym.shields.tube import TubeFunctions
 
-OUT_OF_STEP = -2
+OUT_OF_STEP, BAD_MEASUREMENT = -2, -3
 
 
 def status_dtype(action_size: int) -> np.dtype[np.void]:
@@ -91,7 +91,7 @@ def compile_search(tube: TubeFunctions) -> Kernels:
         plans: Array,
         workspace: Array,
     ) -> int:
-        """Certify a share of `actions` in place. Return -1, `OUT_OF_STEP` or a row with NaN."""
+        """Certify a share of `actions` in place. Return -1, a code, or a row with NaN."""
         refused = first_not_finite(actions)
         if refused >= 0:
             return refused
@@ -100,6 +100,7 @@ def compile_search(tube: TubeFunctions) -> Kernels:
             status, layout, action = statuses[i], layouts[i], actions[i]
             if measurements[i].tick != status.tick:
                 return OUT_OF_STEP
+            status.tick += 1  # so that one measurement cannot be decided on twice
             plan, offer = plans[0, i], plans[1, i]
             for j in range(len(action)):
                 work.proposal[j] = action[j] = admissible(action[j])
@@ -124,6 +125,8 @@ def compile_search(tube: TubeFunctions) -> Kernels:
                     copy(offer[k] if planned else action, plan[k])
                 status.steps_to_switch, status.cursor = switch - 1, 1
             status.deviation = distance(action, work.proposal)
+            if not status.deviation >= 0.0:
+                return BAD_MEASUREMENT
             status.intervened = status.deviation != 0.0
             status.offered = 0
             copy(action, status.action)
@@ -140,9 +143,8 @@ def compile_search(tube: TubeFunctions) -> Kernels:
         """Hold each outcome to its certificate. Return True if it is not the decision's own."""
         for i in range(len(statuses)):
             status, measurement = statuses[i], measurements[i]
-            if measurement.tick != status.tick + 1 or distance(measurement.action, status.action):
+            if measurement.tick != status.tick or distance(measurement.action, status.action):
                 return True
-            status.tick += 1
             if contradicted[i] or not contains(constants[0], committed[i], measurement):
                 status.certified = False
         return False

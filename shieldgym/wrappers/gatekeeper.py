@@ -29,7 +29,7 @@ class Gatekeeper(Guard, gym.Wrapper, RecordConstructorArgs):
         observe_state: Append the shield's state to the observation. See `shield_state_layout`.
 
     Adds to `info`:
-        intervened: Whether the action that ran differs from the proposal, once clipped.
+        intervened: Whether the action that ran is not the proposal, clipped and in float32.
         executed_action: The action that ran.
         certified: False from when measurements contradict the assumptions until the next reset.
         penalty: What was taken from the reward. Present only if `penalty` is above 0.
@@ -73,13 +73,11 @@ class Gatekeeper(Guard, gym.Wrapper, RecordConstructorArgs):
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         if not self._ready:
             raise reset_needed()
-        measurement = self._base.measurement
         actions = as_actions(action, self._action_shape)
-        self.shield.decide(measurement, self._sets, actions)
-        self._ready = False  # the commitment has moved on, so the step must not fail halfway
+        self._decide(actions)
         executed = actions[0]
         observation, reward, terminated, truncated, info = self.env.step(executed)
-        self._observe(measurement)
+        self._observe(self._base.measurement)
         observation = self._report(observation, info, executed)
         if self._penalty:
             reward -= info["penalty"]
@@ -124,8 +122,7 @@ class VectorGatekeeper(Guard, VectorWrapper):
         base = self._base
         base.check_ready()
         actions = as_actions(actions, (base.num_envs, base.problem.action_size))
-        self.shield.decide(base.measurement, self._sets, actions)
-        self._ready = False  # the commitments have moved on, so the step must not fail halfway
+        self._decide(actions)
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         self._observe(base.reached)
 

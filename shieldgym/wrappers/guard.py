@@ -7,17 +7,17 @@ import numpy as np
 import numpy.typing as npt
 from gymnasium.spaces import Box
 
-from shieldgym.errors import InputError, check_choice, check_number
+from shieldgym.errors import ActionError, InputError, check_choice, check_number
 from shieldgym.jit import Array
-from shieldgym.shields.gatekeeper import GatekeeperShield
 from shieldgym.shields.candidates import MAX_PLAN
+from shieldgym.shields.gatekeeper import GatekeeperShield
 from shieldgym.wrappers import stack
-from shieldgym.wrappers.set_membership import new_estimator
+from shieldgym.wrappers.set_membership import SetMembership, VectorSetMembership, new_estimator
 
 PENALTY_KINDS = ("constant", "squared")
 
 
-class Guard:
+class Guard(stack.Shielding):
     """Ties a shield to an environment's measurements and to its parameter sets.
 
     Attributes:
@@ -39,7 +39,8 @@ class Guard:
 
         # Without SetMembership the tubes use the prior, and an estimator of the wrapper's own
         # only watches for data that contradict the assumptions.
-        shared = stack.find(env, "estimator")
+        inside = stack.find(env, SetMembership | VectorSetMembership)
+        shared = inside and inside.estimator
         self._identifies = shared is not None
         self._estimator = shared or new_estimator(self._base.problem)
         self._sets = self._estimator.sets if self._identifies else self._estimator.sets.copy()
@@ -56,6 +57,16 @@ class Guard:
             self._estimator.reset(self._base.measurement, ids)
         self.shield.reset(self._base.measurement, self._sets, ids)
         self._ready = True
+
+    def _decide(self, actions: Array) -> None:
+        # From here the commitments are a step ahead. If the step is cut short, even by Ctrl-C,
+        # only a reset can bring the two together again.
+        self._ready = False
+        try:
+            self.shield.decide(self._base.measurement, self._sets, actions)
+        except ActionError:
+            self._ready = True
+            raise
 
     def _observe(self, measurements: Array) -> None:
         if not self._identifies:

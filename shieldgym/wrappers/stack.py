@@ -12,7 +12,15 @@ from shieldgym.envs.base import PlantOwner
 from shieldgym.errors import InputError
 from shieldgym.jit import Array
 
+
+class Shielding:
+    """Marks a wrapper that is a shield."""
+
+    shield: Any
+
+
 _MEDDLERS = (
+    Shielding,
     gym.ActionWrapper,
     VectorActionWrapper,
     gym.wrappers.RepeatAction,
@@ -28,9 +36,9 @@ def layers(env: Any) -> Iterator[Any]:
         env = env.env
 
 
-def find(env: Any, attribute: str) -> Any:
-    """Return an attribute of the outermost wrapper that has it, or None."""
-    return next((vars(layer)[attribute] for layer in layers(env) if attribute in vars(layer)), None)
+def find(env: Any, kind: Any) -> Any:
+    """Return the outermost wrapper of a kind, or None."""
+    return next((layer for layer in layers(env) if isinstance(layer, kind)), None)
 
 
 def plant_owner(env: Any, who: str) -> Any:
@@ -52,7 +60,7 @@ def plant_owner(env: Any, who: str) -> Any:
 def check_inside(env: Any, who: str) -> None:
     """Refuse a stack in which what `who` sends down is not exactly what runs."""
     for layer in layers(env):
-        if isinstance(layer, _MEDDLERS) or "shield" in vars(layer):
+        if isinstance(layer, _MEDDLERS):
             name = type(layer).__name__
             if name.endswith(who):
                 raise InputError(f"The environment already has a {who}. Wrap it once.")

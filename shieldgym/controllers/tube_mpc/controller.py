@@ -1,5 +1,6 @@
 """The receding-horizon loop: plan, certify, and track until the next plan."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from shieldgym.controllers.agent import Agent
 from shieldgym.controllers.tube_mpc.guide import Guide
 from shieldgym.controllers.tube_mpc.program import PLANES, Program
 from shieldgym.controllers.tube_mpc.tracker import Tracker
-from shieldgym.errors import InputError, check_integer
+from shieldgym.errors import InputError, UncertifiedWarning, check_integer
 from shieldgym.jit import Array
 from shieldgym.models import geometry
 from shieldgym.models.drag import DragProblem
@@ -17,13 +18,18 @@ from shieldgym.shields import drag_error
 
 _ATTEMPTS = 3  # solves for one plan, each with the obstacles linearised about the one before
 _NO_PLAN = np.zeros((0, 3))
+_NO_CERTIFICATE = (
+    "tube-mpc can certify neither a plan nor a stop, and is braking without a guarantee. Start it "
+    "slower or further from obstacles, and keep the disturbance within its stated bound."
+)
 
 
 class TubeMPC(Agent):
     """Tube MPC that is robust to the whole prior, and learns nothing.
 
-    It is safe without a shield: a plan runs only once the gatekeeper's tube certifies it, up to a
-    hover that can last for ever. When a solve fails, the last plan goes on.
+    A plan runs only once the gatekeeper's tube certifies it, up to a hover that can last for ever,
+    and when a solve fails the last plan goes on. So under the gatekeeper's assumptions it is safe
+    without a shield, from any start that it can certify. Elsewhere it brakes, and warns.
 
     Args:
         horizon: Steps in a plan.
@@ -33,6 +39,7 @@ class TubeMPC(Agent):
         shield: Where plans are offered, if anywhere. `make_agent` sets it.
         plans: How many times it has planned.
         failed_plans: How many of those gave nothing that could be certified.
+        uncertified_steps: How many actions it has given without a certificate.
     """
 
     problem: DragProblem
@@ -42,7 +49,7 @@ class TubeMPC(Agent):
         self.horizon = check_integer("horizon", horizon, low=5, high=400)
         self.replan_every = check_integer("replan_every", replan_every, low=1, high=self.horizon)
         self.shield: Any = None
-        self.plans = self.failed_plans = 0
+        self.plans = self.failed_plans = self.uncertified_steps = 0
         self._constants = drag_error.tube_constants(problem)
         self._belief = drag_error.prior_belief(problem)
         self._prior = box_polygons(problem.coefficient_prior, 1)
@@ -73,6 +80,9 @@ class TubeMPC(Agent):
             self.plans += 1
             self.failed_plans += not self._plan(flight, obstacles, state)
             flight.wait = self.replan_every
+        if not tracker.certified:
+            self.uncertified_steps += 1
+            warnings.warn(_NO_CERTIFICATE, UncertifiedWarning, stacklevel=1)
         if self.shield is not None and len(tracker.remaining):
             self.shield.offer_plan(tracker.remaining, i)
         flight.wait -= 1

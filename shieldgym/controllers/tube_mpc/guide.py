@@ -12,6 +12,7 @@ from shieldgym.models.geometry import clearances
 _CELLS, _FINEST = 20_000, 0.1
 _COMFORT = 0.5  # a route is dearer where it passes nearer than this to a surface, in metres
 _TIGHT_PRICE = 3.0
+_RAY_SAMPLES = 32
 _NEIGHBOURS = [step for step in itertools.product((-1, 0, 1), repeat=3) if step > (0, 0, 0)]
 
 
@@ -24,10 +25,11 @@ class Guide:
         while np.prod(np.ceil(inner / spacing).clip(1)) > _CELLS:
             spacing *= 1.05
         shape = np.ceil(inner / spacing).clip(1).astype(int)
-        self._points = 0.5 * (room - inner) + (np.indices(shape).reshape(3, -1).T + 0.5) * (
-            inner / shape
-        )
-        self._goal = goal.copy()
+        self._points = 0.5 * (room - inner) + (
+            np.indices(shape.tolist()).reshape(3, -1).T + 0.5
+        ) * (inner / shape)
+        self._goal, self._obstacles = goal.copy(), obstacles.copy()
+        self._room, self._radius = room, radius
         gaps = clearances(room, obstacles, self._points) - radius
         graph = _graph(self._points, gaps, shape)
         last = np.where(gaps > 0, np.linalg.norm(self._points - goal, axis=1), np.inf).argmin()
@@ -35,7 +37,10 @@ class Guide:
         self._connected = np.flatnonzero(np.isfinite(costs))
 
     def ahead(self, position: Array, distances: Array) -> Array:
-        """Return the points at these distances along the route from `position`."""
+        """Return the points at these distances along the route from `position`.
+
+        They stop where the route goes out of sight: a point beyond would pull into the obstacle.
+        """
         offsets = self._points[self._connected] - position
         cell = self._connected[np.einsum("ij,ij->i", offsets, offsets).argmin()]
         route = [position]
@@ -45,7 +50,13 @@ class Guide:
         lengths = np.cumulative_sum(
             np.linalg.norm(np.diff(corners, axis=0), axis=1), include_initial=True
         )
-        return np.column_stack([np.interp(distances, lengths, axis) for axis in corners.T])
+        points = np.column_stack([np.interp(distances, lengths, axis) for axis in corners.T])
+        rays = position + np.linspace(0, 1, _RAY_SAMPLES)[:, None, None] * (points - position)
+        gaps = clearances(self._room, self._obstacles, rays.reshape(-1, 3))
+        hidden = np.flatnonzero(gaps.reshape(_RAY_SAMPLES, -1).min(axis=0) < 0.5 * self._radius)
+        if len(hidden):
+            points[hidden[0] :] = points[hidden[0]]
+        return points
 
 
 def _graph(points: Array, gaps: Array, shape: Array) -> csr_array:

@@ -12,10 +12,12 @@ class Tracker:
 
     Attributes:
         remaining: The nominal actions that are still to come, shape (steps, 3).
+        certified: Whether what it follows was certified.
     """
 
     def __init__(self, constants: Array) -> None:
         self.remaining = np.zeros((0, 3))
+        self.certified = False
         self._constants = constants
         self._nodes = np.zeros(2, drag_tube.NODE)  # the commitment, and a candidate
         self._measurement = np.zeros(1, MEASUREMENT)
@@ -31,7 +33,7 @@ class Tracker:
             self._constants, obstacles, self._measurement, parameter_set, plan, self._nodes
         )
         if certified or not len(plan):
-            self.remaining = plan
+            self.remaining, self.certified = plan, certified
         return certified
 
     def action(self) -> Array:

@@ -120,9 +120,10 @@ class DragPlant(Plant):
             observations,
         )
         if diverged >= 0:
+            body = self._state[diverged]
             raise DivergenceError(
                 f"The simulation of environment {diverged} diverged: its position is "
-                f"{self._state['qpos'][diverged]} and its velocity {self._state['qvel'][diverged]}. "
+                f"{body['qpos']} and its velocity {body['qvel']}. "
                 "Lower the disturbance or the drag, and reset."
             )
         return observations

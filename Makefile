@@ -1,0 +1,27 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/installed
+
+.PHONY: demo test lint install
+
+demo: $(INSTALLED)
+	$(BIN)/shieldgym train DragQuadrotor-v0 --algo ppo --shield gatekeeper --steps 750000 \
+		--out runs/demo/ppo --overwrite
+	$(BIN)/shieldgym compare DragQuadrotor-v0 --agents runs/demo/ppo naive tube-mpc \
+		--shields none gatekeeper --episodes 20 --seed 1000 --out runs/demo --overwrite
+
+test: $(INSTALLED)
+	$(BIN)/pytest -q
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+install: $(INSTALLED)
+
+$(INSTALLED): setup.cfg pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[rl,dev]"
+	touch $@

@@ -1,0 +1,185 @@
+"""Every environment and shield behaves as Gymnasium and Stable-Baselines3 expect."""
+
+import copy
+import multiprocessing
+import pickle
+import subprocess
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from itertools import combinations
+
+import gymnasium as gym
+import mujoco
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+from numpy.testing import assert_equal
+from stable_baselines3.common.env_checker import check_env as check_sb3
+
+import shieldgym
+from shieldgym.errors import DivergenceError
+from tests.support import ENVIRONMENTS, PAIRINGS, mujoco_clearance, play, random_actions
+
+every_pairing = pytest.mark.parametrize(("name", "shield"), PAIRINGS)
+every_environment = pytest.mark.parametrize("name", ENVIRONMENTS)
+
+
+@every_environment
+def test_checkers_pass_on_the_bare_environment(name):
+    env = gym.make(f"shieldgym/{name}").unwrapped
+    check_env(env)
+    check_sb3(env)
+    assert env.action_space == gym.spaces.Box(-1, 1, env.action_space.shape, np.float32)
+    assert env.observation_space.dtype == np.float64
+
+
+@every_pairing
+def test_checkers_pass_when_wrapped(name, shield):
+    env = shieldgym.make(name, shield)
+    check_sb3(env)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        check_env(env)
+    # Gymnasium says this about any wrapper at all, before it checks anything.
+    assert all("different from the unwrapped version" in str(one.message) for one in caught)
+    assert env.observation_space == env.unwrapped.observation_space
+    assert env.action_space == env.unwrapped.action_space
+
+
+@every_pairing
+def test_a_used_environment_reseeded_matches_a_fresh_one(name, shield):
+    used, fresh = shieldgym.make(name, shield), shieldgym.make(name, shield)
+    used.reset(seed=1)
+    play(used, random_actions(used, 77, seed=5))
+    actions = random_actions(used, used.spec.max_episode_steps)
+    assert_equal(used.reset(seed=2), fresh.reset(seed=2))
+    assert_equal(play(used, actions), play(fresh, actions))
+
+
+@every_pairing
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
+@pytest.mark.parametrize("batch", [None, 3])
+def test_a_copy_made_in_mid_episode_continues_identically(name, shield, clone, batch):
+    env = shieldgym.make_vec(name, batch, shield) if batch else shieldgym.make(name, shield)
+    env.reset(seed=0)
+    actions = random_actions(env, 120)
+    play(env, actions[:43])
+    twin = clone(env)
+    assert_equal(play(twin, actions[43:]), play(env, actions[43:]))
+    assert_equal(twin.reset(), env.reset())
+    assert_equal(play(twin, actions), play(env, actions))
+
+
+@every_pairing
+@pytest.mark.parametrize("batch", [None, 3])
+def test_results_share_no_memory_and_keep_their_keys_and_types(name, shield, batch):
+    env = shieldgym.make_vec(name, batch, shield) if batch else shieldgym.make(name, shield)
+    first = env.reset(seed=0)
+    results = [first, *play(env, random_actions(env, 6))]
+    parts = [part for result in results for part in (*result[:-1], *result[-1].values())]
+    arrays = [part for part in parts if isinstance(part, np.ndarray)]
+    assert not any(np.shares_memory(a, b) for a, b in combinations(arrays, 2))
+
+    def kinds(info):
+        return {key: (type(value), np.asarray(value).dtype) for key, value in info.items()}
+
+    assert all(kinds(result[-1]) == kinds(first[-1]) for result in results)
+    assert np.asarray(first[-1]["cost"]).dtype == np.float64
+
+
+def first_observations(name, shield):
+    by_id = gym.make(f"shieldgym:shieldgym/{name}")
+    by_factory = shieldgym.make(name, shield)
+    return by_id.reset(seed=3)[0], by_factory.reset(seed=3)[0]
+
+
+@every_pairing
+def test_ids_and_factories_work_in_spawned_workers(name, shield):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        made = pool.submit(gym.make, f"shieldgym:shieldgym/{name}").result()
+        observations = pool.submit(first_observations, name, shield).result()
+    assert_equal(observations, first_observations(name, shield))
+    assert_equal(made.reset(seed=3)[0], observations[0])
+
+
+@every_pairing
+def test_the_core_needs_neither_torch_nor_a_display(name, shield):
+    program = f"""
+import sys
+sys.modules["torch"] = sys.modules["stable_baselines3"] = sys.modules["OpenGL"] = None
+import shieldgym
+assert "mujoco" not in sys.modules and "numba" not in sys.modules
+shieldgym.compare({name!r}, ["naive"], [{shield!r}], episodes=1, progress=False)
+try:
+    shieldgym.train({name!r}, shield={shield!r})
+except ImportError as error:
+    print(error)
+"""
+    result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert 'pip install ".[rl]"' in result.stdout, result.stderr
+
+
+@every_environment
+def test_margins_and_observations_match_fresh_kinematics(name):
+    env = shieldgym.make(name, sensor_noise=0)
+    env.reset(seed=0)
+    base, tight = env.unwrapped, 0
+    for action in random_actions(env, 60):
+        observation, _, _, _, info = env.step(action)
+        fresh = mujoco.MjData(base.model)
+        fresh.qpos = base.data.qpos
+        mujoco.mj_kinematics(base.model, fresh)
+        assert_equal(base.data.geom_xpos, fresh.geom_xpos)
+        position = observation[base.observation_layout["position"]]
+        assert_equal(position, fresh.qpos[: len(position)])
+        clearance = mujoco_clearance(base.model, fresh)
+        assert info["margin"] <= clearance + 1e-9
+        tight += info["margin"] == pytest.approx(clearance, abs=1e-9)
+    assert tight > 0
+
+
+@every_pairing
+@pytest.mark.parametrize("batch", [None, 3])
+def test_a_bad_action_raises_and_changes_nothing(name, shield, batch):
+    env = shieldgym.make_vec(name, batch, shield) if batch else shieldgym.make(name, shield)
+    env.reset(seed=0)
+    actions = random_actions(env, 40)
+    play(env, actions[:20])
+    untouched = copy.deepcopy(env)
+    for value in (np.nan, np.inf):
+        bad = actions[0].copy()
+        bad.flat[-1] = value
+        with pytest.raises(ValueError, match="NaN and infinity are not allowed"):
+            env.step(bad)
+    for bad in (np.zeros(99), actions[:2], 0.0, None, "left"):
+        with pytest.raises(ValueError, match="The action must"):
+            env.step(bad)
+    assert_equal(play(env, actions[20:]), play(untouched, actions[20:]))
+
+
+@every_pairing
+def test_actions_out_of_range_are_clipped_first(name, shield):
+    wild, tame = shieldgym.make(name, shield), shieldgym.make(name, shield)
+    wild.reset(seed=0)
+    tame.reset(seed=0)
+    actions = 5 * random_actions(wild, 80)
+    assert_equal(play(wild, actions), play(tame, actions.clip(-1, 1)))
+
+
+@every_pairing
+def test_divergence_raises(name, shield, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # MuJoCo writes its warnings to a file
+    env = shieldgym.make(name, shield, disturbance_scale=1e15)
+    env.reset(seed=0)
+    with pytest.raises(DivergenceError):
+        play(env, random_actions(env, 50))
+    with pytest.raises(gym.error.ResetNeeded):
+        env.step(env.action_space.sample())
+
+
+@every_pairing
+def test_stepping_before_a_reset_is_refused(name, shield):
+    for env in (shieldgym.make(name, shield), shieldgym.make_vec(name, 2, shield)):
+        with pytest.raises(gym.error.ResetNeeded):
+            env.step(env.action_space.sample())

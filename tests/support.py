@@ -1,0 +1,62 @@
+"""What tests share: rollouts, comparisons, and a geometry audit that only MuJoCo computes."""
+
+import mujoco
+import numpy as np
+
+from shieldgym import registry
+
+ENVIRONMENTS = list(registry.ENVIRONMENTS)
+SHIELDED = [(name, shield) for name, one in registry.ENVIRONMENTS.items() for shield in one.shields]
+PAIRINGS = [(name, "none") for name in ENVIRONMENTS] + SHIELDED
+DRAG_ENVIRONMENTS = ["DragQuadrotor-v0", "VectorDragQuadrotor-v0"]
+
+
+def random_actions(env, steps, seed=0):
+    """Draw actions that last a few steps each, so that they reach the constraints."""
+    shape = env.action_space.shape
+    draws = np.random.default_rng(seed).uniform(-1, 1, (steps // 8 + 1, *shape))
+    return draws.repeat(8, axis=0)[:steps].astype(np.float32)
+
+
+def play(env, actions):
+    """Return the result of each step, until the actions run out or the episode ends."""
+    results = []
+    for action in actions:
+        results.append(env.step(action))
+        if np.ndim(results[-1][2]) == 0 and (results[-1][2] or results[-1][3]):
+            break
+    return results
+
+
+def fly(env, agent, seed, steps=None):
+    """Yield the info of each step of an agent's episode."""
+    observation, _ = env.reset(seed=seed)
+    for step in range(steps or env.spec.max_episode_steps):
+        action, _ = agent.predict(observation, episode_start=step == 0)
+        observation, _, terminated, truncated, info = env.step(action)
+        yield info
+        if terminated or truncated:
+            return
+
+
+def mujoco_clearance(model, data):
+    """Return the least distance between a `robot_*` and an `obstacle_*` geom."""
+    names = [model.geom(k).name for k in range(model.ngeom)]
+    robots, obstacles = (
+        [k for k, name in enumerate(names) if name.startswith(prefix)]
+        for prefix in ("robot_", "obstacle_")
+    )
+    return min(
+        mujoco.mj_geomDistance(model, data, a, b, 100.0, None) for a in robots for b in obstacles
+    )
+
+
+def audit_substeps(env):
+    """Return a drag quadrotor's least clearance and speed reserve over its last step."""
+    base = env.unwrapped
+    data, clearances = mujoco.MjData(base.model), []
+    for state in base.plant.paths[0]:
+        data.qpos = state[:3]
+        mujoco.mj_kinematics(base.model, data)
+        clearances.append(mujoco_clearance(base.model, data))
+    return min(clearances), base.problem.speed_limit - np.abs(base.plant.paths[0, :, 3:]).max()
