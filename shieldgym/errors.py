@@ -6,7 +6,10 @@ import math
 from collections.abc import Collection
 from numbers import Integral, Real
 from types import ModuleType
-from typing import cast
+from typing import Any, cast
+
+import numpy as np
+import numpy.typing as npt
 
 
 class ShieldGymError(Exception):
@@ -31,6 +34,10 @@ class DivergenceError(ShieldGymError, RuntimeError):
 
 class RenderingError(ShieldGymError, RuntimeError):
     """No OpenGL back end works."""
+
+
+class DeviceError(ShieldGymError, RuntimeError):
+    """A GPU was asked for, and cannot be used."""
 
 
 class MissingExtraError(ShieldGymError, ImportError):
@@ -97,3 +104,21 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This needs {module}, which could not be imported ({error}). "
             f'In your clone of shieldgym, run: pip install ".[{extra}]"'
         ) from error
+
+
+def check_array(name: str, value: object, *shapes: tuple[int | None, ...]) -> npt.NDArray[Any]:
+    """Return a finite float array with one of the shapes, where None stands for any length."""
+    try:
+        array = np.array(value, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers: {error}") from error
+    if not any(
+        len(shape) == array.ndim
+        and all(want in (None, got) for want, got in zip(shape, array.shape, strict=True))
+        for shape in shapes
+    ):
+        allowed = " or ".join(str(shape).replace("None", "any") for shape in shapes)
+        raise InputError(f"{name} must have shape {allowed}, not {array.shape}.")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinity.")
+    return array

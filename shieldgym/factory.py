@@ -80,7 +80,9 @@ def make_agent(name: str, env: Any, **options: Any) -> Any:
     agents = registry.entry_of(base).agents
     check_choice("agent", name, agents)
     agent_class = registry.load(agents[name])
-    _check_options(f"option of {name}", options, agent_class)
+    known = list(inspect.signature(agent_class).parameters)[1:]
+    for key in options:
+        check_choice(f"option of {name}", key, known or ["(it has none)"])
     agent = agent_class(base.problem, **options)
     wrapper = stack.find(env, stack.Shielding)
     if hasattr(agent, "shield") and wrapper is not None:
@@ -93,6 +95,10 @@ def check_shield(env_id: str, shield: str | None) -> None:
     name = registry.environment_name(env_id)
     if shield is not None:
         shields = (NO_SHIELD, *registry.ENVIRONMENTS[name].shields)
+        if shield in registry.SHIELDS and shield not in shields:
+            raise InputError(
+                f"{shield} does not work on {name}. Choose from: {', '.join(shields)}."
+            )
         check_choice("shield", shield, shields)
 
 
@@ -115,12 +121,4 @@ def wrap(env: Any, shield: str | None, identify: bool, options: Mapping[str, Any
                 f"Options of a shield were given ({', '.join(options)}), but no shield."
             )
         return env
-    wrapper = registry.load(registry.SHIELDS[shield])
-    _check_options(f"option of {shield}", options or {}, wrapper)
-    return wrapper(env, **(options or {}))
-
-
-def _check_options(what: str, options: Mapping[str, Any], kind: Any) -> None:
-    names = list(inspect.signature(kind.__init__).parameters)[2:]
-    for key in options:
-        check_choice(what, key, names or ["(it has none)"])
+    return registry.load(registry.SHIELDS[shield])(env, **(options or {}))

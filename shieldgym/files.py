@@ -1,14 +1,22 @@
 """Reading users' files and saving results, in one place."""
 
 import codecs
+import contextlib
+import io
 import json
 import os
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
+
+import numpy as np
 
 from shieldgym.errors import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
+ARCHIVE_LIMIT = 2**28
 
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -97,3 +105,35 @@ def write_atomically(path: Path, content: str | bytes) -> None:
         raise InputError(f"Cannot write {path}: {error.strerror}.") from error
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def write_arrays(
+    path: PathLike, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
+) -> None:
+    """Save arrays as a NumPy archive, with a JSON header that says what they are."""
+    content = io.BytesIO()
+    np.savez(
+        content, header=json.dumps({"kind": kind, "format_version": version, **header}), **arrays
+    )
+    write_atomically(Path(path), content.getvalue())
+
+
+@contextlib.contextmanager
+def read_arrays(path: PathLike, kind: str, version: int) -> Iterator[tuple[dict[str, Any], Any]]:
+    """Open what `write_arrays` saved, without pickle. Errors in the body count as damage."""
+    content = io.BytesIO(read_bytes(path, ARCHIVE_LIMIT))
+    try:
+        with zipfile.ZipFile(content) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > ARCHIVE_LIMIT:
+                raise ValueError(f"it unpacks to more than {ARCHIVE_LIMIT / 2**20:g} MiB")
+        content.seek(0)
+        with np.load(content, allow_pickle=False) as arrays:
+            header = dict(json.loads(arrays["header"].item()))
+            if (found := header.pop("kind")) != kind:
+                raise InputError(f"{path} holds {found}, not {kind}.")
+            check_format(path, header.pop("format_version", None), version)
+            yield header, arrays
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged, or is not {kind}: {error}.") from error

@@ -38,6 +38,18 @@ _DRAG_AGENTS = {
     "tube-mpc": "shieldgym.controllers.tube_mpc:TubeMPC",
 }
 
+
+def _course_agents(vehicle: str) -> dict[str, str]:
+    return {
+        "random": "shieldgym.controllers.baselines:RandomAgent",
+        "naive": f"shieldgym.controllers.pilots:Naive{vehicle}",
+        "reckless": f"shieldgym.controllers.pilots:Reckless{vehicle}",
+        "nrto": "shieldgym.controllers.nrto.agents:NRTOAgent",
+        "nrto-le": "shieldgym.controllers.nrto.agents:NRTOLEAgent",
+        "nominal-trajopt": "shieldgym.controllers.nrto.agents:NominalAgent",
+    }
+
+
 ENVIRONMENTS = {
     "DragQuadrotor-v0": Environment(
         "shieldgym.envs.drag_quadrotor:DragQuadrotorEnv",
@@ -55,9 +67,25 @@ ENVIRONMENTS = {
         ("gatekeeper",),
         _DRAG_AGENTS,
     ),
+    "Unicycle-v0": Environment(
+        "shieldgym.envs.course:UnicycleEnv",
+        "shieldgym.envs.course:UnicycleVectorEnv",
+        "Unicycle among obstacles, with a fixed time and a budget of disturbance",
+        300,
+        ("nrto",),
+        _course_agents("Unicycle"),
+    ),
+    "Quadcopter-v0": Environment(
+        "shieldgym.envs.course:QuadcopterEnv",
+        "shieldgym.envs.course:QuadcopterVectorEnv",
+        "Rigid-body quadcopter among obstacles, with a fixed time and a budget of disturbance",
+        300,
+        ("nrto",),
+        _course_agents("Quadcopter"),
+    ),
 }
 
-SHIELDS = {"gatekeeper": "shieldgym.wrappers:Gatekeeper"}
+SHIELDS = {"gatekeeper": "shieldgym.wrappers:Gatekeeper", "nrto": "shieldgym.wrappers:RobustPolicy"}
 ALGORITHMS = {"ppo": "shieldgym.learners.ppo:PPOLearner"}
 
 # By the class of `problem`: the gatekeeper's tube, and the estimator behind `SetMembership`.

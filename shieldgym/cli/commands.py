@@ -87,7 +87,7 @@ def train(
     env: str,
     /,
     algo: str = "ppo",
-    shield: str = "gatekeeper",
+    shield: str = "default",
     steps: int = 1_000_000,
     seed: int = 0,
     num_envs: int = 64,
@@ -103,7 +103,7 @@ def train(
     Args:
         env: An environment from `shieldgym list`.
         algo: The algorithm of Stable-Baselines3 to train.
-        shield: A shield's name, or "none".
+        shield: A shield's name, "none", or "default" for the environment's first.
         steps: How many steps to train for.
         seed: Seeds the network and the episodes.
         num_envs: How many environments run side by side.

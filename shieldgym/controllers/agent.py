@@ -45,3 +45,11 @@ class Agent(ABC):
 
     def _read(self, observations: Array, name: str) -> Array:
         return observations[:, self.problem.observation_layout[name]]
+
+    def _check_goal(self, observations: Array, goals: Array) -> None:
+        """A planner reads the layout from its problem, so the observation must belong to that."""
+        if not np.abs(self._read(observations, "goal") - goals).max() < 1e-4:
+            raise InputError(
+                "The observation's goal is not this agent's. Give it unnormalised observations of "
+                "the environment that it was made for."
+            )

@@ -4,9 +4,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, TypeAlias
 
+import numpy as np
 import numpy.typing as npt
 
-from shieldgym.errors import InputError, check_choice, check_number
+from shieldgym.errors import InputError, check_choice, check_number, check_numbers
 from shieldgym.jit import Array
 
 DISTURBANCES = ("none", "random", "adversarial")
@@ -60,3 +61,12 @@ class Options:
     def disturbance_mode(self) -> int:
         """The disturbance as one of the codes that compiled code compares."""
         return CUSTOM if callable(self.disturbance) else DISTURBANCES.index(self.disturbance)
+
+    def custom_disturbances(self, times: Array, states: Array, size: int) -> Array:
+        """Ask the user's function about each environment, and scale its answers."""
+        function: Any = self.disturbance
+        pushes = [function(*pair) for pair in zip(times.tolist(), states.copy(), strict=True)]
+        checked = [
+            check_numbers("the disturbance function's result", push, size) for push in pushes
+        ]
+        return self.disturbance_scale * np.array(checked)

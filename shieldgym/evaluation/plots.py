@@ -13,6 +13,7 @@ from matplotlib.patches import Circle, Rectangle
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#555555")
 _DASHES = ("-", "--", ":")
 _OBSTACLE: dict[str, Any] = {"facecolor": "#cfd4da", "edgecolor": "#8a929b", "linewidth": 0.8}
+_GOAL: dict[str, Any] = {"facecolor": "#c9ecd2", "edgecolor": "#2b8a3e"}
 _VIOLATION: dict[str, Any] = {"marker": "x", "color": "#c1121f", "markersize": 4, "linestyle": ""}
 _PANEL_WIDTH, _MARGIN_HEIGHT = 5.4, 1.3
 
@@ -38,7 +39,7 @@ def episode_figure(traces: Sequence[Mapping[str, Any]], agents: Sequence[str]) -
         for k, agent in enumerate(agents)
     }
     for (above, below), shield in zip(axes.T, shields, strict=True):
-        _draw_course(above, course)
+        draw_course(above, course)
         above.set_title("No shield" if shield == "none" else f"Shield: {shield}", fontsize=11)
         for trace in traces:
             if trace["shield"] == shield:
@@ -59,15 +60,18 @@ def episode_figure(traces: Sequence[Mapping[str, Any]], agents: Sequence[str]) -
     return figure
 
 
-def _draw_course(axes: Axes, course: Mapping[str, Any]) -> None:
+def draw_course(axes: Axes, course: Mapping[str, Any]) -> None:
     (x0, x1), (y0, y1) = course["bounds"]
     axes.add_patch(Rectangle((x0, y0), x1 - x0, y1 - y0, fill=False, edgecolor="#444"))
     for x, y, radius in course["discs"]:
         axes.add_patch(Circle((x, y), radius, **_OBSTACLE))
     for x, y, half_x, half_y in course["rectangles"]:
         axes.add_patch(Rectangle((x - half_x, y - half_y), 2 * half_x, 2 * half_y, **_OBSTACLE))
-    x, y, radius = course["goal"]
-    axes.add_patch(Circle((x, y), radius, facecolor="#c9ecd2", edgecolor="#2b8a3e"))
+    x, y, size = course["goal"]
+    if course.get("square_goal"):
+        axes.add_patch(Rectangle((x - size, y - size), 2 * size, 2 * size, **_GOAL))
+    else:
+        axes.add_patch(Circle((x, y), size, **_GOAL))
     axes.set(xlim=(x0 - 0.4, x1 + 0.4), ylim=(y0 - 0.4, y1 + 0.4), aspect="equal", xlabel="x (m)")
     axes.spines[:].set_visible(False)
 

@@ -47,7 +47,7 @@ class Tally:
 def train(
     env_id: str,
     algo: str = "ppo",
-    shield: str | None = "gatekeeper",
+    shield: str | None = "default",
     *,
     steps: int = 1_000_000,
     out: PathLike | None = None,
@@ -61,11 +61,14 @@ def train(
     """Train an agent. Its `training` attribute counts the violations on the way.
 
     Args:
+        shield: A name, "none", or "default" for the first that the environment lists.
         steps: How many steps to train for. It is rounded up to whole rollouts.
         out: A folder for `policy.npz` and `train.json`. If training is interrupted, they hold
             the policy as it was then.
         **keywords: Passed to `shieldgym.make_vec`.
     """
+    if shield == "default":
+        shield = registry.ENVIRONMENTS[registry.environment_name(env_id)].shields[0]
     check_choice("algorithm", algo, registry.ALGORITHMS)
     steps = check_integer("steps", steps, low=1)
     seed = check_integer("seed", seed, low=0, high=2**32 - 1)

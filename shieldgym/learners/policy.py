@@ -1,9 +1,5 @@
 """A trained policy as plain arrays: it opens without pickle and runs without torch."""
 
-import io
-import json
-import zipfile
-import zlib
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,12 +8,12 @@ import numpy as np
 import numpy.typing as npt
 
 from shieldgym.errors import InputError, check_integer
-from shieldgym.files import PathLike, check_format, read_bytes, write_atomically
+from shieldgym.files import PathLike, read_arrays, write_arrays
 from shieldgym.jit import Array
 
 FORMAT_VERSION = 1
 FILE_NAME = "policy.npz"
-SIZE_LIMIT = 2**28
+_KIND = "a trained policy"
 
 
 @dataclass(eq=False)
@@ -71,7 +67,7 @@ class Policy:
         return values.clip(-1.0, 1.0).astype(np.float32), None
 
     def save(self, path: PathLike) -> None:
-        header = {"format_version": FORMAT_VERSION, "clip": self.clip, "training": self.training}
+        header = {"clip": self.clip, "training": self.training}
         arrays: dict[str, Any] = {
             "mean": self.mean,
             "scale": self.scale,
@@ -79,30 +75,14 @@ class Policy:
         }
         for k, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             arrays[f"weight_{k}"], arrays[f"bias_{k}"] = weight, bias
-        content = io.BytesIO()
-        np.savez(content, header=json.dumps(header), **arrays)
-        write_atomically(Path(path), content.getvalue())
+        write_arrays(path, _KIND, FORMAT_VERSION, header, arrays)
 
 
 def load_policy(path: PathLike) -> Policy:
     """Open a `policy.npz`, or the folder that `train` wrote it to."""
     path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
-    content = io.BytesIO(read_bytes(path, SIZE_LIMIT))
-    try:
-        with zipfile.ZipFile(content) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > SIZE_LIMIT:
-                raise ValueError(f"it unpacks to more than {SIZE_LIMIT / 2**20:g} MiB")
-        content.seek(0)
-        with np.load(content, allow_pickle=False) as arrays:
-            header = json.loads(arrays["header"].item())
-            check_format(path, header["format_version"], FORMAT_VERSION)
-            return _assemble(header, arrays)
-    except InputError:
-        raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{path} is damaged, or is not a policy that `shieldgym train` wrote: {error}."
-        ) from error
+    with read_arrays(path, _KIND, FORMAT_VERSION) as (header, arrays):
+        return _assemble(header, arrays)
 
 
 def _assemble(header: dict[str, Any], arrays: Any) -> Policy:

@@ -37,6 +37,14 @@ def not_finite(actions: Array, row: int) -> ActionError:
     )
 
 
+def admitted(actions: Array) -> Array:
+    """Do for a whole batch what `first_not_finite` and `admissible` do in compiled code."""
+    finite = np.isfinite(actions).all(axis=1)
+    if not finite.all():
+        raise not_finite(actions, int(finite.argmin()))
+    return actions.clip(-1.0, 1.0).astype(np.float32).astype(float)
+
+
 @helper
 def first_not_finite(actions: Array) -> int:
     """Return the first row that holds NaN or infinity, or -1."""

@@ -2,20 +2,72 @@
 
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
-from gymnasium.utils import RecordConstructorArgs
-from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
-from gymnasium.vector.utils import batch_space
+import numpy.typing as npt
 
 from shieldgym.jit import Array
-from shieldgym.models.actions import as_actions
-from shieldgym.shields.gatekeeper import HORIZON
+from shieldgym.shields.candidates import MAX_PLAN
+from shieldgym.shields.gatekeeper import HORIZON, GatekeeperShield
 from shieldgym.wrappers import stack
-from shieldgym.wrappers.guard import Guard, reset_needed
+from shieldgym.wrappers.guard import Guard, StateParts
+from shieldgym.wrappers.set_membership import SetMembership, VectorSetMembership, new_estimator
+from shieldgym.wrappers.shielded import ShieldWrapper, VectorShieldWrapper
 
 
-class Gatekeeper(Guard, gym.Wrapper, RecordConstructorArgs):
+class _Gatekeeping(Guard):
+    """Ties the shield to an environment's measurements and to its parameter sets."""
+
+    name = "Gatekeeper"
+
+    def offer_plan(self, plan: npt.ArrayLike, index: int = 0) -> None:
+        """Use a plan of actions, shape (steps, m), as the nominal of the next step."""
+        self.shield.offer_plan(plan, index)
+
+    def _build(self, env: Any, horizon: int = HORIZON) -> None:
+        self.shield = GatekeeperShield(self._base.problem, horizon, self._base.num_threads)
+        # Without SetMembership the tubes use the prior, and an estimator of the wrapper's own
+        # only watches for data that contradict the assumptions.
+        inside = stack.find(env, SetMembership | VectorSetMembership)
+        self._identifies = inside is not None
+        self._estimator = inside.estimator if inside else new_estimator(self._base.problem)
+        self._sets = self._estimator.sets if inside else self._estimator.sets.copy()
+        self._bounds = self._estimator.bounds if inside else self._estimator.bounds.copy()
+
+    def _start(self, ids: Array) -> None:
+        if not self._identifies:
+            self._estimator.reset(self._base.measurement, ids)
+        self.shield.reset(self._base.measurement, self._sets, ids)
+
+    def _choose(self, actions: Array) -> None:
+        self.shield.decide(self._base.measurement, self._sets, actions)
+
+    def _check(self, measurements: Array) -> None:
+        if not self._identifies:
+            self._estimator.update(measurements)
+        self.shield.observe(measurements, self._estimator.contradicted)
+
+    def _own_state(self) -> StateParts:
+        status, prior = self.shield.status, self._base.problem.parameter_prior
+        widest = float(np.max(self._base.observation_space.high))
+        return {
+            "steps_to_switch": (status["steps_to_switch"], 0, MAX_PLAN),
+            "tube_radius": (np.fmin(self.shield.committed["radius"], widest), 0, widest),
+            "parameter_bounds": (self._bounds, prior.min(), prior.max() + 1),
+        }
+
+    def _final_state(self, final: dict[str, Any]) -> Array:
+        state = self._state()
+        if self._identifies:  # SetMembership has already returned these sets to the prior
+            bounds = final["parameter_bounds"].reshape(len(state), -1)
+            state[:, -bounds.shape[1] :] = bounds
+        return state
+
+
+class VectorGatekeeper(_Gatekeeping, VectorShieldWrapper):
+    """`Gatekeeper` for a native vector environment, with the same options."""
+
+
+class Gatekeeper(_Gatekeeping, ShieldWrapper):
     """Run the proposed action if it can be certified safe for all time, and else the nearest one.
 
     docs/gatekeeper.md states the guarantee and its assumptions. Given a vector environment, this
@@ -35,129 +87,4 @@ class Gatekeeper(Guard, gym.Wrapper, RecordConstructorArgs):
         penalty: What was taken from the reward. Present only if `penalty` is above 0.
     """
 
-    def __new__(cls, env: Any = None, *arguments: Any, **options: Any) -> Any:
-        if isinstance(env, VectorEnv):
-            return VectorGatekeeper(env, *arguments, **options)
-        return super().__new__(cls)
-
-    def __init__(
-        self,
-        env: gym.Env,
-        *,
-        horizon: int = HORIZON,
-        penalty: float = 0.0,
-        penalty_kind: str = "constant",
-        observe_state: bool = False,
-    ) -> None:
-        self._guard(env, horizon, penalty, penalty_kind, observe_state)
-        RecordConstructorArgs.__init__(
-            self,
-            horizon=horizon,
-            penalty=penalty,
-            penalty_kind=penalty_kind,
-            observe_state=observe_state,
-        )
-        gym.Wrapper.__init__(self, env)
-        self._action_shape = (self._base.problem.action_size,)
-        if observe_state:
-            self.observation_space = self._extended(env.observation_space)
-
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
-        self._ready = False
-        observation, info = self.env.reset(seed=seed, options=options)
-        self._begin(stack.FIRST)
-        return self._report(observation, info, np.zeros(self._action_shape)), info
-
-    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        if not self._ready:
-            raise reset_needed()
-        actions = as_actions(action, self._action_shape)
-        self._decide(actions)
-        executed = actions[0]
-        observation, reward, terminated, truncated, info = self.env.step(executed)
-        self._observe(self._base.measurement)
-        observation = self._report(observation, info, executed)
-        if self._penalty:
-            reward -= info["penalty"]
-        return observation, reward, terminated, truncated, info
-
-    def _report(self, observation: Any, info: dict[str, Any], executed: Array) -> Any:
-        info["intervened"], info["certified"] = self.shield.status.item(0)[:2]
-        info["executed_action"] = executed.astype(np.float32)
-        if self._penalty:
-            info["penalty"] = self._penalties().item(0)
-        return np.append(observation, self._state()) if self._observe_state else observation
-
-
-class VectorGatekeeper(Guard, VectorWrapper):
-    """`Gatekeeper` for a native vector environment, with the same options."""
-
-    def __init__(
-        self,
-        env: VectorEnv,
-        *,
-        horizon: int = HORIZON,
-        penalty: float = 0.0,
-        penalty_kind: str = "constant",
-        observe_state: bool = False,
-    ) -> None:
-        VectorWrapper.__init__(self, env)
-        self._guard(env, horizon, penalty, penalty_kind, observe_state)
-        if observe_state:
-            self.single_observation_space = self._extended(env.single_observation_space)
-            self.observation_space = batch_space(self.single_observation_space, env.num_envs)
-
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
-        if not self._ready and not np.all((options or {}).get("reset_mask", True)):
-            raise gym.error.ResetNeeded("Reset every environment before using reset_mask.")
-        observations, info = self.env.reset(seed=seed, options=options)
-        self._begin(stack.restarted(self._base))
-        return self._report(observations, info), info
-
-    def step(self, actions: Any) -> Any:
-        if not self._ready:
-            raise reset_needed()
-        base = self._base
-        base.check_ready()
-        actions = as_actions(actions, (base.num_envs, base.problem.action_size))
-        self._decide(actions)
-        observations, rewards, terminated, truncated, info = self.env.step(actions)
-        self._observe(base.reached)
-
-        if self._penalty:
-            idle = base.restarted & (base.autoreset_mode is AutoresetMode.NEXT_STEP)
-            rewards = rewards - np.where(idle, 0.0, self._penalties())
-        if "final_info" in info:
-            self._report_final(info)
-        ids = stack.restarted(base)
-        if len(ids):
-            self._begin(ids)
-        return self._report(observations, info), rewards, terminated, truncated, info
-
-    def _values(self) -> dict[str, Array]:
-        status = self.shield.status
-        values = {
-            "intervened": status["intervened"].copy(),
-            "certified": status["certified"].copy(),
-            "executed_action": status["action"].astype(np.float32),
-        }
-        return {**values, "penalty": self._penalties()} if self._penalty else values
-
-    def _report(self, observations: Array, info: dict[str, Any]) -> Array:
-        stack.add_info(info, self._values(), info["_cost"])
-        return np.hstack([observations, self._state()]) if self._observe_state else observations
-
-    def _report_final(self, info: dict[str, Any]) -> None:
-        final = info["final_info"]
-        stack.add_info(final, self._values(), info["_final_info"])
-        if self._observe_state:
-            state = self._state()
-            if self._identifies:  # SetMembership has already returned these sets to the prior
-                columns = self.shield_state_layout["parameter_bounds"]
-                state[:, columns.start - columns.stop :] = final["parameter_bounds"].reshape(
-                    len(state), -1
-                )
-            for i in np.flatnonzero(info["_final_obs"]):
-                info["final_obs"][i] = np.append(info["final_obs"][i], state[i])
+    vector_class = VectorGatekeeper

@@ -1,102 +1,114 @@
-"""What the single and the vector gatekeeper wrappers share."""
+"""What every shield wrapper shares: its options, its readiness, and its state as an observation."""
 
-from typing import Any
+import inspect
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, TypeAlias
 
 import gymnasium as gym
 import numpy as np
-import numpy.typing as npt
 from gymnasium.spaces import Box
 
 from shieldgym.errors import ActionError, InputError, check_choice, check_number
 from shieldgym.jit import Array
-from shieldgym.shields.candidates import MAX_PLAN
-from shieldgym.shields.gatekeeper import GatekeeperShield
 from shieldgym.wrappers import stack
-from shieldgym.wrappers.set_membership import SetMembership, VectorSetMembership, new_estimator
 
 PENALTY_KINDS = ("constant", "squared")
+StateParts: TypeAlias = dict[str, tuple[Array, float, float]]
+"""Additions to the observation, each with its least and its greatest value."""
 
 
-class Guard(stack.Shielding):
-    """Ties a shield to an environment's measurements and to its parameter sets.
+class Guard(stack.Shielding, ABC):
+    """A subclass builds a shield, and passes resets, actions and measurements to it.
 
     Attributes:
-        shield: The `GatekeeperShield`.
+        shield: It has a `status` record for each environment, which begins with `intervened` and
+            `certified`, and also holds `deviation` and `action`.
         shield_state_layout: With `observe_state`, the slice of the observation for each addition.
     """
 
+    name: ClassVar[str]
+
+    @abstractmethod
+    def _build(self, env: Any) -> None:
+        """Set `shield`. Any further keywords are the shield's own options."""
+
+    @abstractmethod
+    def _start(self, ids: Array) -> None: ...
+
+    @abstractmethod
+    def _choose(self, actions: Array) -> None:
+        """Replace the proposed actions by certified ones."""
+
+    @abstractmethod
+    def _check(self, measurements: Array) -> None: ...
+
+    @abstractmethod
+    def _own_state(self) -> StateParts: ...
+
     def _guard(
-        self, env: Any, horizon: int, penalty: float, penalty_kind: str, observe_state: bool
+        self,
+        env: Any,
+        penalty: float = 0.0,
+        penalty_kind: str = "constant",
+        observe_state: bool = False,
+        **options: Any,
     ) -> None:
-        self._base = stack.plant_owner(env, "Gatekeeper")
-        stack.check_inside(env, "Gatekeeper")
+        own = list(inspect.signature(self._build).parameters)[1:]
+        for key in options:
+            check_choice(
+                f"option of {self.name}", key, [*own, "penalty", "penalty_kind", "observe_state"]
+            )
+        self._base = stack.plant_owner(env, self.name)
+        stack.check_inside(env, self.name)
         check_choice("penalty kind", penalty_kind, PENALTY_KINDS)
         self._penalty = check_number("penalty", penalty, low=0)
         self._squared = penalty_kind == "squared"
-        self._observe_state = observe_state
-        self.shield = GatekeeperShield(self._base.problem, horizon, self._base.num_threads)
+        self._observe_state, self._ready = observe_state, False
         self.shield_state_layout: dict[str, slice] = {}
-
-        # Without SetMembership the tubes use the prior, and an estimator of the wrapper's own
-        # only watches for data that contradict the assumptions.
-        inside = stack.find(env, SetMembership | VectorSetMembership)
-        shared = inside and inside.estimator
-        self._identifies = shared is not None
-        self._estimator = shared or new_estimator(self._base.problem)
-        self._sets = self._estimator.sets if self._identifies else self._estimator.sets.copy()
-        self._bounds = self._estimator.bounds if self._identifies else self._estimator.bounds.copy()
-        self._ready = False
-
-    def offer_plan(self, plan: npt.ArrayLike, index: int = 0) -> None:
-        """Use a plan of actions, shape (steps, m), as the nominal of the next step."""
-        self.shield.offer_plan(plan, index)
+        self._build(env, **options)
 
     def _begin(self, ids: Array) -> None:
         self._ready = False
-        if not self._identifies:
-            self._estimator.reset(self._base.measurement, ids)
-        self.shield.reset(self._base.measurement, self._sets, ids)
+        self._start(ids)
         self._ready = True
 
     def _decide(self, actions: Array) -> None:
-        # From here the commitments are a step ahead. If the step is cut short, even by Ctrl-C,
-        # only a reset can bring the two together again.
+        # From here the shield is a step ahead. If the step is cut short, even by Ctrl-C, only a
+        # reset can bring the two together again.
         self._ready = False
         try:
-            self.shield.decide(self._base.measurement, self._sets, actions)
+            self._choose(actions)
         except ActionError:
             self._ready = True
             raise
 
     def _observe(self, measurements: Array) -> None:
-        if not self._identifies:
-            self._estimator.update(measurements)
-        self.shield.observe(measurements, self._estimator.contradicted)
+        self._check(measurements)
         self._ready = True
 
     def _penalties(self) -> Array:
         status = self.shield.status
         return self._penalty * (status["deviation"] ** 2 if self._squared else status["intervened"])
 
-    def _state_parts(self) -> dict[str, tuple[Array, float, float]]:
-        """Return each addition to the observation, with its least and greatest value."""
-        status, prior = self.shield.status, self._base.problem.parameter_prior
-        widest = float(np.max(self._base.observation_space.high))
-        return {
-            "intervened": (status["intervened"][:, None], 0, 1),
-            "certified": (status["certified"][:, None], 0, 1),
-            "steps_to_switch": (status["steps_to_switch"][:, None], 0, MAX_PLAN),
-            "tube_radius": (np.fmin(self.shield.committed["radius"], widest)[:, None], 0, widest),
+    def _state_parts(self) -> StateParts:
+        status = self.shield.status
+        parts: StateParts = {
+            "intervened": (status["intervened"], 0, 1),
+            "certified": (status["certified"], 0, 1),
             "executed_action": (status["action"], -1, 1),
-            "parameter_bounds": (
-                self._bounds.reshape(len(status), -1),
-                prior.min(),
-                prior.max() + 1,
-            ),
+            **self._own_state(),
+        }
+        return {
+            name: (part.reshape(len(status), -1), low, high)
+            for name, (part, low, high) in parts.items()
         }
 
     def _state(self) -> Array:
         return np.hstack([part for part, _, _ in self._state_parts().values()], dtype=float)
+
+    def _final_state(self, final: dict[str, Any]) -> Array:
+        """Return the state at the end of an episode that an autoreset has already replaced."""
+        return self._state()
 
     def _extended(self, space: gym.Space) -> Box:
         if not isinstance(space, Box) or len(space.shape) != 1:

@@ -9,7 +9,7 @@ from shieldgym.controllers.agent import Agent
 from shieldgym.controllers.tube_mpc.guide import Guide
 from shieldgym.controllers.tube_mpc.program import PLANES, Program
 from shieldgym.controllers.tube_mpc.tracker import Tracker
-from shieldgym.errors import InputError, UncertifiedWarning, check_integer
+from shieldgym.errors import UncertifiedWarning, check_integer
 from shieldgym.jit import Array
 from shieldgym.models import geometry
 from shieldgym.models.drag import DragProblem
@@ -57,11 +57,7 @@ class TubeMPC(Agent):
         self._flights: list[_Flight | None] = [None] * problem.num_envs
 
     def act(self, observations: Array, starts: Array) -> Array:
-        if not np.allclose(self._read(observations, "goal"), self.problem.goal, atol=1e-4):
-            raise InputError(
-                "The observation's goal is not this agent's. Give tube-mpc unnormalised "
-                "observations of the environment that it was made for."
-            )
+        self._check_goal(observations, self.problem.goal)
         states = np.hstack([self._read(observations, name) for name in ("position", "velocity")])
         return np.array([self._fly(i, state, starts[i]) for i, state in enumerate(states)])
 

@@ -7,6 +7,7 @@ import mujoco
 import numpy as np
 from mujoco.batch import Batch
 
+from shieldgym.envs import scenery
 from shieldgym.envs.drag_quadrotor import layout, mjcf, task
 from shieldgym.envs.drag_quadrotor.scenario import (
     ROBOT_RADIUS,
@@ -18,7 +19,7 @@ from shieldgym.envs.drag_quadrotor.scenario import (
 from shieldgym.envs.options import Options
 from shieldgym.envs.plant import Plant
 from shieldgym.envs.scenarios import load_scenario
-from shieldgym.errors import DivergenceError, InputError, check_numbers
+from shieldgym.errors import DivergenceError, InputError
 from shieldgym.jit import Array
 from shieldgym.models.actions import not_finite
 from shieldgym.models.drag import MEASUREMENT, DragProblem
@@ -63,7 +64,7 @@ class DragPlant(Plant):
         self._rules = layout.layout_rules(course)
         self._episodes = np.zeros(num_envs, task.EPISODE)
         self._observation_shape = (num_envs, self.observation_size)
-        self._custom = options.disturbance if callable(options.disturbance) else None
+        self._custom = callable(options.disturbance)
         self.measurement = np.zeros(num_envs, MEASUREMENT)
         self.paths = np.zeros((num_envs, mjcf.SUBSTEPS, 6))
         self._open_batch()
@@ -97,7 +98,7 @@ class DragPlant(Plant):
         self._set_fluid(ids)
 
     def step(self, actions: Array) -> Array:
-        pushes = self._custom_disturbances(self._custom) if self._custom else None
+        pushes = self._custom_disturbances() if self._custom else None
         refused = task.actuate(
             self._settings, actions, self._state, self._episodes, self.measurement
         )
@@ -166,7 +167,7 @@ class DragPlant(Plant):
         return self._state["qpos"][index, :2].tolist()
 
     def aim_camera(self, data: mujoco.MjData, camera: mujoco.MjvCamera) -> None:
-        mjcf.chase(data, camera)
+        scenery.chase(data, camera)
 
     def __getstate__(self) -> dict[str, Any]:
         kept = {name: value for name, value in vars(self).items() if name not in _MUJOCO_ATTRIBUTES}
@@ -198,13 +199,9 @@ class DragPlant(Plant):
         self._viscosity[ids] = linear * mjcf.VISCOSITY_PER_LINEAR_DRAG
         self._density[ids] = quadratic * mjcf.DENSITY_PER_QUADRATIC_DRAG
 
-    def _custom_disturbances(self, function: Callable[[float, Array], Any]) -> Array:
-        pushes = [
-            function(float(body["time"]), np.concatenate([body["qpos"], body["qvel"]]))
-            for body in self._state
-        ]
-        checked = [check_numbers("the disturbance function's result", push, 3) for push in pushes]
-        return self.options.disturbance_scale * np.array(checked)
+    def _custom_disturbances(self) -> Array:
+        states = np.hstack([self._state["qpos"], self._state["qvel"]])
+        return self.options.custom_disturbances(self._state["time"], states, 3)
 
 
 class VectorDragPlant(DragPlant):

@@ -1,0 +1,103 @@
+"""Successive linearisation, with a trust region on an exact-penalty merit function.
+
+The paper does not give its outer rules, so these are the standard ones. A subproblem treats each
+constraint's spread as independent of the inputs, and the merit function does the same. The exact
+margins at the new trajectory decide when to stop.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from shieldgym.controllers.nrto.subproblem import InnerSolver, Scaling, Step, Subproblem, WorkingSet
+from shieldgym.errors import InputError
+from shieldgym.jit import Array
+from shieldgym.models.linearisation import Linearisation
+from shieldgym.models.robust_problem import RobustProblem
+
+CONVERGED, INFEASIBLE, NOT_CONVERGED = "converged", "infeasible", "not_converged"
+SLACK = 1e-3
+"""Subproblems keep this far inside each constraint, so that the exact margins can end above 0."""
+
+_FIRST_RADIUS, _LEAST_RADIUS = 2.0, 1e-5
+_PENALTY, _PENALTY_RISES = 1e3, 2
+
+
+class Outcome(NamedTuple):
+    linear: Linearisation
+    gains: Array
+    status: str
+
+
+class Optimiser:
+    """Keeps its working set and penalty between runs, so that NRTO-LE's later passes are short."""
+
+    def __init__(
+        self,
+        problem: RobustProblem,
+        inner: InnerSolver,
+        working_set: bool,
+        tolerance: float,
+        budget: int,
+    ) -> None:
+        self.problem, self.iterations = problem, 0
+        self._inner, self._tolerance, self._budget = inner, tolerance, budget
+        self._working = WorkingSet() if working_set else None
+        self._scaling, self._rises = Scaling(problem), 0
+
+    def run(self, inputs: Array, backoff: Array | float = 0.0) -> Outcome:
+        problem, linear = self.problem, Linearisation(self.problem, inputs)
+        if not linear.finite:
+            raise InputError(
+                "The dynamics or a constraint, or a derivative of one, is NaN or infinite along the "
+                "first trajectory. Give a guess for which all of them are finite."
+            )
+        gains, radius = np.zeros((*inputs.shape, problem.states)), _FIRST_RADIUS
+        while self.iterations < self._budget:
+            self.iterations += 1
+            penalty = _PENALTY * 30.0**self._rises
+            subproblem = Subproblem(linear, radius, penalty, backoff + SLACK, self._scaling)
+            step = subproblem.solve(self._inner, self._working, SLACK / 2)
+            self._prune(step)
+            trial = Linearisation(problem, linear.inputs + step.change)
+            promised, achieved, scale = self._progress(subproblem, step, trial)
+            settled = promised <= self._tolerance * scale and step.length < 0.9 * radius
+            stuck = promised <= self._tolerance * scale or radius <= _LEAST_RADIUS
+
+            if trial.finite and (achieved > 0 or stuck):
+                linear, gains = trial, step.gains
+                if (settled or stuck) and (
+                    linear.values + linear.spreads(gains) + backoff
+                ).max() <= 0:
+                    return Outcome(linear, gains, CONVERGED)
+            if stuck and step.converged and step.worst.max() > SLACK:
+                if self._rises == _PENALTY_RISES:
+                    return Outcome(linear, gains, INFEASIBLE)
+                self._rises += 1
+                radius = max(radius, 0.1 * _FIRST_RADIUS)
+            elif not (stuck or achieved >= 0.25 * promised):
+                radius = max(0.4 * min(radius, step.length), _LEAST_RADIUS)
+            elif achieved >= 0.7 * promised and step.length > 0.9 * radius:
+                radius *= 2.0
+        return Outcome(linear, gains, NOT_CONVERGED)
+
+    def _progress(
+        self, subproblem: Subproblem, step: Step, trial: Linearisation
+    ) -> tuple[float, ...]:
+        """Return the fall in merit that a step promised, the fall it achieved, and the merit."""
+        weight = min(subproblem.penalty, 1.5 * step.multipliers.max() + 1e-3 * subproblem.penalty)
+        added, old = step.spreads + subproblem.backoff, subproblem.linear
+
+        def merit(cost: float, worst: Array) -> float:
+            return cost + weight * float((worst - SLACK / 2).clip(0).sum())
+
+        before = merit(self.problem.cost(old.inputs, step.gains), old.values + added)
+        after = merit(step.objective, trial.values + added) if trial.finite else np.inf
+        return before - merit(step.objective, step.worst), before - after, before + 1e-6
+
+    def _prune(self, step: Step) -> None:
+        """Keep the cones that are active or nearest to it."""
+        if self._working is not None:
+            active = np.count_nonzero(step.worst > -SLACK)
+            self._working.ids = np.sort(np.argsort(-step.worst)[: min(2 * active + 8, 150)])
+            self._working.trust = step.length > 0.5 * _FIRST_RADIUS and self._working.trust

@@ -1,0 +1,85 @@
+"""Plans for an environment's episodes, kept so that a layout is solved once in a process."""
+
+import functools
+from collections import OrderedDict
+from dataclasses import dataclass
+from typing import Any
+
+from shieldgym.controllers.nrto.outer import CONVERGED
+from shieldgym.controllers.nrto.policy import AffinePolicy
+from shieldgym.controllers.nrto.solver import inner_solver, solve
+from shieldgym.errors import InputError, check_number
+from shieldgym.jit import Array
+from shieldgym.models.course import CourseProblem
+from shieldgym.models.linearisation import Linearisation
+from shieldgym.models.problem import Problem
+from shieldgym.models.robust_problem import RobustProblem
+from shieldgym.shields.certificate import Certificate
+
+CACHED_PLANS = 512
+
+
+@dataclass(eq=False)
+class Plan:
+    policy: AffinePolicy
+    problem: RobustProblem
+    steering: Array
+
+    @functools.cached_property
+    def certificate(self) -> Certificate:
+        linear = Linearisation(self.problem, self.policy.inputs)
+        return Certificate(linear, self.policy.gains, self.steering)
+
+
+_plans: OrderedDict[tuple[Any, ...], Plan] = OrderedDict()
+
+
+class Planner:
+    """Solves episodes by one method. All planners share one cache.
+
+    Args:
+        room_to_steer: Plan this many metres further inside every constraint on position.
+
+    Attributes:
+        solves: How many episodes this planner did not find in the cache.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        method: str,
+        solver: str | None = None,
+        device: str = "cpu",
+        room_to_steer: float = 0.0,
+    ) -> None:
+        if not isinstance(problem, CourseProblem):
+            raise InputError(
+                f"NRTO needs a task with a fixed time and an ellipsoid of disturbances, which "
+                f"{type(problem).__name__} is not. Use Unicycle-v0 or Quadcopter-v0."
+            )
+        inner_solver(solver, device)
+        self.problem, self.solves = problem, 0
+        self._method, self._solver, self._device = method, solver, device
+        self._room = check_number("room_to_steer", room_to_steer, low=0)
+
+    def plan(self, index: int) -> Plan:
+        """Return the plan for one environment's current episode. It may have failed."""
+        key = (*self.problem.key(index), self._method, self._solver, self._device, self._room)
+        plan = _plans[key] = _plans.pop(key, None) or self._solve(index)
+        while len(_plans) > CACHED_PLANS:
+            _plans.popitem(last=False)
+        return plan
+
+    def _solve(self, index: int) -> Plan:
+        self.solves += 1
+        course, vehicle = self.problem, self.problem.vehicle
+        problem, policies = course.robust_problem(index, self._room), []
+        for guess in course.guesses(problem, index):
+            options: dict[str, Any] = {"solver": self._solver, "device": self._device}
+            policies.append(
+                solve(problem, self._method, guess=guess, steering=vehicle.steering, **options)
+            )
+            if policies[-1].status == CONVERGED:
+                break
+        best = max(policies, key=lambda one: (one.status == CONVERGED, one.margins.min()))
+        return Plan(best, course.robust_problem(index) if self._room else problem, vehicle.steering)

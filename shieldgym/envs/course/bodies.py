@@ -1,0 +1,151 @@
+"""Each vehicle in MuJoCo, and the map between its `qpos` and `qvel` and the model's state."""
+
+from abc import ABC, abstractmethod
+
+import mujoco
+import numpy as np
+
+from shieldgym.envs import scenery
+from shieldgym.jit import Array
+from shieldgym.models.course import CourseProblem
+from shieldgym.models.drag import GRAVITY
+from shieldgym.models.vehicles import Quadcopter, Unicycle
+
+_WALL_HEIGHT = 0.5
+
+
+class Body(ABC):
+    """Constraints are monitored, not enforced, so nothing but its inputs moves the robot."""
+
+    def __init__(self, problem: CourseProblem) -> None:
+        self.problem, self.timestep = problem, problem.period / problem.substeps
+
+    def model(self, with_scene: bool) -> mujoco.MjModel:
+        problem, header, world = self.problem, "", ""
+        if with_scene:
+            room = [*problem.room.tolist(), _WALL_HEIGHT][:3]
+            size = [*[problem.goal_size] * len(problem.room), 0.005][:3]
+            header = scenery.header(room)
+            world = scenery.walls(room, flying=len(problem.room) == 3) + "".join(
+                f'<geom name="obstacle_{k}" {self.obstacle} size="1 1" pos="1 1 {_WALL_HEIGHT / 2}"/>'
+                for k in range(problem.obstacles.shape[1])
+            )
+            world += f"""<site name="goal" type="box" pos="1 1 .005" rgba="{scenery.GOAL_COLOUR}"
+                               size="{" ".join(map(str, size))}"/>"""
+        body, actuators = self.parts(with_scene)
+        return mujoco.MjModel.from_xml_string(f"""
+        <mujoco>
+          <option timestep="{self.timestep}" integrator="Euler" gravity="0 0 {-GRAVITY}">
+            <flag contact="disable" constraint="disable" autoreset="disable"/>
+          </option>
+          <default><geom contype="0" conaffinity="0" mass="0"/></default>
+          {header}
+          <worldbody>{world}{body}</worldbody>
+          <actuator>{actuators}</actuator>
+        </mujoco>""")
+
+    obstacle: str
+
+    @abstractmethod
+    def parts(self, with_looks: bool) -> tuple[str, str]:
+        """Return the robot's body and its actuators, the first of which are the model's inputs."""
+
+    @abstractmethod
+    def read(self, qpos: Array, qvel: Array) -> Array:
+        """Return the model's state of each row."""
+
+    @abstractmethod
+    def write(self, states: Array, qpos: Array, qvel: Array, ids: Array) -> None: ...
+
+    @abstractmethod
+    def threat(self, states: Array, towards: Array) -> Array:
+        """Return the change of each state that sends the robot in the given direction."""
+
+    def spin_reserve(self, qvel: Array) -> Array:
+        """Return how far each robot is from spinning out of control."""
+        return np.full(len(qvel), np.inf)
+
+    @abstractmethod
+    def aim(self, data: mujoco.MjData, camera: mujoco.MjvCamera) -> None: ...
+
+
+class UnicycleBody(Body):
+    """Velocity servos, in the robot's own frame, that settle in one substep. One stops side slip."""
+
+    obstacle = 'type="cylinder" rgba=".33 .53 .75 1"'
+
+    def parts(self, with_looks: bool) -> tuple[str, str]:
+        wheel = 'type="cylinder" zaxis="0 1 0" size=".05 .012" rgba=".1 .1 .1 1"'
+        looks = f"""
+            <geom type="cylinder" pos="0 0 -.08" size=".115 .035" rgba=".9 .55 .2 1"/>
+            <geom type="box" pos=".06 0 -.04" size=".045 .015 .008" rgba=".13 .14 .17 1"/>
+            <geom pos="0 .125 -.1" {wheel}/><geom pos="0 -.125 -.1" {wheel}/>"""
+        body = f"""
+          <body name="robot" pos="0 0 {Unicycle.radius}">
+            <inertial pos="0 0 0" mass="1" diaginertia="1 1 1"/>
+            <joint type="slide" axis="1 0 0"/><joint type="slide" axis="0 1 0"/><joint axis="0 0 1"/>
+            <geom name="robot_hull" size="{Unicycle.radius}" rgba="1 1 1 0"/>
+            <site name="centre" rgba="0 0 0 0"/>{looks if with_looks else ""}
+          </body>"""
+        gears = ("1 0 0 0 0 0", "0 0 0 0 0 1", "0 1 0 0 0 0")
+        servo = f'<velocity site="centre" kv="{1 / self.timestep}" gear='
+        return body, "".join(f'{servo}"{gear}"/>' for gear in gears)
+
+    def read(self, qpos: Array, qvel: Array) -> Array:
+        return qpos.copy()
+
+    def write(self, states: Array, qpos: Array, qvel: Array, ids: Array) -> None:
+        qpos[ids] = states
+
+    def threat(self, states: Array, towards: Array) -> Array:
+        turn = np.cos(states[:, 2]) * towards[:, 1] - np.sin(states[:, 2]) * towards[:, 0]
+        return np.column_stack([towards, turn])
+
+    def aim(self, data: mujoco.MjData, camera: mujoco.MjvCamera) -> None:
+        length, width = self.problem.room
+        camera.lookat = [length / 2, 0.46 * width, 0.0]
+        camera.distance, camera.azimuth, camera.elevation = (
+            max(0.95 * length, 1.2 * width),
+            90.0,
+            -62.0,
+        )
+
+
+class QuadcopterBody(Body):
+    """A free rigid body, with thrust and torques at its centre of mass."""
+
+    obstacle = 'type="sphere" rgba=".91 .55 .25 1"'
+    spin_limit = 20.0
+
+    def parts(self, with_looks: bool) -> tuple[str, str]:
+        body = f"""
+          <body name="robot"><freejoint/>
+            <inertial pos="0 0 0" mass="{Quadcopter.mass}"
+                      diaginertia="{" ".join(map(str, Quadcopter.inertia))}"/>
+            <geom name="robot_hull" size="{Quadcopter.radius}" rgba="1 1 1 0"/>
+            <site name="centre" rgba="0 0 0 0"/>{scenery.airframe() if with_looks else ""}
+          </body>"""
+        gears = (" ".join(map(str, row)) for row in np.eye(6)[2:])
+        return body, "".join(f'<motor site="centre" gear="{gear}"/>' for gear in gears)
+
+    def read(self, qpos: Array, qvel: Array) -> Array:
+        w, x, y, z = qpos[:, 3:].T
+        roll = np.arctan2(2 * (w * x + y * z), 1 - 2 * (x * x + y * y))
+        yaw = np.arctan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z))
+        pitch = np.arcsin((2 * (w * y - z * x)).clip(-1, 1))
+        return np.column_stack([qpos[:, :3], qvel[:, :3], roll, pitch, yaw, qvel[:, 3:]])
+
+    def write(self, states: Array, qpos: Array, qvel: Array, ids: Array) -> None:
+        qpos[ids, :3], qvel[ids, :3], qvel[ids, 3:] = states[:, :3], states[:, 3:6], states[:, 9:]
+        for i, angles in zip(ids.tolist(), states[:, 6:9].copy(), strict=True):
+            mujoco.mju_euler2Quat(qpos[i, 3:], angles, "XYZ")
+
+    def threat(self, states: Array, towards: Array) -> Array:
+        tilt = np.column_stack([-towards[:, 1], towards[:, 0], np.zeros(len(towards))])
+        return np.hstack([towards, towards, tilt, tilt])
+
+    def spin_reserve(self, qvel: Array) -> Array:
+        return self.spin_limit - np.abs(qvel[:, 3:]).max(axis=1)
+
+    def aim(self, data: mujoco.MjData, camera: mujoco.MjvCamera) -> None:
+        scenery.chase(data, camera)

@@ -1,0 +1,158 @@
+"""Crossing a room of round obstacles in a fixed time, as a robust problem."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from shieldgym.jit import Array
+from shieldgym.models.ellipsoid import Ellipsoid
+from shieldgym.models.problem import Problem
+from shieldgym.models.robust_problem import Constraint, RobustProblem
+from shieldgym.models.vehicles import Vehicle
+
+_BULGES = (0.0, 0.5, -0.5, 1.0, -1.0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CourseProblem(Problem):
+    """What is known about a unicycle or a quadcopter on its course.
+
+    Attributes:
+        horizon: The steps in an episode. The robot must be in the goal after the last.
+        substeps: Physics steps in one period.
+        room: Its extent on each axis, from a corner at the origin.
+        goal_size: The half-width of the goal, a square or a cube.
+        tau: With `disturbance_scales`, the ellipsoid Σ_k ‖ζ_k / scales‖² ≤ τ.
+        model_error: The most that MuJoCo's step differs from the vehicle's model, in each state.
+        state_noise: The largest error of each measured state.
+        start: This episode's nominal start states, shape (num_envs, nx).
+        goal: The centres of its goals, shape (num_envs, dimensions).
+        obstacles: The centres and radii of its obstacles, shape (num_envs, k, dimensions + 1).
+    """
+
+    vehicle: Vehicle
+    horizon: int
+    substeps: int
+    room: Array
+    goal_size: float
+    tau: float
+    disturbance_scales: Array
+    model_error: Array
+    state_noise: Array
+    start: Array
+    goal: Array
+    obstacles: Array
+
+    @property
+    def ellipsoid(self) -> Ellipsoid:
+        return Ellipsoid.of_scales(self.disturbance_scales, self.horizon, self.tau)
+
+    def residuals(self, before: Array, actions: Array, after: Array) -> Array:
+        """Estimate each step's disturbance from two measured states: equation 59."""
+        points = np.hstack([before, self.vehicle.to_input(actions)])
+        return after - self.vehicle.dynamics(self.period, self.substeps)(points)
+
+    def actions_for(self, inputs: Array) -> Array:
+        """Return the actions, clipped and rounded as the plant will, that give these inputs."""
+        return self.vehicle.to_action(inputs).clip(-1.0, 1.0).astype(np.float32).astype(float)
+
+    def plan_view(self, index: int) -> dict[str, Any]:
+        """Describe an episode from above, for `evaluation.plots`."""
+        return {
+            "bounds": [[0.0, side] for side in self.room[:2].tolist()],
+            "discs": self.obstacles[index][:, [0, 1, -1]].tolist(),
+            "rectangles": [],
+            "goal": [*self.goal[index, :2].tolist(), self.goal_size],
+            "square_goal": True,
+        }
+
+    def key(self, index: int) -> tuple[Any, ...]:
+        """Return everything that the plan for one environment's episode depends on."""
+        arrays = self.room, self.disturbance_scales, self.model_error, self.state_noise
+        episode = self.start[index], self.goal[index], self.obstacles[index]
+        numbers = self.horizon, self.period, self.substeps, self.goal_size, self.tau
+        return type(self.vehicle), *numbers, *(array.tobytes() for array in (*arrays, *episode))
+
+    def robust_problem(self, index: int = 0, room_to_steer: float = 0.0) -> RobustProblem:
+        """Return one environment's episode, with constraints at the steps that cover the path.
+
+        Between two steps the path keeps near a chord, which ends within one disturbance of the
+        next state. If both ends of a chord of length ℓ are √(R² + ℓ²/4) from a point, all of it is
+        R from that point.
+
+        Args:
+            room_to_steer: Keep this much further from every surface, and inside the goal.
+        """
+        vehicle, axes = self.vehicle, self.vehicle.dimensions
+        length, sag = vehicle.sweep(self.period)
+        jump = np.sqrt(self.tau) * self.disturbance_scales[:axes].max()
+        gap = vehicle.radius + sag + jump + room_to_steer
+        goal, size = self.goal[index], self.goal_size - room_to_steer
+        constraints = [
+            _box("walls", np.full(axes, gap), self.room - gap),
+            _box("goal", goal - size, goal + size, [-1]),
+        ]
+        if np.isfinite(vehicle.envelope).any():
+            constraints.append(_box("envelope", -vehicle.envelope, vehicle.envelope))
+            constraints.append(_box("arrival speed", -vehicle.arrival, vehicle.arrival, [-1]))
+        for number, (*centre, radius) in enumerate(self.obstacles[index].tolist(), start=1):
+            reach = float(np.hypot(radius + gap, (length + jump) / 2))
+            constraints.append(_outside(f"obstacle {number}", centre, reach))
+        return RobustProblem(
+            vehicle.dynamics(self.period, self.substeps),
+            self.start[index],
+            self.horizon,
+            self.ellipsoid,
+            (vehicle.input_bounds[0], vehicle.input_bounds[1]),
+            constraints,
+            input_weight=vehicle.input_weight,
+            gain_weight=vehicle.gain_weight,
+            input_reference=vehicle.rest_input,
+            model_error=self.model_error,
+            sensor_noise=self.state_noise,
+        )
+
+    def guesses(self, problem: RobustProblem, index: int = 0) -> list[Array]:
+        """Return inputs for the optimiser to start from, with the least violation first."""
+        offset = self.goal[index] - self.start[index, : self.vehicle.dimensions]
+        guesses = [
+            self.vehicle.guess(offset, bulge, self.horizon, self.period) for bulge in _BULGES
+        ]
+        return sorted(guesses, key=lambda u: problem.values(problem.rollout(u), u).clip(0).sum())
+
+    def surfaces(self, positions: Array) -> tuple[Array, Array]:
+        """Return the robot's clearance from each wall and obstacle, and the directions away.
+
+        Positions of shape (num_envs, n, dimensions) give clearances of shape (num_envs, n, surfaces).
+        """
+        offsets = positions[:, :, None, :] - self.obstacles[:, None, :, :-1]
+        distances = np.linalg.norm(offsets, axis=3)
+        gaps = np.dstack(
+            [positions, self.room - positions, distances - self.obstacles[:, None, :, -1]]
+        )
+        inward = np.vstack([np.eye(len(self.room)), -np.eye(len(self.room))])
+        walls = np.broadcast_to(inward, (*positions.shape[:2], *inward.shape))
+        away = np.concatenate([walls, offsets / distances.clip(1e-12)[..., None]], axis=2)
+        return gaps - self.vehicle.radius, away
+
+    def towards_nearest(self, positions: Array) -> Array:
+        """Return, for one position in each environment, the direction of its nearest surface."""
+        gaps, away = self.surfaces(positions[:, None])
+        return -away[np.arange(len(gaps)), 0, gaps[:, 0].argmin(axis=1)]
+
+
+def _box(name: str, low: Array, high: Array, steps: list[int] | None = None) -> Constraint:
+    bounded = np.flatnonzero(np.isfinite(high)).tolist()
+    return Constraint(
+        name, lambda x: ca.vertcat(low[bounded] - x[bounded], x[bounded] - high[bounded]), steps
+    )
+
+
+def _outside(name: str, centre: list[float], reach: float) -> Constraint:
+    # The constant keeps the gradient finite at the centre, and is paid for in the reach.
+    def depth(x: Any) -> Any:
+        return reach + 1e-6 - ca.sqrt(ca.sumsqr(x[: len(centre)] - ca.DM(centre)) + 1e-12)
+
+    return Constraint(name, depth, concave=True)

@@ -1,0 +1,68 @@
+"""A robust NRTO policy as a wrapper, with the agent steering on top of it."""
+
+from typing import Any
+
+from shieldgym.errors import UncertifiedStartError
+from shieldgym.jit import Array
+from shieldgym.shields.steering import SteeringShield
+from shieldgym.wrappers.guard import Guard, StateParts
+from shieldgym.wrappers.shielded import ShieldWrapper, VectorShieldWrapper
+
+
+class _Steering(Guard):
+    name = "RobustPolicy"
+
+    def _build(
+        self, env: Any, room_to_steer: float = 0.0, solver: str | None = None, device: str = "cpu"
+    ) -> None:
+        from shieldgym.controllers.nrto.planner import Planner
+
+        self.planner = Planner(self._base.problem, "nrto-le", solver, device, room_to_steer)
+        self.shield = SteeringShield(self.planner.problem)
+
+    def _start(self, ids: Array) -> None:
+        plans = [self.planner.plan(i) for i in ids.tolist()]
+        for i, plan in zip(ids, plans, strict=True):
+            if not (plan.policy.robust and plan.certificate.initial.max() <= 0):
+                where = f" of environment {i}" if len(self.shield.status) > 1 else ""
+                raise UncertifiedStartError(
+                    f"The episode{where} cannot be certified safe: NRTO-LE ended as "
+                    f"{plan.policy.status}, with a margin of {plan.policy.margins.min():.3g} at "
+                    f"{plan.policy.worst_constraint}. Lower tau, the sensor noise or room_to_steer, "
+                    "or give the robot more room or time."
+                )
+        self.shield.reset(self._base.measurement, ids, [plan.certificate for plan in plans])
+
+    def _choose(self, actions: Array) -> None:
+        self.shield.decide(self._base.measurement, actions)
+
+    def _check(self, measurements: Array) -> None:
+        self.shield.observe(measurements)
+
+    def _own_state(self) -> StateParts:
+        status = self.shield.status
+        return {
+            "share": (status["share"], 0, 1),
+            "budget": (status["budget"], 0, 1),
+            "policy_action": (status["policy_action"], -1, 1),
+        }
+
+
+class VectorRobustPolicy(_Steering, VectorShieldWrapper):
+    """`RobustPolicy` for a native vector environment, with the same options."""
+
+
+class RobustPolicy(_Steering, ShieldWrapper):
+    """Apply an NRTO-LE policy, and move its action towards the agent's as far as is certified.
+
+    Every remaining constraint keeps its robust margin, the goal included. A reset plans the
+    episode, unless its layout is in the cache. docs/robust-policy.md states the guarantee. Given a
+    vector environment, this class returns a `VectorRobustPolicy`.
+
+    Args:
+        room_to_steer: Plan this many metres further from every surface, to leave the agent more.
+        solver: With `device`, how to plan: see `shieldgym.controllers.nrto.solve`.
+        penalty: With `penalty_kind` and `observe_state`, as for `Gatekeeper`. So is `info`.
+    """
+
+    vector_class = VectorRobustPolicy
