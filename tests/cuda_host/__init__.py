@@ -1,0 +1,1 @@
+"""Stand-ins that run the GPU code on a machine without a GPU."""
