@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
+EXTRAS := rl,dev$(shell nvidia-smi -L 2>/dev/null | grep -q '^GPU' && echo ,gpu)
 
-.PHONY: demo test lint install
+.PHONY: demo test lint install gpu-benchmark
 
 demo: $(INSTALLED)
 	$(BIN)/shieldgym train DragQuadrotor-v0 --algo ppo --shield gatekeeper --steps 750000 \
@@ -19,9 +20,12 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+gpu-benchmark: $(INSTALLED)
+	$(BIN)/python benchmarks/nrto_gpu.py
+
 install: $(INSTALLED)
 
 $(INSTALLED): setup.cfg pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[rl,dev]"
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[$(EXTRAS)]"
 	touch $@
