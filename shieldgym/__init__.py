@@ -11,6 +11,7 @@ from shieldgym.envs.registration import register_with_gymnasium
 
 if TYPE_CHECKING:
     from shieldgym.evaluation.comparison import compare
+    from shieldgym.evaluation.reproductions import reproduce
     from shieldgym.evaluation.results import load_results
     from shieldgym.evaluation.training import train
     from shieldgym.factory import make, make_agent, make_sb3, make_vec
@@ -25,6 +26,7 @@ __all__ = [
     "make_agent",
     "make_sb3",
     "make_vec",
+    "reproduce",
     "train",
 ]
 
@@ -36,6 +38,7 @@ _HOMES = {
     "make_agent": "factory",
     "make_sb3": "factory",
     "make_vec": "factory",
+    "reproduce": "evaluation.reproductions",
     "train": "evaluation.training",
 }
 

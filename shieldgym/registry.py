@@ -86,6 +86,7 @@ ENVIRONMENTS = {
 }
 
 SHIELDS = {"gatekeeper": "shieldgym.wrappers:Gatekeeper", "nrto": "shieldgym.wrappers:RobustPolicy"}
+PAPERS = {"nrto": "shieldgym.evaluation.reproductions.nrto:run"}
 ALGORITHMS = {"ppo": "shieldgym.learners.ppo:PPOLearner"}
 
 # By the class of `problem`: the gatekeeper's tube, and the estimator behind `SetMembership`.

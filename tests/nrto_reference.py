@@ -107,3 +107,28 @@ def arm_problem(horizon=30, duration=1.5):
         constraints,
         gain_weight=0.05,
     )
+
+
+def unicycle_problem(horizon=10, columns=None):
+    """A unicycle that must pass a post. With `columns`, Γ is dense and that wide, and S is dense."""
+    period, generator = 3.0 / horizon, np.random.default_rng(0)
+    if columns is None:
+        roots = generator.normal(size=(horizon + 1, 3, 3)) + 3 * np.eye(3)
+        ellipsoid = Ellipsoid(None, scipy.linalg.block_diag(*(10 * roots @ roots.mT)), 0.05)
+    else:
+        gamma, root = (generator.normal(size=(n, columns)) for n in (3 * horizon + 3, columns))
+        ellipsoid = Ellipsoid(0.1 * gamma, root @ root.T + columns * np.eye(columns), 0.05)
+    goal = np.array([4.0, 0.0])
+    return RobustProblem(
+        lambda x, u: x + period * ca.vertcat(u[0] * ca.cos(x[2]), u[0] * ca.sin(x[2]), u[1]),
+        [0, 0, 0],
+        horizon,
+        ellipsoid,
+        ([-3, -1.5], [3, 1.5]),
+        [
+            Constraint("post", lambda x: 0.4 - ca.norm_2(x[:2] - [2.0, -0.25]), concave=True),
+            Constraint("goal", lambda x: [goal - 0.25 - x[:2], x[:2] - goal - 0.25], [-1]),
+        ],
+        input_weight=[[1.0, 0.2], [0.2, 0.5]],
+        gain_weight=[[0.1, 0.03], [0.0, 0.05]],
+    )

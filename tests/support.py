@@ -51,12 +51,18 @@ def mujoco_clearance(model, data):
     )
 
 
-def audit_substeps(env):
-    """Return a drag quadrotor's least clearance and speed reserve over its last step."""
+def audit_path(env):
+    """Return the least clearance at any substep of the last step."""
     base = env.unwrapped
     data, clearances = mujoco.MjData(base.model), []
     for state in base.plant.paths[0]:
-        data.qpos = state[:3]
+        data.qpos = state[: base.model.nq]
         mujoco.mj_kinematics(base.model, data)
         clearances.append(mujoco_clearance(base.model, data))
-    return min(clearances), base.problem.speed_limit - np.abs(base.plant.paths[0, :, 3:]).max()
+    return min(clearances)
+
+
+def audit_substeps(env):
+    """Return a drag quadrotor's least clearance and speed reserve over its last step."""
+    base = env.unwrapped
+    return audit_path(env), base.problem.speed_limit - np.abs(base.plant.paths[0, :, 3:]).max()

@@ -12,6 +12,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "list": commands.list_everything,
     "compare": commands.compare,
     "train": commands.train,
+    "reproduce": commands.reproduce,
 }
 
 

@@ -45,6 +45,7 @@ def list_everything() -> None:
         print(f"  shields: {', '.join(('none', *entry.shields))}")
         print(f"  agents:  {', '.join(entry.agents)}\n")
     print(f"Algorithms for `shieldgym train`: {', '.join(registry.ALGORITHMS)}")
+    print(f"Papers for `shieldgym reproduce`: {', '.join(registry.PAPERS)}")
 
 
 def compare(
@@ -133,6 +134,22 @@ def train(
         f"{record['violations']:,} violations and {record['interventions']:,} interventions.\n"
         f"The policy is in {out}"
     )
+
+
+def reproduce(
+    paper: str, /, out: Path | None = None, quick: bool = False, overwrite: bool = False
+) -> None:
+    """Run a paper's experiments, print its tables beside ours, and draw its figures.
+
+    Args:
+        paper: A paper from `shieldgym list`.
+        out: A folder for the tables and figures. By default, a new one in runs/.
+        quick: Run a small part, to see that it works.
+        overwrite: Replace results that are already in the folder.
+    """
+    out = out or _new_folder("reproduce")
+    tables = shieldgym.reproduce(paper, out, quick=quick, overwrite=overwrite)
+    print(f"\n{tables}\n\nThe tables and figures are in {out}")
 
 
 def _new_folder(stem: str) -> Path:

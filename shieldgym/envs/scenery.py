@@ -49,7 +49,8 @@ def walls(room: Sequence[float], flying: bool = True) -> str:
     )
     names = [f"obstacle_{name.replace(' ', '_')}" for name in WALL_NAMES]
     light = f"""<light type="directional" pos="{x} {y} {height + 3}" dir=".1 .15 -1"
-                       diffuse=".45 .45 .45" specular=".1 .1 .1"/>"""
+                       diffuse=".45 .45 .45" specular=".1 .1 .1"
+                       castshadow="{str(flying).lower()}"/>"""
     return light + "".join(
         f'<geom name="{name}" type="plane" pos="{_text(center)}" '
         f'xyaxes="{axes}" size="{_text(size)} 1" {look}/>'

@@ -65,7 +65,7 @@ def render_report(
 <h2>Trajectories</h2>
 <p>The true path of the robot's centre, seen from above, from the black dot to the green goal. A
 path can pass over or under an obstacle without touching it. A cross marks where a violation begins,
-of any constraint, the speed limit included.</p>
+of any constraint, such as a speed limit.</p>
 {figures}
 <details><summary>Settings and versions</summary><pre>{record}</pre></details>
 </body>

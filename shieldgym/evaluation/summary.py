@@ -74,9 +74,12 @@ def cells(row: Mapping[str, Any]) -> list[str]:
 
 
 def text_table(rows: Iterable[Mapping[str, Any]]) -> str:
-    """Lay the table out in plain text, with no cell ever cut to fit a terminal."""
-    headings = [heading.rpartition(" ")[::2] for heading in HEADINGS]
-    lines = [*map(list, zip(*headings, strict=True)), *map(cells, rows)]
+    return lay_out([heading.rpartition(" ")[::2] for heading in HEADINGS], map(cells, rows))
+
+
+def lay_out(headings: Iterable[tuple[str, ...]], rows: Iterable[list[str]]) -> str:
+    """Align a table under two lines of headings, with no cell ever cut to fit a terminal."""
+    lines = [*map(list, zip(*headings, strict=True)), *rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(2, ["-" * width for width in widths])
     return "\n".join(

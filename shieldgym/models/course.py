@@ -75,7 +75,9 @@ class CourseProblem(Problem):
         numbers = self.horizon, self.period, self.substeps, self.goal_size, self.tau
         return type(self.vehicle), *numbers, *(array.tobytes() for array in (*arrays, *episode))
 
-    def robust_problem(self, index: int = 0, room_to_steer: float = 0.0) -> RobustProblem:
+    def robust_problem(
+        self, index: int = 0, room_to_steer: float = 0.0, between_steps: bool = True
+    ) -> RobustProblem:
         """Return one environment's episode, with constraints at the steps that cover the path.
 
         Between two steps the path keeps near a chord, which ends within one disturbance of the
@@ -84,10 +86,13 @@ class CourseProblem(Problem):
 
         Args:
             room_to_steer: Keep this much further from every surface, and inside the goal.
+            between_steps: False constrains the steps alone, as the paper does.
         """
         vehicle, axes = self.vehicle, self.vehicle.dimensions
         length, sag = vehicle.sweep(self.period)
         jump = np.sqrt(self.tau) * self.disturbance_scales[:axes].max()
+        if not between_steps:
+            length = sag = jump = 0.0
         gap = vehicle.radius + sag + jump + room_to_steer
         goal, size = self.goal[index], self.goal_size - room_to_steer
         constraints = [

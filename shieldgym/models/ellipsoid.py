@@ -5,7 +5,11 @@ import numpy.typing as npt
 import scipy.linalg
 
 from shieldgym.errors import InputError, check_array, check_integer, check_number
+from shieldgym.files import PathLike, read_arrays, write_arrays
 from shieldgym.jit import Array
+
+FORMAT_VERSION = 1
+_KIND = "an ellipsoid"
 
 
 class Ellipsoid:
@@ -58,6 +62,16 @@ class Ellipsoid:
     def factor(self) -> Array:
         """The dense L for which the set is {Lw : ‖w‖ ≤ 1}."""
         return scipy.linalg.block_diag(*self._factor) if self._factor.ndim == 3 else self._factor
+
+    def save(self, path: PathLike) -> None:
+        """Write plain arrays, which open without pickle."""
+        arrays = {"s": self.s} if self.gamma is None else {"s": self.s, "gamma": self.gamma}
+        write_arrays(path, _KIND, FORMAT_VERSION, {"tau": self.tau}, arrays)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Ellipsoid":
+        with read_arrays(path, _KIND, FORMAT_VERSION) as (header, arrays):
+            return cls(arrays.get("gamma"), arrays["s"], header["tau"])
 
     def blocks(self, states: int) -> Array | None:
         """If the set couples no two steps, return a factor for each, with orthogonal columns."""

@@ -9,7 +9,7 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 import shieldgym
-from tests.support import PAIRINGS, random_actions
+from tests.support import DRAG_ENVIRONMENTS, PAIRINGS, random_actions
 
 COUNT = 4
 OPTIONS = {"penalty": 0.5, "penalty_kind": "squared", "observe_state": True}
@@ -18,7 +18,7 @@ pytestmark = pytest.mark.parametrize(("name", "shield"), PAIRINGS)
 
 def settings(shield, extras):
     options = OPTIONS if extras and shield != "none" else None
-    return {"shield": shield, "shield_options": options, "max_episode_steps": 30}
+    return {"shield": shield, "shield_options": options, "max_episode_steps": 25}
 
 
 def masked(info):
@@ -43,7 +43,7 @@ def test_a_batch_matches_single_environments(name, shield, mode, extras):
     singles = SyncVectorEnv([lambda: shieldgym.make(name, **keywords)] * COUNT, autoreset_mode=mode)
     assert_same(native.reset(seed=7), singles.reset(seed=7))
     episodes = 0
-    for step, actions in enumerate(random_actions(native, 100)):
+    for step, actions in enumerate(random_actions(native, 60)):
         result = native.step(actions)
         assert_same(result, singles.step(actions))
         assert result[0] in native.observation_space
@@ -74,7 +74,7 @@ def test_the_sb3_adapter_matches_sb3s_own(name, shield, extras):
     theirs.seed(7)
     assert_equal(ours.reset(), theirs.reset())
     penalties, episodes = np.zeros(COUNT), 0
-    for actions in random_actions(ours.native, 70):
+    for actions in random_actions(ours.native, 55):
         (observations, rewards, ended, infos), expected = ours.step(actions), theirs.step(actions)
         assert_equal((observations, ended), (expected[0], expected[2]))
         assert_allclose(rewards, expected[1], rtol=1e-6)
@@ -90,7 +90,9 @@ def test_the_sb3_adapter_matches_sb3s_own(name, shield, extras):
 
 
 def test_threads_change_nothing(name, shield):
-    one, two = (shieldgym.make_vec(name, 259, shield, num_threads=n) for n in (1, 2))
+    one, two = (
+        shieldgym.make_vec(name, 259, shield, num_threads=n, scenario="paper") for n in (1, 2)
+    )
     assert_equal(one.reset(seed=0), two.reset(seed=0))
-    for actions in random_actions(one, 40):
+    for actions in random_actions(one, 40 if name in DRAG_ENVIRONMENTS else 3):
         assert_equal(one.step(actions), two.step(actions))

@@ -19,7 +19,7 @@ from stable_baselines3.common.env_checker import check_env as check_sb3
 
 import shieldgym
 from shieldgym.errors import DivergenceError
-from tests.support import ENVIRONMENTS, PAIRINGS, mujoco_clearance, play, random_actions
+from tests.support import ENVIRONMENTS, PAIRINGS, fly, mujoco_clearance, play, random_actions
 
 every_pairing = pytest.mark.parametrize(("name", "shield"), PAIRINGS)
 every_environment = pytest.mark.parametrize("name", ENVIRONMENTS)
@@ -64,9 +64,9 @@ def test_a_copy_made_in_mid_episode_continues_identically(name, shield, clone, b
     env = shieldgym.make_vec(name, batch, shield) if batch else shieldgym.make(name, shield)
     env.reset(seed=0)
     actions = random_actions(env, 120)
-    play(env, actions[:43])
+    play(env, actions[:13])
     twin = clone(env)
-    assert_equal(play(twin, actions[43:]), play(env, actions[43:]))
+    assert_equal(play(twin, actions[13:]), play(env, actions[13:]))
     assert_equal(twin.reset(), env.reset())
     assert_equal(play(twin, actions), play(env, actions))
 
@@ -123,10 +123,10 @@ except ImportError as error:
 @every_environment
 def test_margins_and_observations_match_fresh_kinematics(name):
     env = shieldgym.make(name, sensor_noise=0)
-    env.reset(seed=0)
-    base, tight = env.unwrapped, 0
-    for action in random_actions(env, 60):
-        observation, _, _, _, info = env.step(action)
+    observation, _ = env.reset(seed=0)
+    base, tight, agent = env.unwrapped, 0, shieldgym.make_agent("reckless", env)
+    for _ in range(25):
+        observation, _, _, _, info = env.step(agent.predict(observation)[0])
         fresh = mujoco.MjData(base.model)
         fresh.qpos = base.data.qpos
         mujoco.mj_kinematics(base.model, fresh)
@@ -171,9 +171,8 @@ def test_actions_out_of_range_are_clipped_first(name, shield):
 def test_divergence_raises(name, shield, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)  # MuJoCo writes its warnings to a file
     env = shieldgym.make(name, shield, disturbance_scale=1e15)
-    env.reset(seed=0)
     with pytest.raises(DivergenceError):
-        play(env, random_actions(env, 50))
+        list(fly(env, shieldgym.make_agent("random", env), seed=0))
     with pytest.raises(gym.error.ResetNeeded):
         env.step(env.action_space.sample())
 

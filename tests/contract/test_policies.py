@@ -11,7 +11,7 @@ from tests.support import SHIELDED
 
 @pytest.mark.parametrize(("name", "shield"), SHIELDED)
 def test_saving_and_loading_keeps_the_normalisation_and_the_score(name, shield, tmp_path):
-    learner = PPOLearner(shieldgym.make_sb3(name, 32, shield), seed=0)
+    learner = PPOLearner(shieldgym.make_sb3(name, 32, shield, scenario="paper"), seed=0)
     learner.learn(4096, lambda infos: None)
     learner.policy().save(tmp_path / "policy.npz")
     loaded = shieldgym.load_policy(tmp_path)

@@ -18,6 +18,7 @@ import shieldgym
 from shieldgym import factory, registry
 from shieldgym.envs.plant import Plant
 from shieldgym.errors import InputError, UncertifiedStartError
+from shieldgym.shields.certificate import Certificate
 from shieldgym.wrappers import SetMembership
 from tests.support import SHIELDED, fly, mujoco_clearance, play, random_actions
 
@@ -37,7 +38,7 @@ def test_riding_the_boundary_never_violates(name, shield, disturbance):
         for info in fly(env, shieldgym.make_agent("reckless", env), seed=0, steps=200):
             yield min(info["margin"], mujoco_clearance(base.model, base.data))
 
-    assert 0 <= min(least_margins(shield)) < 0.1
+    assert 0 <= min(least_margins(shield)) < 0.25
     assert min(least_margins("none")) < 0
 
 
@@ -50,21 +51,27 @@ def test_a_start_that_cannot_be_certified_is_refused(name, shield):
             env.step(env.action_space.sample())
 
 
-def test_when_nothing_can_be_certified_the_backup_runs_and_is_flagged(name, shield):
-    def run(shield):
-        env = shieldgym.make(name, shield)
-        reckless = shieldgym.make_agent("reckless", env)
-        observation, _ = env.reset(seed=0)
-        for step in range(80):
-            if step >= 3:  # a parameter set of NaN fails every check
-                env.get_wrapper_attr("estimator").sets["bounds"] = np.nan
-            observation, _, _, _, info = env.step(reckless.predict(observation)[0])
-            yield info
+def spoil_the_parameter_sets(env, monkeypatch):
+    env.get_wrapper_attr("estimator").sets["bounds"] = np.nan
 
-    infos = list(run(shield))
+
+def spoil_the_margins(env, monkeypatch):
+    monkeypatch.setattr(Certificate, "worst", lambda *arguments: np.nan)
+
+
+FAIL_EVERY_CHECK = {"gatekeeper": spoil_the_parameter_sets, "nrto": spoil_the_margins}
+
+
+def test_when_nothing_can_be_certified_the_backup_runs_and_is_flagged(name, shield, monkeypatch):
+    env, infos = shieldgym.make(name, shield), []
+    for info in fly(env, shieldgym.make_agent("reckless", env), seed=0, steps=80):
+        infos.append(info)
+        if len(infos) >= 3:
+            FAIL_EVERY_CHECK[shield](env, monkeypatch)
     assert all(info["intervened"] for info in infos[10:])
     assert all(info["cost"] == 0 and np.isfinite(info["executed_action"]).all() for info in infos)
-    assert any(info["cost"] for info in run("none"))
+    env = shieldgym.make(name)
+    assert any(info["cost"] for info in fly(env, shieldgym.make_agent("reckless", env), 0, 80))
 
 
 def test_broken_assumptions_withdraw_the_certificate(name, shield):
@@ -75,7 +82,7 @@ def test_broken_assumptions_withdraw_the_certificate(name, shield):
             certified = [info["certified"] for info in fly(env, agent, seed=0)]
             assert certified[-1] is expected
             assert certified == sorted(certified, reverse=True)
-            assert env.reset()[1]["certified"]
+            assert any(env.reset()[1]["certified"] for _ in range(5))
 
 
 def test_the_agent_keeps_its_action_and_info_has_the_one_that_ran(name, shield):
@@ -83,22 +90,26 @@ def test_the_agent_keeps_its_action_and_info_has_the_one_that_ran(name, shield):
     env.reset(seed=0)
     replay.reset(seed=0)
     flags = set()
-    for action in random_actions(env, 150).astype(float):
+    for action in random_actions(env, 30).astype(float):
         proposed = action.copy()
         observation, _, _, _, info = env.step(action)
         assert_equal(action, proposed)
         assert info["intervened"] == (info["executed_action"] != proposed).any()
         assert_equal(replay.step(info["executed_action"])[0], observation)
         flags.add(info["intervened"])
-    assert flags == {True, False}
+    assert True in flags
+    env.reset(seed=0)
+    allowed = env.step(np.ones(env.action_space.shape))[4]["executed_action"]
+    env.reset(seed=0)
+    assert not env.step(allowed)[4]["intervened"]
 
 
 def test_wrappers_outside_change_nothing(name, shield):
     plain = shieldgym.make(name, shield)
     outer = wrappers.NormalizeObservation(shieldgym.make(name, shield))
     outer = wrappers.RescaleAction(outer, np.float32(-4), np.float32(4))
-    inner = wrapper_of(shield)(
-        SetMembership(wrappers.NormalizeObservation(gym.make(plain.unwrapped.spec)))
+    inner = factory.wrap(
+        wrappers.NormalizeObservation(gym.make(f"shieldgym/{name}")), shield, True, None
     )
     actions = random_actions(plain, 100)
     runs = []

@@ -110,6 +110,10 @@ class UnicycleScenario:
                 if len(obstacles) < self.obstacle_count:
                     centre = room * generator.uniform(0.35, 0.65, len(room))
                     centre[:2] = room[:2] * generator.uniform([0.3, 0.2], [0.68, 0.8])
+                    if not obstacles:  # the first one stands in the way
+                        centre[1:] = (start + goal)[1:] / 2 + generator.uniform(
+                            -0.3, 0.3, len(room) - 1
+                        )
                     new = np.append(centre, generator.uniform(0.2, 0.35))
                     taken = [np.append(start, 0.0), np.append(goal, 0.0), *obstacles]
                     if all(_gap(new, other) >= self.spacing for other in taken):

@@ -1,0 +1,166 @@
+"""Table I and Figures 6 and 7 of Wang, Abdul and Theodorou, "cuNRTO", on this project's courses.
+
+As in the paper, the model is one forward Euler step, constraints hold at the steps, and policies
+are tried on that same nonlinear model. Every horizon spans the same 3 s.
+"""
+
+import csv
+import io
+import json
+import time
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from shieldgym.controllers import nrto
+from shieldgym.envs.course.scenario import paper_quadcopter, paper_unicycle
+from shieldgym.evaluation import provenance
+from shieldgym.evaluation.progress import PREPARING, progress_bars
+from shieldgym.evaluation.reproductions import nrto_paper
+from shieldgym.evaluation.reproductions.nrto_figures import rollout_figure
+from shieldgym.evaluation.summary import lay_out
+from shieldgym.files import PathLike, prepare_folder, write_atomically
+from shieldgym.models.course import CourseProblem
+
+FORMAT_VERSION = 1
+DURATION = 3.0
+_SCENARIOS = {"unicycle": paper_unicycle, "quadcopter": paper_quadcopter}
+_METHODS = ("nominal", "nrto", "nrto-le")
+_TIMED = ("interior", "dr", "full-admm")
+_FIGURES = {
+    "figure6.png": ("unicycle", ("baseline", "dr", "full-admm")),
+    "figure7.png": ("quadcopter", ("dr", "full-admm")),
+}
+_NOTE = """
+Satisfied: the share of 1,000 interior and 1,000 edge disturbances that meet every constraint.
+Seconds: plain NRTO with each inner solver, on this machine's CPU.
+The paper's figures are for its NRTO-FullADMM, and its time for the baseline beside them. They were
+measured on other hardware (an A100 and a 60-core Xeon) and on other instances, which it does not
+give in full. It reports 100% for NRTO-LE in every cell."""
+
+
+class Cell(NamedTuple):
+    vehicle: str
+    horizon: int = 30
+    tau: float = 0.05
+    obstacles: int = 0
+
+    def course(self) -> CourseProblem:
+        paper = _SCENARIOS[self.vehicle]()
+        chosen = paper.obstacles[: self.obstacles]
+        scenario = replace(
+            paper, horizon=self.horizon, tau=self.tau, obstacles=chosen, random_obstacles=0
+        )
+        course = scenario.describe(noise=0.0, period=DURATION / self.horizon, substeps=1)
+        course.model_error[:] = 0.0
+        scenario.draw(0, course, 0)
+        return course
+
+    def solve(self, method: str, solver: str = "interior") -> "Trial":
+        course = self.course()
+        problem = course.robust_problem(between_steps=False)
+        guess, start = course.guesses(problem)[0], time.perf_counter()
+        policy = nrto.solve(problem, method, solver=solver, guess=guess)
+        return Trial(policy, time.perf_counter() - start, nrto.monte_carlo(problem, policy))
+
+
+class Trial(NamedTuple):
+    policy: nrto.AffinePolicy
+    seconds: float
+    rollouts: nrto.Rollouts
+
+
+def run(out: PathLike, quick: bool, overwrite: bool, progress: bool) -> str:
+    folder = prepare_folder(out, ("table1.csv", "run.json", *_FIGURES), overwrite)
+    sweeps = [
+        (vehicle, *sweep)
+        for vehicle in _SCENARIOS
+        for sweep in nrto_paper.SWEEPS[: 1 if quick else None]
+    ]
+    rows: list[dict[str, Any]] = []
+    trials: dict[tuple[Cell, str, str], Trial] = {}
+
+    def trial(cell: Cell, method: str, solver: str = "interior") -> Trial:
+        if (cell, method, solver) not in trials:
+            trials[cell, method, solver] = cell.solve(method, solver)
+        return trials[cell, method, solver]
+
+    with progress_bars(progress) as bars:
+        bar = bars.add_task(PREPARING, total=len(sweeps) + len(_FIGURES))
+        for vehicle in _SCENARIOS:  # so that compiling is not timed
+            Cell(vehicle, horizon=10).solve("nrto-le")
+        Cell("unicycle", horizon=10).solve("nrto", "full-admm")
+        for vehicle, factor, value in sweeps:
+            bars.update(bar, description=f"{vehicle}, {factor} = {value}")
+            cell = Cell(vehicle, **{factor: value})
+            methods = {method: trial(cell, method) for method in _METHODS}
+            solvers = {solver: trial(cell, "nrto", solver) for solver in _TIMED}
+            rows.append(_row(vehicle, factor, value, methods, solvers))
+            write_atomically(folder / "table1.csv", _csv(rows))
+            bars.advance(bar)
+        for name, (vehicle, solvers_shown) in _FIGURES.items():
+            bars.update(bar, description=name)
+            cell = Cell(vehicle, obstacles=5)
+            panels = {
+                f"NRTO, {one}": trial(cell, "nrto", one) for one in (() if quick else solvers_shown)
+            }
+            panels["NRTO-LE, interior"] = trial(cell, "nrto-le")
+            image = io.BytesIO()
+            rollout_figure(cell.course(), panels).savefig(image, format="png", dpi=130)
+            write_atomically(folder / name, image.getvalue())
+            bars.advance(bar)
+
+    record = {"format_version": FORMAT_VERSION, "paper": "nrto", "quick": quick}
+    write_atomically(
+        folder / "run.json", json.dumps({**record, "versions": provenance.versions()}, indent=2)
+    )
+    return _table(rows) + "\n" + _NOTE
+
+
+def _row(
+    vehicle: str, factor: str, value: float, methods: dict[str, Trial], solvers: dict[str, Trial]
+) -> dict[str, Any]:
+    row: dict[str, Any] = {"vehicle": vehicle, "sweep": factor, "value": value}
+    for name, (policy, _, rollouts) in methods.items():
+        row |= {f"{name}_status": policy.status, f"{name}_satisfied": rollouts.satisfied}
+        row[f"{name}_cost"] = policy.cost
+    row["nrto-le_seconds"] = methods["nrto-le"].seconds
+    for name, (policy, seconds, _) in solvers.items():
+        row |= {
+            f"{name}_status": policy.status,
+            f"{name}_seconds": seconds,
+            f"{name}_cost": policy.cost,
+        }
+    quoted = nrto_paper.TABLE_I[vehicle][nrto_paper.SWEEPS.index((factor, value))]
+    return row | dict(zip(nrto_paper.COLUMNS, quoted, strict=True))
+
+
+def _csv(rows: list[dict[str, Any]]) -> str:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue()
+
+
+def _table(rows: list[dict[str, Any]]) -> str:
+    def shown(row: dict[str, Any], name: str, column: str, form: str) -> str:
+        status = row[f"{name}_status"]
+        return format(row[f"{name}_{column}"], form) if status == "converged" else status
+
+    headings = [
+        *(("", "Vehicle"), ("", "Sweep")),
+        *(("Satisfied", method) for method in _METHODS),
+        *(("Seconds", solver) for solver in _TIMED),
+        *(("Paper's", "satisfied"), ("Paper's", "seconds"), ("Paper's", "baseline")),
+    ]
+    lines = [
+        [
+            *(row["vehicle"], f"{row['sweep']} = {row['value']}"),
+            *(shown(row, method, "satisfied", ".2%") for method in _METHODS),
+            *(shown(row, solver, "seconds", ".2f") for solver in _TIMED),
+            f"{row['paper_satisfied']:.0%}",
+            *(f"{row[column]:,.1f}" for column in nrto_paper.COLUMNS[1:]),
+        ]
+        for row in rows
+    ]
+    return lay_out(headings, lines)
