@@ -15,8 +15,8 @@ import numpy as np
 from mujoco.batch import Batch
 
 import shieldgym
-from shieldgym import registry
 
+DRAG_ENVIRONMENTS = ("DragQuadrotor-v0", "VectorDragQuadrotor-v0")
 BATCH, STEPS, CONTROL_EPISODES = 256, 410, 500
 AGENTS, DISTURBANCES = ("random", "naive", "reckless"), ("random", "adversarial")
 
@@ -102,7 +102,7 @@ def control(name):
 
 def main():
     seeds, failures, total = itertools.count(0, BATCH), 0, 0
-    for name in registry.ENVIRONMENTS:
+    for name in DRAG_ENVIRONMENTS:
         print(f"{name}: unshielded, reckless collides in {control(name):.1%} of episodes")
         prior = shieldgym.make(name).unwrapped.problem.parameter_prior
         drags = [None, *itertools.product(*prior)]

@@ -13,8 +13,8 @@ import gymnasium as gym
 import numpy as np
 
 import shieldgym
-from shieldgym import registry
 
+DRAG_ENVIRONMENTS = ("DragQuadrotor-v0", "VectorDragQuadrotor-v0")
 BATCH, ROUNDS = 1024, 80
 GENERATOR = np.random.default_rng(0)
 
@@ -85,5 +85,5 @@ def measure(name: str) -> None:
 
 
 if __name__ == "__main__":
-    for environment in registry.ENVIRONMENTS:
+    for environment in DRAG_ENVIRONMENTS:
         measure(environment)

@@ -9,9 +9,9 @@ import sys
 import numpy as np
 
 import shieldgym
-from shieldgym import registry
 from shieldgym.models.geometry import surfaces
 
+DRAG_ENVIRONMENTS = ("DragQuadrotor-v0", "VectorDragQuadrotor-v0")
 UNSEEN = 1_000_000  # the first seed of evaluation; training starts from seeds below 1,000
 
 
@@ -127,7 +127,7 @@ def _describe(row):
 
 if __name__ == "__main__":
     parts = {"wall": wall, "speed": speed, "nearest": nearest, "tube-mpc": tube_mpc, "ppo": ppo}
-    for environment in registry.ENVIRONMENTS:
+    for environment in DRAG_ENVIRONMENTS:
         print(environment, flush=True)
         for part in sys.argv[1:] or parts:
             parts[part](environment)

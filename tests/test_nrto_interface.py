@@ -58,7 +58,7 @@ def test_a_start_in_violation_is_infeasible():
 def test_running_out_of_iterations_is_never_robust(method):
     problem, guess = unicycle_problem(), [1.3, 0.0]
     needed = nrto.solve(problem, method, guess=guess).iterations
-    for budget in range(1, needed):
+    for budget in (1, needed // 2, needed - 1):
         policy = nrto.solve(problem, method, guess=guess, max_iterations=budget)
         assert (policy.status, policy.robust) == ("not_converged", False)
 

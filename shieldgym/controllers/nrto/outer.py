@@ -20,7 +20,8 @@ SLACK = 1e-3
 """Subproblems keep this far inside each constraint, so that the exact margins can end above 0."""
 
 _FIRST_RADIUS, _LEAST_RADIUS = 2.0, 1e-5
-_PENALTY, _PENALTY_RISES = 1e3, 2
+_FIRST_PENALTY, _GREATEST_PENALTY = 1e3, 1e9
+_INNER_FAILURES = 3
 
 
 class Outcome(NamedTuple):
@@ -43,7 +44,7 @@ class Optimiser:
         self.problem, self.iterations = problem, 0
         self._inner, self._tolerance, self._budget = inner, tolerance, budget
         self._working = WorkingSet() if working_set else None
-        self._scaling, self._rises = Scaling(problem), 0
+        self._scaling, self._penalty = Scaling(problem), _FIRST_PENALTY
 
     def run(self, inputs: Array, backoff: Array | float = 0.0) -> Outcome:
         problem, linear = self.problem, Linearisation(self.problem, inputs)
@@ -53,31 +54,35 @@ class Optimiser:
                 "first trajectory. Give a guess for which all of them are finite."
             )
         gains, radius = np.zeros((*inputs.shape, problem.states)), _FIRST_RADIUS
-        while self.iterations < self._budget:
+        last_move, last_excess, failures = np.zeros(linear.states.shape), np.inf, 0
+        while self.iterations < self._budget and failures < _INNER_FAILURES:
             self.iterations += 1
-            penalty = _PENALTY * 30.0**self._rises
-            subproblem = Subproblem(linear, radius, penalty, backoff + SLACK, self._scaling)
+            subproblem = Subproblem(linear, radius, self._penalty, backoff + SLACK, self._scaling)
             step = subproblem.solve(self._inner, self._working, SLACK / 2)
-            self._prune(step)
+            failures = 0 if step.converged else failures + 1
+            self._prune(step, radius)
             trial = Linearisation(problem, linear.inputs + step.change)
             promised, achieved, scale = self._progress(subproblem, step, trial)
-            settled = promised <= self._tolerance * scale and step.length < 0.9 * radius
             stuck = promised <= self._tolerance * scale or radius <= _LEAST_RADIUS
 
+            turn = 1.0  # the cosine between this move and the last
             if trial.finite and (achieved > 0 or stuck):
-                linear, gains = trial, step.gains
-                if (settled or stuck) and (
-                    linear.values + linear.spreads(gains) + backoff
-                ).max() <= 0:
+                move = trial.states - linear.states
+                sizes = np.linalg.norm(move) * np.linalg.norm(last_move)
+                turn = np.vdot(move, last_move) / sizes if sizes else 1.0
+                linear, gains, last_move = trial, step.gains, move
+                if stuck and (linear.values + linear.spreads(gains) + backoff).max() <= 0:
                     return Outcome(linear, gains, CONVERGED)
             if stuck and step.converged and step.worst.max() > SLACK:
-                if self._rises == _PENALTY_RISES:
+                excess = step.worst.clip(0).sum()
+                if excess > 0.9 * last_excess or self._penalty > _GREATEST_PENALTY:
                     return Outcome(linear, gains, INFEASIBLE)
-                self._rises += 1
+                self._penalty, last_excess = 30.0 * self._penalty, excess
                 radius = max(radius, 0.1 * _FIRST_RADIUS)
-            elif not (stuck or achieved >= 0.25 * promised):
+            elif not stuck and (turn < -0.3 or not achieved >= 0.25 * promised):
+                # The subproblem knows no curvature, so it zigzags about an optimum unless held in.
                 radius = max(0.4 * min(radius, step.length), _LEAST_RADIUS)
-            elif achieved >= 0.7 * promised and step.length > 0.9 * radius:
+            elif achieved >= 0.7 * promised and step.length > 0.9 * radius and turn > 0.5:
                 radius *= 2.0
         return Outcome(linear, gains, NOT_CONVERGED)
 
@@ -95,9 +100,9 @@ class Optimiser:
         after = merit(step.objective, trial.values + added) if trial.finite else np.inf
         return before - merit(step.objective, step.worst), before - after, before + 1e-6
 
-    def _prune(self, step: Step) -> None:
+    def _prune(self, step: Step, radius: float) -> None:
         """Keep the cones that are active or nearest to it."""
         if self._working is not None:
             active = np.count_nonzero(step.worst > -SLACK)
             self._working.ids = np.sort(np.argsort(-step.worst)[: min(2 * active + 8, 150)])
-            self._working.trust = step.length > 0.5 * _FIRST_RADIUS and self._working.trust
+            self._working.trust = step.length > 0.3 * radius

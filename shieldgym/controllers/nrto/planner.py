@@ -17,6 +17,7 @@ from shieldgym.models.robust_problem import RobustProblem
 from shieldgym.shields.certificate import Certificate
 
 CACHED_PLANS = 512
+_GUESSES = 3
 
 
 @dataclass(eq=False)
@@ -74,7 +75,7 @@ class Planner:
         self.solves += 1
         course, vehicle = self.problem, self.problem.vehicle
         problem, policies = course.robust_problem(index, self._room), []
-        for guess in course.guesses(problem, index):
+        for guess in course.guesses(problem, index)[:_GUESSES]:
             options: dict[str, Any] = {"solver": self._solver, "device": self._device}
             policies.append(
                 solve(problem, self._method, guess=guess, steering=vehicle.steering, **options)

@@ -12,7 +12,7 @@ from shieldgym.models.vehicles import Quadcopter, Unicycle, Vehicle
 
 PERIOD, SUBSTEPS = 0.1, 4
 MAX_HORIZON, MAX_OBSTACLES = 300, 5
-_TRIES = 20_000
+_TRIES = 1000
 
 
 @dataclass(frozen=True)
