@@ -77,9 +77,11 @@ def back_up(c: Record, obstacles: Array, node: Record, advice: Array, thorough: 
             if invariant and _clear(c, obstacles, node, position, need):
                 return safe
             # While Φ exceeds λρ, hovering a little longer gives a smaller terminal set.
-            if invariant and radius == max(node.radius, c.rest_radius):
+            least = max(node.radius, c.rest_radius)
+            hope = need - (max(radius, c.parking_gap) - max(least, c.parking_gap))
+            if invariant and (hope == need or not _clear(c, obstacles, node, position, hope)):
                 if thorough:
-                    _advise_away(c, obstacles, node, position, need, advice)
+                    _advise_away(c, obstacles, node, position, hope, advice)
                 return False
         if not _checked_step(c, obstacles, node, (0.0, 0.0, 0.0), True, advice, thorough):
             safe = False

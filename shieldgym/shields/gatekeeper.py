@@ -14,7 +14,7 @@ from shieldgym.shields import search
 from shieldgym.shields.candidates import MAX_PLAN, workspace_dtype
 from shieldgym.shields.tube import Tube
 
-HORIZON = 4
+HORIZON = 2
 
 
 class GatekeeperShield:
