@@ -13,8 +13,8 @@ from shieldgym.models.ellipsoid import Ellipsoid
 from shieldgym.models.robust_problem import Constraint, RobustProblem
 
 
-def cvxpy_subproblem(problem, inputs, radius):
-    """Problem 2, with equations 18 to 27."""
+def cvxpy_subproblem(problem, inputs, radius, cones=slice(None)):
+    """Problem 2, with equations 18 to 27, on all of its cones or on the chosen ones."""
     steps, nx, nu = problem.horizon, problem.states, problem.inputs
     u, zeta = ca.SX.sym("u", nu, steps), ca.SX.sym("zeta", nx, steps + 1)
     states = [problem.start + zeta[:, 0]]
@@ -29,6 +29,7 @@ def cvxpy_subproblem(problem, inputs, radius):
     )
     parts = g, ca.jacobian(g, u), ca.jacobian(g, zeta), ca.jacobian(ca.vertcat(*states), u)
     values, b, f, f_u = map(np.array, ca.Function("parts", [u, zeta], parts)(inputs.T, 0))
+    values, b, f = values[cones], b[cones], f[cones]
 
     ellipsoid = problem.uncertainty
     s = scipy.linalg.block_diag(*ellipsoid.s) if ellipsoid.s.ndim == 3 else ellipsoid.s
@@ -36,7 +37,8 @@ def cvxpy_subproblem(problem, inputs, radius):
     psi = np.linalg.cholesky(np.linalg.inv(s)).T
     front = scipy.sparse.csr_array(np.sqrt(ellipsoid.tau) * psi @ gamma.T)
 
-    change, gains, p = cp.Variable(steps * nu), cp.Variable(steps * nu * nx), cp.Variable(len(b))
+    change, p = cp.Variable(steps * nu, "change"), cp.Variable(len(b))
+    gains = cp.Variable(steps * nu * nx, "gains")
     rows = np.arange(steps * nx).repeat(nu)  # equations 24 and 25, with a last block of zeros
     a_hat = []
     for b_j in b:
@@ -94,7 +96,7 @@ def arm_problem(horizon=30, duration=1.5):
     low, high, later = np.r_[LOWEST, -FASTEST], np.r_[HIGHEST, FASTEST], range(1, horizon + 1)
     constraints = [
         Constraint("joint limits", lambda x: [low - x, x - high], later),
-        Constraint("ball", lambda x: 0.1 - ca.norm_2(flange(x) - ball), later),
+        Constraint("ball", lambda hand: 0.1 - ca.norm_2(hand - ball), later, True, of=flange),
         Constraint("goal", lambda x: [goal - 0.05 - flange(x), flange(x) - goal - 0.05], [-1]),
     ]
     scales = np.r_[np.full(7, 0.03), np.full(7, 0.15)] * np.sqrt(30 / horizon)
@@ -110,7 +112,7 @@ def arm_problem(horizon=30, duration=1.5):
 
 
 def unicycle_problem(horizon=10, columns=None):
-    """A unicycle that must pass a post. With `columns`, Γ is dense and that wide, and S is dense."""
+    """A unicycle that must pass a post. With `columns`, S is dense, and Γ dense and that wide."""
     period, generator = 3.0 / horizon, np.random.default_rng(0)
     if columns is None:
         roots = generator.normal(size=(horizon + 1, 3, 3)) + 3 * np.eye(3)

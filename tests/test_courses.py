@@ -73,7 +73,9 @@ def test_margins_agree_with_mujoco_at_every_substep(name, count):
     for agent_name in ("naive", "reckless"):
         for info in fly(env, shieldgym.make_agent(agent_name, env), seed=1):
             # Deep inside a post, MuJoCo's way out is through the floor.
-            assert max(info["margin"], -0.25) == pytest.approx(max(audit_path(env), -0.25), abs=1e-9)
+            assert max(info["margin"], -0.25) == pytest.approx(
+                max(audit_path(env), -0.25), abs=1e-9
+            )
     assert env.unwrapped.problem.obstacles.shape[1] == count
 
 

@@ -11,7 +11,8 @@ from shieldgym.controllers import nrto
 from shieldgym.controllers.nrto.solver import SOLVERS, inner_solver
 from shieldgym.controllers.nrto.subproblem import Subproblem, WorkingSet
 from shieldgym.models.linearisation import Linearisation
-from tests.nrto_reference import arm_problem, cvxpy_subproblem, unicycle_problem
+from shieldgym.models.smooth import ConcaveOf, Smooth
+from tests.nrto_reference import arm_problem, cvxpy_subproblem, flange, unicycle_problem
 
 STRAIGHT = np.tile([1.3, 0.0], (10, 1))
 ELLIPSOIDS = {"block-diagonal": None, "thin": 2, "dense": 12}
@@ -129,5 +130,30 @@ def test_nrto_le_holds_on_the_nonlinear_model_and_its_margins_are_true(problem, 
 
 
 def test_plain_nrto_can_fail_on_the_nonlinear_model():
-    problem = unicycle_problem()
-    assert 0.5 < nrto.monte_carlo(problem, nrto.solve(problem, guess=STRAIGHT)).satisfied < 1
+    """The square adds to a push in either direction, so the tangent understates the worst one."""
+    problem = nrto.RobustProblem(
+        lambda x, u: x + u + x**2,
+        [0.0],
+        2,
+        nrto.Ellipsoid.of_scales([0.1], 2, 1.0),
+        ([-1.0], [1.0]),
+        [nrto.Constraint("ceiling", lambda x: x - 0.05, [-1])],
+        gain_weight=1.0,
+    )
+    plain, careful = nrto.solve(problem), nrto.solve(problem, "nrto-le")
+    assert plain.robust
+    assert nrto.monte_carlo(problem, plain).satisfied < 1
+    assert nrto.monte_carlo(problem, careful).satisfied == 1
+
+
+def test_a_concave_function_of_a_curved_one_stays_below_its_bound():
+    generator, ball = np.random.default_rng(0), np.array([0.3, 0.3, 0.6])
+    inner = Smooth(flange, (7,), "flange")
+    outer = Smooth(lambda hand: [-ca.norm_2(hand - ball), hand[2]], (3,), "depth")
+    centres, radii = generator.uniform(-2, 2, (400, 7)), np.full((400, 7), 0.1)
+    moves, bound = radii * generator.uniform(-1, 1, radii.shape), ConcaveOf(outer, inner)
+    slopes = outer.jacobians(inner(centres)) @ inner.jacobians(centres)
+    rise = outer(inner(centres + moves)) - outer(inner(centres)) - np.matvec(slopes, moves)
+    entry, a, b = bound.curvature_terms.T
+    most = (bound.curvature(centres, radii) * np.abs(moves[:, a] * moves[:, b])) @ np.eye(2)[entry]
+    assert 0.2 < (rise / most).max() <= 1

@@ -55,7 +55,7 @@ def walls(room: Sequence[float], flying: bool = True) -> str:
         f'<geom name="{name}" type="plane" pos="{_text(center)}" '
         f'xyaxes="{axes}" size="{_text(size)} 1" {look}/>'
         for name, (center, axes, size, look) in zip(
-            names if flying else names[:4] + ["floor", "ceiling"], planes, strict=True
+            names if flying else [*names[:4], "floor", "ceiling"], planes, strict=True
         )
     )
 

@@ -68,8 +68,8 @@ def fit_ellipsoid(pushes: npt.ArrayLike, *, margin: float = 1.0, floor: float = 
     count, steps, nx = pushes.shape
     if count < nx or steps < 2 or not nx:
         raise InputError(
-            f"The start's spread in {nx} states needs at least {nx} rollouts of a step or more, and "
-            f"there are {count} of {steps - 1}."
+            f"The start's spread in {nx} states needs at least {nx} rollouts of a step or more, "
+            f"and there are {count} of {steps - 1}."
         )
     ridge = check_number("floor", floor, low=0, strict=True) ** 2 * np.eye(nx)
     first, later = pushes[:, 0], pushes[:, 1:].reshape(-1, nx)

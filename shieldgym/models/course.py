@@ -130,7 +130,7 @@ class CourseProblem(Problem):
     def surfaces(self, positions: Array) -> tuple[Array, Array]:
         """Return the robot's clearance from each wall and obstacle, and the directions away.
 
-        Positions of shape (num_envs, n, dimensions) give clearances of shape (num_envs, n, surfaces).
+        Positions of shape (num_envs, n, dimensions) give clearances (num_envs, n, surfaces).
         """
         offsets = positions[:, :, None, :] - self.obstacles[:, None, :, :-1]
         distances = np.linalg.norm(offsets, axis=3)

@@ -1,8 +1,8 @@
 """A robust problem linearised about the trajectory of some inputs.
 
 Constraint j becomes  value_j + b_jᵀ δu + Σ_k (K_kᵀ b_jk + f_jk)ᵀ ζ_k.  Its worst case over the
-ellipsoid, the *spread*, comes for all j from one pass over the steps. The rows b_j and f_j are built
-only for the constraints that a solver asks about.
+ellipsoid, the *spread*, comes for all j from one pass over the steps. The rows b_j and f_j are
+built only for the constraints that a solver asks about.
 """
 
 import functools

@@ -18,7 +18,7 @@ import numpy.typing as npt
 from shieldgym.errors import InputError, check_array, check_integer
 from shieldgym.jit import Array
 from shieldgym.models.ellipsoid import Ellipsoid
-from shieldgym.models.smooth import Smooth, evaluate
+from shieldgym.models.smooth import ConcaveOf, Smooth, evaluate
 
 MAX_SIZE = 8192
 """The most stacked states, (T + 1) nx; inputs, T nu; and, if steps are coupled, gains, T nu nx."""
@@ -36,22 +36,26 @@ class Constraint:
         steps: Where it applies. By default everywhere; `[-1]` is the last step alone.
         concave: A promise that it is concave, as the distance into a convex obstacle is. Its
             tangent then bounds it, and NRTO-LE need not bound its curvature.
+        of: A function of the state or input, whose result `function` then takes, such as the
+            place of a robot's hand. With `concave`, NRTO-LE bounds the curvature of this one
+            alone, which is far tighter near an obstacle.
     """
 
     name: str
     function: Callable[..., Any]
     steps: Iterable[int] | None = None
     concave: bool = False
+    of: Callable[..., Any] | None = None
 
 
 class Block(NamedTuple):
-    """A constraint at all of its steps. Its rows run over the steps, and within each, its entries."""
+    """A constraint at all its steps. Its rows run over the steps, and in each, over its entries."""
 
     smooth: Smooth
     steps: Array
     rows: slice
     columns: slice  # its argument, within a state followed by an input
-    concave: bool
+    curved: Smooth | ConcaveOf | None  # what bounds it above its tangent, if it can lie there
 
 
 class RobustProblem:
@@ -200,7 +204,7 @@ class RobustProblem:
             raise InputError(
                 f"Give each constraint as Constraint(name, function), not {constraint!r}."
             )
-        smooth = _smooth(constraint.function, (columns.stop - columns.start,), constraint.name)
+        smooth, curved = _compose(constraint, columns.stop - columns.start)
         what = f"Each step of {constraint.name}"
         given = range(count) if constraint.steps is None else constraint.steps
         steps = np.unique(
@@ -213,7 +217,17 @@ class RobustProblem:
         if len(self.stages) > MAX_CONSTRAINTS:
             raise InputError(f"There are more than the limit of {MAX_CONSTRAINTS:,} constraints.")
         rows = slice(first, len(self.stages))
-        self.blocks.append(Block(smooth, steps, rows, columns, constraint.concave))
+        self.blocks.append(Block(smooth, steps, rows, columns, curved))
+
+
+def _compose(constraint: Constraint, size: int) -> tuple[Smooth, Smooth | ConcaveOf | None]:
+    if constraint.of is None:
+        whole = _smooth(constraint.function, (size,), constraint.name)
+        return whole, None if constraint.concave else whole
+    inner = _smooth(constraint.of, (size,), f"{constraint.name}'s `of`")
+    outer = _smooth(constraint.function, (inner.outputs,), constraint.name)
+    whole = Smooth(lambda x: outer.function(inner.function(x)), (size,), constraint.name)
+    return whole, ConcaveOf(outer, inner) if constraint.concave else whole
 
 
 def _smooth(function: Any, sizes: tuple[int, ...], name: str) -> Smooth:

@@ -97,12 +97,40 @@ class Smooth:
         return {**{name: getattr(self, name) for name in kept}, "_maps": {}}
 
 
+class ConcaveOf:
+    """Bounds how far outer(inner(x)) can rise above its tangent, where `outer` is concave.
+
+    It lies below the tangent of `outer`, so only the curvature of `inner` counts, weighted by that
+    tangent's slope. The two methods are those of `Smooth`.
+    """
+
+    def __init__(self, outer: Smooth, inner: Smooth) -> None:
+        self._outer, self._inner = outer, inner
+
+    @functools.cached_property
+    def curvature_terms(self) -> Array:
+        pairs = self._pairs[0]
+        outputs = np.arange(self._outer.outputs).repeat(len(pairs))
+        return np.column_stack([outputs, np.tile(pairs, (self._outer.outputs, 1))])
+
+    def curvature(self, centres: Array, radii: Array) -> Array:
+        (pairs, places), inner = self._pairs, self._inner
+        weights = np.zeros((len(centres), inner.outputs, len(pairs)))
+        weights[:, inner.curvature_terms[:, 0], places] = inner.curvature(centres, radii)
+        slopes = np.abs(self._outer.jacobians(inner(centres)))
+        return (slopes @ weights).reshape(len(centres), -1)
+
+    @functools.cached_property
+    def _pairs(self) -> tuple[Array, Array]:
+        return np.unique(self._inner.curvature_terms[:, 1:], axis=0, return_inverse=True)
+
+
 def evaluate(function: Any, shape: tuple[int, ...], *arguments: Array) -> Array:
     """Call a dense CasADi function on NumPy's own memory, where its columns are our rows."""
     out, (buffer, run) = np.empty(shape), function.buffer()
     inputs = [np.array(argument, float, order="C").ravel() for argument in arguments]
     for k, argument in enumerate(inputs):
-        buffer.set_arg(k, memoryview(argument))
-    buffer.set_res(0, memoryview(out.ravel()))
+        buffer.set_arg(k, argument.data)
+    buffer.set_res(0, out.ravel().data)
     run()
     return out

@@ -91,12 +91,13 @@ class Certificate:
         self._box, nx, noise = box, problem.states, problem.sensor_noise
         terms = problem.dynamics.curvature_terms
         weights = problem.dynamics.curvature(linear.points[:-1], box[:-1])
-        self._curvature = _terms(*terms.T, weights)
+        rows, a, b = terms.T
+        self._curvature = _terms(rows, a, b, weights)
         self._bends = _constraint_curvature(linear, box)
 
         # An estimate of ζ holds the model's error, and the last noise as f has carried it on.
         # That noise is linear in the tables; its remainder is counted here.
-        padded, (rows, a, b) = np.append(noise, np.zeros(problem.inputs)), terms.T
+        padded = np.append(noise, np.zeros(problem.inputs))
         crossed = weights * (padded[a] * box[:-1, b] + box[:-1, a] * padded[b])
         errors = np.zeros((len(box), nx))
         errors[1:] = problem.model_error + crossed @ np.eye(nx)[rows]
@@ -122,10 +123,10 @@ def _terms(rows: Array, a: Array, b: Array, weights: Array) -> Array:
 
 def _constraint_curvature(linear: Linearisation, box: Array) -> Array:
     parts = [np.zeros(0, _TERM)]
-    for smooth, steps, rows, columns, concave in linear.problem.blocks:
-        if not concave and len(smooth.curvature_terms):
-            entry, a, b = smooth.curvature_terms.T
-            weights = smooth.curvature(linear.points[steps, columns], box[steps, columns])
+    for smooth, steps, rows, columns, curved in linear.problem.blocks:
+        if curved is not None and len(curved.curvature_terms):
+            entry, a, b = curved.curvature_terms.T
+            weights = curved.curvature(linear.points[steps, columns], box[steps, columns])
             row = rows.start + smooth.outputs * np.arange(len(steps))[:, None] + entry
             parts.append(_terms(row, columns.start + a, columns.start + b, weights).ravel())
     return np.concatenate(parts, dtype=_TERM)

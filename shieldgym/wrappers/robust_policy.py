@@ -28,8 +28,8 @@ class _Steering(Guard):
                 raise UncertifiedStartError(
                     f"The episode{where} cannot be certified safe: NRTO-LE ended as "
                     f"{plan.policy.status}, with a margin of {plan.policy.margins.min():.3g} at "
-                    f"{plan.policy.worst_constraint}. Lower tau, the sensor noise or room_to_steer, "
-                    "or give the robot more room or time."
+                    f"{plan.policy.worst_constraint}. Lower tau, the sensor noise or "
+                    "room_to_steer, or give the robot more room or time."
                 )
         self.shield.reset(self._base.measurement, ids, [plan.certificate for plan in plans])
 

@@ -96,8 +96,8 @@ class StepwiseOperator(Operator):
 class CoupledOperator(Operator):
     """For any other ellipsoid. `spread` has shape (T, nx, nz).
 
-    With a thin Γ the cones' part of the system has rank m × nz, and Woodbury's identity solves it in
-    that size. When that is no smaller, the system is solved as it stands.
+    With a thin Γ the cones' part of the system has rank m × nz, and Woodbury's identity solves it
+    in that size. When that is no smaller, the system is solved as it stands.
     """
 
     def _to_cones(self, stacked: Any) -> Any:

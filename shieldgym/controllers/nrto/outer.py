@@ -50,8 +50,8 @@ class Optimiser:
         problem, linear = self.problem, Linearisation(self.problem, inputs)
         if not linear.finite:
             raise InputError(
-                "The dynamics or a constraint, or a derivative of one, is NaN or infinite along the "
-                "first trajectory. Give a guess for which all of them are finite."
+                "The dynamics or a constraint, or a derivative of one, is NaN or infinite along "
+                "the first trajectory. Give a guess for which all of them are finite."
             )
         gains, radius = np.zeros((*inputs.shape, problem.states)), _FIRST_RADIUS
         last_move, last_excess, failures = np.zeros(linear.states.shape), np.inf, 0

@@ -66,7 +66,7 @@ class Planner:
     def plan(self, index: int) -> Plan:
         """Return the plan for one environment's current episode. It may have failed."""
         key = (*self.problem.key(index), self._method, self._solver, self._device, self._room)
-        plan = _plans[key] = _plans.pop(key, None) or self._solve(index)
+        plan = _plans[key] = _plans.pop(key) if key in _plans else self._solve(index)
         while len(_plans) > CACHED_PLANS:
             _plans.popitem(last=False)
         return plan

@@ -59,7 +59,8 @@ class AffinePolicy:
     def __repr__(self) -> str:
         return (
             f"AffinePolicy({self.method}, {self.status}, {'' if self.robust else 'not '}robust, "
-            f"cost {self.cost:.4g}, least margin {self.margins.min():.3g} at {self.worst_constraint})"
+            f"cost {self.cost:.4g}, least margin {self.margins.min():.3g} "
+            f"at {self.worst_constraint})"
         )
 
     def save(self, path: PathLike) -> None:
@@ -71,7 +72,8 @@ class AffinePolicy:
     @classmethod
     def load(cls, path: PathLike) -> "AffinePolicy":
         with read_arrays(path, _KIND, FORMAT_VERSION) as (header, arrays):
-            policy = cls(**header, **{name: np.asarray(arrays[name], float) for name in _ARRAYS})
+            header |= {name: np.asarray(arrays[name], float) for name in _ARRAYS}
+            policy = cls(**header)
             steps, inputs, states = policy.gains.shape
             shapes = policy.inputs.shape, policy.states.shape, policy.margins.ndim
             if shapes != ((steps, inputs), (steps + 1, states), 1):

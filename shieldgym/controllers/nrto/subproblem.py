@@ -175,7 +175,7 @@ class Subproblem:
     def _trust(self) -> Array:
         response = self.linear.input_response.reshape(-1, *self._base.shape)
         matrix = (response.swapaxes(0, 1) @ self.scaling.to_input).swapaxes(0, 1)
-        return np.linalg.qr(matrix.reshape(len(matrix), -1), mode="r")
+        return np.asarray(np.linalg.qr(matrix.reshape(len(matrix), -1), mode="r"))
 
     def _peaks(self, worst: Array, above: float, count: int) -> Array:
         return np.sort([j for j in np.argsort(-worst)[:count] if worst[j] > above]).astype(np.int64)

@@ -25,9 +25,9 @@ class Body(ABC):
         if with_scene:
             room = [*problem.room.tolist(), _WALL_HEIGHT][:3]
             size = [*[problem.goal_size] * len(problem.room), 0.005][:3]
-            header = scenery.header(room)
+            header, middle = scenery.header(room), _WALL_HEIGHT / 2
             world = scenery.walls(room, flying=len(problem.room) == 3) + "".join(
-                f'<geom name="obstacle_{k}" {self.obstacle} size="1 1" pos="1 1 {_WALL_HEIGHT / 2}"/>'
+                f'<geom name="obstacle_{k}" {self.obstacle} size="1 1" pos="1 1 {middle}"/>'
                 for k in range(problem.obstacles.shape[1])
             )
             world += f"""<site name="goal" type="box" pos="1 1 .005" rgba="{scenery.GOAL_COLOUR}"
@@ -70,7 +70,7 @@ class Body(ABC):
 
 
 class UnicycleBody(Body):
-    """Velocity servos, in the robot's own frame, that settle in one substep. One stops side slip."""
+    """Velocity servos in the robot's frame that settle in one substep. One stops side slip."""
 
     obstacle = 'type="cylinder" rgba=".33 .53 .75 1"'
 
@@ -83,7 +83,8 @@ class UnicycleBody(Body):
         body = f"""
           <body name="robot" pos="0 0 {Unicycle.radius}">
             <inertial pos="0 0 0" mass="1" diaginertia="1 1 1"/>
-            <joint type="slide" axis="1 0 0"/><joint type="slide" axis="0 1 0"/><joint axis="0 0 1"/>
+            <joint type="slide" axis="1 0 0"/><joint type="slide" axis="0 1 0"/>
+            <joint axis="0 0 1"/>
             <geom name="robot_hull" size="{Unicycle.radius}" rgba="1 1 1 0"/>
             <site name="centre" rgba="0 0 0 0"/>{looks if with_looks else ""}
           </body>"""

@@ -8,10 +8,10 @@ from shieldgym.jit import Array
 
 
 class Disturbances:
-    """ "random" is uniform inside the ellipsoid. "adversarial" spends all of τ.
+    """The mode "random" is uniform inside the ellipsoid, and "adversarial" spends all of τ.
 
-    The adversary pushes towards the nearest surface, evenly in some episodes and in a few hard blows
-    in others, and sets each sensor's error to hide that. After the last step there is no more push.
+    The adversary pushes towards the nearest surface, evenly in some episodes and in a few hard
+    blows in others, and sets each sensor's error to hide that. After the last step it stops.
     """
 
     def __init__(self, body: Body, options: Options) -> None:

@@ -1,4 +1,4 @@
-"""Courses for the unicycle and the quadcopter. The paper gives none, so the figures are our choice."""
+"""Courses for the unicycle and the quadcopter. The paper gives none, so these are our choice."""
 
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -127,8 +127,9 @@ class UnicycleScenario:
                 problem.obstacles[index] = np.reshape(obstacles, (-1, len(room) + 1))
                 return
         raise InputError(
-            f"A start, a goal and {self.obstacle_count} obstacles with {self.spacing} m between them "
-            f"do not fit in the room {list(self.room)}. Enlarge room, or lower random_obstacles."
+            f"A start, a goal and {self.obstacle_count} obstacles with {self.spacing} m between "
+            f"them do not fit in the room {list(self.room)}. Enlarge room, or lower "
+            "random_obstacles."
         )
 
     def _checked_values(self) -> dict[str, Any]:

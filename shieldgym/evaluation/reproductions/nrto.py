@@ -91,7 +91,8 @@ def run(out: PathLike, quick: bool, overwrite: bool, progress: bool) -> str:
         Cell("unicycle", horizon=10).solve("nrto", "full-admm")
         for vehicle, factor, value in sweeps:
             bars.update(bar, description=f"{vehicle}, {factor} = {value}")
-            cell = Cell(vehicle, **{factor: value})
+            change: dict[str, Any] = {factor: value}
+            cell = Cell(vehicle, **change)
             methods = {method: trial(cell, method) for method in _METHODS}
             solvers = {solver: trial(cell, "nrto", solver) for solver in _TIMED}
             rows.append(_row(vehicle, factor, value, methods, solvers))

@@ -60,7 +60,8 @@ def _draw_ends(axes: Axes, course: CourseProblem, rollouts: Any) -> None:
         (~rollouts.on_edge, _INSIDE, "interior disturbance"),
         (rollouts.worst > 0, _FAILED, "broke a constraint"),
     ):
-        axes.scatter(*ends[chosen].T, s=3, color=colour, linewidths=0, label=label, zorder=3)
+        x, y = ends[chosen].T
+        axes.scatter(x, y, s=3, color=colour, linewidths=0, label=label, zorder=3)
     (x, y), size = course.goal[0, :2], 1.2 * course.goal_size
     axes.set(xlim=(x - size, x + size), ylim=(y - size, y + size), ylabel="y (m)")
     axes.set_title("Final positions", fontsize=10)
