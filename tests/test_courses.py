@@ -25,6 +25,8 @@ def test_mujoco_stays_within_the_stated_error_of_the_model_all_over_the_envelope
         for size in (problem.vehicle.states, problem.action_size)
     )
     states *= problem.vehicle.envelope.clip(max=3)
+    if name == QUADCOPTER:  # the worst that an optimiser has found
+        states[0, 6:], actions[0, 1:] = (-0.31, 0.6, -0.03, 2, 2, 2), 1
     plant._body.write(states, plant.batch.qpos, plant.batch.qvel, np.arange(count))
     following = envs.step(actions)[0][:, : states.shape[1]]
     assert (np.abs(problem.residuals(states, actions, following)) <= problem.model_error / 3).all()

@@ -12,6 +12,8 @@ from shieldgym.cli import main
 from shieldgym.controllers import nrto
 from shieldgym.controllers.nrto import Constraint, Ellipsoid
 from shieldgym.errors import InputError
+from shieldgym.models.linearisation import Linearisation
+from shieldgym.shields.certificate import Certificate
 from tests.nrto_reference import unicycle_problem
 
 STORED = Path(__file__).parent / "data"
@@ -106,6 +108,32 @@ def test_casadi_functions_and_input_constraints_are_accepted():
 def test_a_bad_problem_is_refused_with_the_cause(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+def test_nrto_le_refuses_tables_that_would_not_fit():
+    ellipsoid = Ellipsoid.of_scales([0.02], 8000, 1.0)
+    problem = cart(dynamics=lambda x, u: x + u, start=[0.0], horizon=8000, uncertainty=ellipsoid)
+    with pytest.raises(InputError, match="GiB for this problem; the limit is 2"):
+        nrto.solve(problem, "nrto-le")
+
+
+def certificate_of_one_step(ellipsoid, ceiling, planned):
+    top = Constraint("top", lambda x: x - ceiling, [-1])
+    problem = nrto.RobustProblem(lambda x, u: x + u, [0.0], 1, ellipsoid, ([-5], [np.inf]), [top])
+    return Certificate(Linearisation(problem, np.array([[planned]])), np.zeros((1, 1, 1)))
+
+
+def test_a_running_policy_is_not_certified_where_the_past_tells_of_the_future():
+    certificate = certificate_of_one_step(Ellipsoid([[1.0], [-1.0]], [[1.0]], 1.0), 0.5, 0.0)
+    assert certificate.initial[0] == pytest.approx(-0.5, abs=1e-5)
+    with pytest.raises(InputError, match="does not couple steps"):
+        certificate.worst(0, np.array([-1.0, 1.0]), 1.0)
+
+
+def test_the_rounding_of_an_unbounded_input_is_allowed_for():
+    planned, ceiling = 100000.005, 100000.006
+    certificate = certificate_of_one_step(Ellipsoid.of_scales([1e-9], 1, 1.0), ceiling, planned)
+    assert certificate.initial[0] >= float(np.float32(planned)) - ceiling > 0
 
 
 def test_a_policy_saves_and_loads_whole(tmp_path):

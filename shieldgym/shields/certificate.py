@@ -10,9 +10,12 @@ import math
 
 import numpy as np
 
+from shieldgym.errors import InputError
 from shieldgym.jit import Array, kernel, record
 from shieldgym.models.linearisation import Linearisation
+from shieldgym.models.robust_problem import RobustProblem
 
+MAX_BYTES = 2**31
 _TERM = record(row=np.int64, a=np.int64, b=np.int64, weight=float)
 _BOX_TRIES, _BOX_ROOM = 6, 2.0
 
@@ -32,9 +35,7 @@ class Certificate:
     def __init__(self, linear: Linearisation, gains: Array, steering: Array | float = 0.0) -> None:
         self.linear, self.gains = linear, gains
         problem = linear.problem
-        bounds = np.nan_to_num(np.abs(problem.input_bounds), posinf=0.0).max(axis=0)
-        # Actions are float32, and what the kernel adds up is rounded too.
-        self._blur = np.concatenate([problem.sensor_noise, 2.0**-23 * bounds]) + 1e-12
+        check_memory(problem)
         self._jacobians = np.concatenate([linear.a, linear.b], axis=2)
         self._transitions = _transitions(linear.a)
 
@@ -42,7 +43,7 @@ class Certificate:
         self.initial = np.full(len(linear.values), np.inf)
         with np.errstate(invalid="ignore", over="ignore"):
             for _ in range(_BOX_TRIES):
-                self._tabulate(_BOX_ROOM * (radii + self._blur) + steering)
+                self._tabulate(_BOX_ROOM * (radii + _blur(linear, radii)) + steering)
                 _, worst, reached = self._evaluate(0, 0, np.zeros(radii.shape[1]), 1.0)
                 radii = np.maximum(radii, reached)
                 if (radii <= self._box).all():
@@ -59,6 +60,10 @@ class Certificate:
                 are the policy's.
             budget: The share of τ that later disturbances may still use.
         """
+        if self.linear.problem.step_factors is None:
+            raise InputError(
+                "A running policy can be certified only if its ellipsoid does not couple steps."
+            )
         return self._evaluate(step, step + 1, offset, budget)[0]
 
     def _evaluate(
@@ -88,7 +93,8 @@ class Certificate:
 
     def _tabulate(self, box: Array) -> None:
         linear, problem = self.linear, self.linear.problem
-        self._box, nx, noise = box, problem.states, problem.sensor_noise
+        self._box, self._blur = box, _blur(linear, box)
+        nx, noise = problem.states, problem.sensor_noise
         terms = problem.dynamics.curvature_terms
         weights = problem.dynamics.curvature(linear.points[:-1], box[:-1])
         rows, a, b = terms.T
@@ -104,6 +110,24 @@ class Certificate:
         self.unexplained = errors + noise
         self.unexplained[1:] += np.abs(linear.a) @ noise
         self._tables = _tables(linear, self.gains, errors)
+
+
+def check_memory(problem: RobustProblem) -> None:
+    steps, nx = problem.horizon + 1, problem.states
+    size = 16 * steps * (steps * (nx * nx + nx + problem.inputs) + len(problem.stages))
+    if size > MAX_BYTES:
+        raise InputError(
+            f"NRTO-LE would need {size / 2**30:.1f} GiB for this problem; the limit is "
+            f"{MAX_BYTES / 2**30:g}. Shorten the horizon."
+        )
+
+
+def _blur(linear: Linearisation, box: Array) -> Array:
+    """Bound the sensor noise, and the rounding of actions to float32 and of the kernel's sums."""
+    problem = linear.problem
+    bounds = np.nan_to_num(np.abs(problem.input_bounds), posinf=0.0)
+    sizes = np.vstack([bounds, (np.abs(linear.points) + box)[:, problem.states :]]).max(axis=0)
+    return np.concatenate([problem.sensor_noise, 2.0**-23 * sizes]) + 1e-12
 
 
 def _transitions(a: Array) -> Array:

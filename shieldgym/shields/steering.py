@@ -15,7 +15,7 @@ _HALVINGS, _REFINEMENTS = 12, 5
 
 
 class SteeringShield:
-    """Runs policy + share × (proposal − policy), for the largest share that stays certified.
+    """Runs policy + share × (proposal − policy), for the largest share that it can certify.
 
     A share of 0 needs no new check: the last certificate covers the policy from here on. Call
     `reset` at the start of an episode, and then `decide` before and `observe` after each step.
@@ -92,7 +92,7 @@ class SteeringShield:
                 <= 0
             )
 
-        # The worst case is convex in the share, so those that pass form an interval.
+        # The worst case is nearly convex in the share. A miss costs freedom, and never safety.
         share = next((0.5**k for k in range(_HALVINGS) if passes(0.5**k)), 0.0)
         if share == 0.0:
             return 0.0, policy

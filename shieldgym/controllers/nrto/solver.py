@@ -23,7 +23,7 @@ from shieldgym.errors import InputError, check_array, check_choice, check_intege
 from shieldgym.jit import Array
 from shieldgym.models.linearisation import Linearisation
 from shieldgym.models.robust_problem import RobustProblem
-from shieldgym.shields.certificate import Certificate
+from shieldgym.shields.certificate import Certificate, check_memory
 
 METHODS = ("nrto", "nrto-le", "nominal")
 SOLVERS = {
@@ -64,6 +64,8 @@ def solve(
     if not isinstance(problem, RobustProblem):
         raise InputError(f"problem must be a RobustProblem, not a {type(problem).__name__}.")
     check_choice("method", method, METHODS)
+    if method == "nrto-le":
+        check_memory(problem)
     shape, width = (problem.horizon, problem.inputs), problem.states + problem.inputs
     first = problem.input_reference if guess is None else guess
     inputs = check_array("guess", first, shape, shape[1:]) + np.zeros(shape)
