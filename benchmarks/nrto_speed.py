@@ -68,16 +68,16 @@ def subproblem():
     whole = cvxpy_subproblem(problem, linear.inputs, RADIUS)
     given = f"given the final {len(working.ids)} cones"
     for solver, model in (("CLARABEL", few), ("SCS", whole), ("CLARABEL", whole)):
-        # A rival gets the loosest tolerance that reaches the accuracy, and CVXPY's time is not its.
+        # Tighten a rival's tolerance until it reaches the accuracy. CVXPY's own time is left out.
         for tolerance in 10.0 ** -np.arange(2, 9):
             model.solve(solver, warm_start=False, **dict.fromkeys(TOLERANCES[solver], tolerance))
             change, gains = (model.var_dict[name].value for name in ("change", "gains"))
             gains = gains.reshape(problem.horizon, problem.states, problem.inputs).mT
             off = errors(change.reshape(linear.inputs.shape), gains)
+            seconds = model.solver_stats.solve_time + (model.solver_stats.setup_time or 0.0)
+            report(f"{solver}, {given if model is few else 'whole'}, {tolerance:.0e}", seconds, off)
             if max(off) <= ACCURACY:
                 break
-        seconds = model.solver_stats.solve_time + (model.solver_stats.setup_time or 0.0)
-        report(f"{solver}, {given if model is few else 'whole'}, {tolerance:.0e}", seconds, off)
 
 
 def end_to_end():

@@ -39,11 +39,11 @@ _DRAG_AGENTS = {
 }
 
 
-def _course_agents(vehicle: str) -> dict[str, str]:
+def _nrto_agents(pilots: str, robot: str) -> dict[str, str]:
     return {
         "random": "shieldgym.controllers.baselines:RandomAgent",
-        "naive": f"shieldgym.controllers.pilots:Naive{vehicle}",
-        "reckless": f"shieldgym.controllers.pilots:Reckless{vehicle}",
+        "naive": f"shieldgym.controllers.{pilots}:Naive{robot}",
+        "reckless": f"shieldgym.controllers.{pilots}:Reckless{robot}",
         "nrto": "shieldgym.controllers.nrto.agents:NRTOAgent",
         "nrto-le": "shieldgym.controllers.nrto.agents:NRTOLEAgent",
         "nominal-trajopt": "shieldgym.controllers.nrto.agents:NominalAgent",
@@ -73,7 +73,7 @@ ENVIRONMENTS = {
         "Unicycle among obstacles, with a fixed time and a budget of disturbance",
         300,
         ("nrto",),
-        _course_agents("Unicycle"),
+        _nrto_agents("pilots", "Unicycle"),
     ),
     "Quadcopter-v0": Environment(
         "shieldgym.envs.course:QuadcopterEnv",
@@ -81,7 +81,15 @@ ENVIRONMENTS = {
         "Rigid-body quadcopter among obstacles, with a fixed time and a budget of disturbance",
         300,
         ("nrto",),
-        _course_agents("Quadcopter"),
+        _nrto_agents("pilots", "Quadcopter"),
+    ),
+    "Franka-v0": Environment(
+        "shieldgym.envs.franka:FrankaEnv",
+        "shieldgym.envs.franka:FrankaVectorEnv",
+        "Seven-joint arm over a table and among balls, with an unknown payload",
+        800,
+        ("gatekeeper", "nrto"),
+        _nrto_agents("arm_pilots", "Arm"),
     ),
 }
 
@@ -90,8 +98,19 @@ PAPERS = {"nrto": "shieldgym.evaluation.reproductions.nrto:run"}
 ALGORITHMS = {"ppo": "shieldgym.learners.ppo:PPOLearner"}
 
 # By the class of `problem`: the gatekeeper's tube, and the estimator behind `SetMembership`.
-TUBES = {"DragProblem": "shieldgym.shields.drag_tube:DragTube"}
-ESTIMATORS = {"DragProblem": "shieldgym.learners.set_membership:DragEstimator"}
+TUBES = {
+    "DragProblem": "shieldgym.shields.drag_tube:DragTube",
+    "ArmProblem": "shieldgym.shields.arm_tube:ArmTube",
+}
+ESTIMATORS = {
+    "DragProblem": "shieldgym.learners.set_membership:DragEstimator",
+    "ArmProblem": "shieldgym.learners.payload:PayloadEstimator",
+}
+# Likewise: its episodes as NRTO sees them, a `models.planning.Planning`.
+PLANNING = {
+    "CourseProblem": "shieldgym.models.course:CourseProblem.planning",
+    "ArmProblem": "shieldgym.models.arm_planning:ArmPlanning",
+}
 
 
 def load(path: str) -> Any:
@@ -121,7 +140,7 @@ def entry_of(env: object) -> Environment:
 
 
 def load_for_problem(table: Mapping[str, str], problem: object, what: str) -> Any:
-    """Load the entry of `TUBES` or `ESTIMATORS` for a problem's class or its nearest base."""
+    """Load the entry of one of the last three tables for a problem's class or its nearest base."""
     for kind in type(problem).__mro__:
         if kind.__name__ in table:
             return load(table[kind.__name__])

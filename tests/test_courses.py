@@ -206,7 +206,7 @@ def test_past_the_plans_end_nothing_is_certified():
             lambda: shieldgym.make(UNICYCLE, "gatekeeper"),
             "does not work on Unicycle-v0.*none, nrto",
         ),
-        (lambda: RobustPolicy(shieldgym.make("DragQuadrotor-v0")), "Unicycle-v0 or Quadcopter-v0"),
+        (lambda: RobustPolicy(shieldgym.make("DragQuadrotor-v0")), "Unicycle-v0, Quadcopter-v0"),
         (lambda: shieldgym.make(UNICYCLE, scenario={"random_obstacles": 6}), "the limit is 5"),
         (lambda: shieldgym.make(QUADCOPTER, scenario={"obstacles": [[1, 2, 3]]}), "list of 4"),
         (

@@ -11,11 +11,10 @@ from shieldgym.models.geometry import WALL_NAMES
 GOAL_COLOUR = ".15 .75 .35 .45"
 
 
-def header(room: Sequence[float]) -> str:
+def header(room: Sequence[float], centre: Sequence[float] | None = None) -> str:
     """The sky, the floor's tiles and the rendering settings."""
-    length, width, height = room
     return f"""
-      <statistic extent="{max(room)}" center="{length / 2} {width / 2} {height / 2}"/>
+      <statistic extent="{max(room)}" center="{text(centre or np.divide(room, 2))}"/>
       <visual>
         <global offwidth="{WIDTH}" offheight="{HEIGHT}" fovy="55"/>
         <headlight ambient=".45 .45 .45" diffuse=".35 .35 .35" specular="0 0 0"/>
@@ -52,8 +51,8 @@ def walls(room: Sequence[float], flying: bool = True) -> str:
                        diffuse=".45 .45 .45" specular=".1 .1 .1"
                        castshadow="{str(flying).lower()}"/>"""
     return light + "".join(
-        f'<geom name="{name}" type="plane" pos="{_text(center)}" '
-        f'xyaxes="{axes}" size="{_text(size)} 1" {look}/>'
+        f'<geom name="{name}" type="plane" pos="{text(center)}" '
+        f'xyaxes="{axes}" size="{text(size)} 1" {look}/>'
         for name, (center, axes, size, look) in zip(
             names if flying else [*names[:4], "floor", "ceiling"], planes, strict=True
         )
@@ -84,5 +83,5 @@ def chase(data: mujoco.MjData, camera: mujoco.MjvCamera) -> None:
     model.geom_rgba[solid, 3] = np.interp(ahead, [-0.6, 0.2], [0.25, 1.0])
 
 
-def _text(numbers: Iterable[float]) -> str:
+def text(numbers: Iterable[float]) -> str:
     return " ".join(map(str, numbers))

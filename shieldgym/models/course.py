@@ -9,7 +9,7 @@ import numpy as np
 from shieldgym.jit import Array
 from shieldgym.models.ellipsoid import Ellipsoid
 from shieldgym.models.problem import Problem
-from shieldgym.models.robust_problem import Constraint, RobustProblem
+from shieldgym.models.robust_problem import Constraint, RobustProblem, box_constraint
 from shieldgym.models.vehicles import Vehicle
 
 _BULGES = (0.0, 0.5, -0.5, 1.0, -1.0)
@@ -44,6 +44,30 @@ class CourseProblem(Problem):
     start: Array
     goal: Array
     obstacles: Array
+
+    tracked, tracking_room = False, 0.0
+
+    @property
+    def rest_input(self) -> Array:
+        return self.vehicle.rest_input
+
+    @property
+    def steering(self) -> Array:
+        return self.vehicle.steering
+
+    @property
+    def budget_scales(self) -> Array:
+        return np.tile(np.sqrt(self.tau) * self.disturbance_scales, (self.horizon + 1, 1))
+
+    def planning(self) -> "CourseProblem":
+        """A course is its own `Planning`."""
+        return self
+
+    def states(self, measurements: Array) -> Array:
+        return measurements["state"]
+
+    def to_input(self, actions: Array) -> Array:
+        return self.vehicle.to_input(actions)
 
     @property
     def ellipsoid(self) -> Ellipsoid:
@@ -96,12 +120,14 @@ class CourseProblem(Problem):
         gap = vehicle.radius + sag + jump + room_to_steer
         goal, size = self.goal[index], self.goal_size - room_to_steer
         constraints = [
-            _box("walls", np.full(axes, gap), self.room - gap),
-            _box("goal", goal - size, goal + size, [-1]),
+            box_constraint("walls", np.full(axes, gap), self.room - gap),
+            box_constraint("goal", goal - size, goal + size, [-1]),
         ]
         if np.isfinite(vehicle.envelope).any():
-            constraints.append(_box("envelope", -vehicle.envelope, vehicle.envelope))
-            constraints.append(_box("arrival speed", -vehicle.arrival, vehicle.arrival, [-1]))
+            constraints.append(box_constraint("envelope", -vehicle.envelope, vehicle.envelope))
+            constraints.append(
+                box_constraint("arrival speed", -vehicle.arrival, vehicle.arrival, [-1])
+            )
         for number, (*centre, radius) in enumerate(self.obstacles[index].tolist(), start=1):
             reach = float(np.hypot(radius + gap, (length + jump) / 2))
             constraints.append(_outside(f"obstacle {number}", centre, reach))
@@ -125,7 +151,7 @@ class CourseProblem(Problem):
         guesses = [
             self.vehicle.guess(offset, bulge, self.horizon, self.period) for bulge in _BULGES
         ]
-        return sorted(guesses, key=lambda u: problem.values(problem.rollout(u), u).clip(0).sum())
+        return problem.least_violating_first(guesses)
 
     def surfaces(self, positions: Array) -> tuple[Array, Array]:
         """Return the robot's clearance from each wall and obstacle, and the directions away.
@@ -146,13 +172,6 @@ class CourseProblem(Problem):
         """Return, for one position in each environment, the direction of its nearest surface."""
         gaps, away = self.surfaces(positions[:, None])
         return -away[np.arange(len(gaps)), 0, gaps[:, 0].argmin(axis=1)]
-
-
-def _box(name: str, low: Array, high: Array, steps: list[int] | None = None) -> Constraint:
-    bounded = np.flatnonzero(np.isfinite(high)).tolist()
-    return Constraint(
-        name, lambda x: ca.vertcat(low[bounded] - x[bounded], x[bounded] - high[bounded]), steps
-    )
 
 
 def _outside(name: str, centre: list[float], reach: float) -> Constraint:

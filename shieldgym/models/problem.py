@@ -42,6 +42,12 @@ def measurement_dtype(action_size: int, **sensors: Any) -> np.dtype[np.void]:
     return record(**sensors, action=(float, action_size), step=np.int64, tick=np.int64)
 
 
+def observation_layout(**sizes: int) -> dict[str, slice]:
+    """Lay out the parts of an observation one after another."""
+    ends = np.cumsum(list(sizes.values())).tolist()
+    return {name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)}
+
+
 def out_of_step(who: str) -> InputError:
     """Word the refusal of a measurement that does not follow from the last action."""
     return InputError(

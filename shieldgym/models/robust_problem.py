@@ -48,6 +48,16 @@ class Constraint:
     of: Callable[..., Any] | None = None
 
 
+def box_constraint(
+    name: str, low: Array, high: Array, steps: list[int] | None = None
+) -> Constraint:
+    """Keep a state within bounds, wherever the upper one is finite."""
+    bounded = np.flatnonzero(np.isfinite(high)).tolist()
+    return Constraint(
+        name, lambda x: ca.vertcat(low[bounded] - x[bounded], x[bounded] - high[bounded]), steps
+    )
+
+
 class Block(NamedTuple):
     """A constraint at all its steps. Its rows run over the steps, and in each, over its entries."""
 
@@ -175,6 +185,9 @@ class RobustProblem:
             values = block.smooth(arguments.reshape(-1, arguments.shape[-1]))
             parts.append(values.reshape(*points.shape[:-2], -1))
         return np.concatenate(parts, axis=-1)
+
+    def least_violating_first(self, guesses: Sequence[Array]) -> list[Array]:
+        return sorted(guesses, key=lambda u: self.values(self.rollout(u), u).clip(0).sum())
 
     def simulate(self, inputs: Array, gains: Array, disturbances: Array) -> tuple[Array, Array]:
         """Run a policy on the nonlinear model for each row ζ. Inputs are not clipped."""

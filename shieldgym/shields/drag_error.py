@@ -17,9 +17,7 @@ from shieldgym.jit import Array, Record, helper
 from shieldgym.models.actions import FLOAT32_ROUNDING
 from shieldgym.models.drag import DragProblem, constants_with, drag_slope
 from shieldgym.models.vec3 import SQRT3
-
-SLACK = 1e-9
-"""Kept from every limit, and added to every error, to cover floating-point rounding."""
+from shieldgym.shields.sliding import SLACK, sliding_gains
 
 BELIEF = {
     "linear": float,  # the estimate of θ₁
@@ -129,13 +127,7 @@ def prior_belief(problem: DragProblem) -> SimpleNamespace:
 def tube_constants(problem: DragProblem) -> Array:
     """Derive the gains and noise levels of a problem, as one `TUBE_CONSTANTS` record."""
     period, limit = problem.period, problem.acceleration_limit
-    c = SimpleNamespace(lam=_POSITION_DECAY / period, alpha=_SLIDING_DECAY / period)
-    c.lead = (problem.substeps + 1) / (2 * problem.substeps)
-    c.kappa = 1.0 + c.lam * c.lead * period
-    c.position_gain, c.velocity_gain = c.lam * c.alpha / c.kappa, (c.lam + c.alpha) / c.kappa
-    c.radius_gain = c.lam**2 / c.kappa
-    c.radius_decay = 1.0 - c.lam * period / c.kappa
-    c.radius_coupling = period * (1.0 - c.lead * period * c.alpha) / c.kappa
+    c = sliding_gains(period, problem.substeps, _POSITION_DECAY, _SLIDING_DECAY)
     c.position_error = SQRT3 * problem.position_noise + SLACK
     c.velocity_error = SQRT3 * problem.velocity_noise + SLACK
     c.feedback_noise = c.position_gain * c.position_error + c.velocity_gain * c.velocity_error

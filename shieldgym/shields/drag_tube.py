@@ -13,7 +13,8 @@ from shieldgym.models.actions import admissible
 from shieldgym.models.drag import MEASUREMENT, DragProblem
 from shieldgym.models.vec3 import Vec3
 from shieldgym.shields import drag_error
-from shieldgym.shields.drag_error import SLACK, fresh_tube, grow, input_reserve, speed_error
+from shieldgym.shields.drag_error import fresh_tube, grow, input_reserve, speed_error
+from shieldgym.shields.sliding import SLACK
 from shieldgym.shields.tube import TubeFunctions
 
 NODE = record(

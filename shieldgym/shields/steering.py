@@ -7,7 +7,7 @@ import numpy as np
 from shieldgym.errors import InputError
 from shieldgym.jit import Array, record
 from shieldgym.models.actions import admitted
-from shieldgym.models.course import CourseProblem
+from shieldgym.models.planning import Planning
 from shieldgym.models.problem import out_of_step
 from shieldgym.shields.certificate import Certificate
 
@@ -26,8 +26,9 @@ class SteeringShield:
             and `policy_action`, the policy's own for the coming step.
     """
 
-    def __init__(self, problem: CourseProblem) -> None:
-        self._problem, action = problem, (float, problem.action_size)
+    def __init__(self, planning: Planning) -> None:
+        self._problem, action = planning, (float, len(planning.rest_input))
+        self._scales, (count, states) = planning.budget_scales, planning.start.shape
         dtype = record(
             intervened=bool,
             certified=bool,
@@ -37,9 +38,9 @@ class SteeringShield:
             tick=np.int64,
             action=action,
             policy_action=action,
-            state=(float, problem.vehicle.states),
+            state=(float, states),
         )
-        self.status = np.zeros(problem.num_envs, dtype)
+        self.status = np.zeros(count, dtype)
         self._certificates: dict[int, Certificate] = {}
 
     def reset(self, measurements: Array, ids: Array, certificates: Sequence[Certificate]) -> None:
@@ -47,9 +48,10 @@ class SteeringShield:
         self.status[ids] = 0
         self.status["certified"][ids] = self.status["budget"][ids] = 1
         self.status["tick"][ids] = measurements["tick"][ids]
+        offsets = self._problem.states(measurements) - self._problem.start
         for i, certificate in zip(ids.tolist(), certificates, strict=True):
             self._certificates[i] = certificate
-            self._account(i, measurements[i], measurements["state"][i] - self._problem.start[i])
+            self._account(i, measurements[i], offsets[i])
 
     def decide(self, measurements: Array, actions: Array) -> None:
         """Replace the proposed `actions`, float64 of shape (num_envs, m), by certified ones."""
@@ -70,13 +72,15 @@ class SteeringShield:
             measurements["action"] != status["action"]
         ).any():
             raise out_of_step("RobustPolicy")
-        pushes = self._problem.residuals(status["state"], status["action"], measurements["state"])
+        pushes = self._problem.residuals(
+            status["state"], status["action"], self._problem.states(measurements)
+        )
         for i, push in enumerate(pushes):
             self._account(i, measurements[i], push)
 
     def _steer(self, i: int, step: int, proposal: Array) -> tuple[float, Array]:
         status, certificate = self.status[i], self._certificates[i]
-        policy, to_input = status["policy_action"].copy(), self._problem.vehicle.to_input
+        policy, to_input = status["policy_action"].copy(), self._problem.to_input
         if (proposal == policy).all():
             return 1.0, policy
         if not status["certified"]:
@@ -105,12 +109,13 @@ class SteeringShield:
         problem, status, certificate = self._problem, self.status[i], self._certificates[i]
         if not np.isfinite(push).all():
             raise InputError("A measurement holds NaN, so no action can be certified. Reset.")
-        step, inputs = int(measurement["step"]), problem.vehicle.rest_input
+        step, inputs = int(measurement["step"]), problem.rest_input
         if step <= problem.horizon:
             least = (np.abs(push) - certificate.unexplained[step] - 1e-12).clip(0)
-            status["budget"] -= ((least / problem.disturbance_scales) ** 2).sum() / problem.tau
+            status["budget"] -= ((least / self._scales[step]) ** 2).sum()
             status["certified"] &= status["budget"] >= -1e-9
             status["budget"] = max(status["budget"], 0.0)
         if step < problem.horizon:
             inputs = certificate.linear.inputs[step] + certificate.gains[step] @ push
-        status["policy_action"], status["state"] = problem.actions_for(inputs), measurement["state"]
+        status["policy_action"] = problem.actions_for(inputs)
+        status["state"] = problem.states(measurement)

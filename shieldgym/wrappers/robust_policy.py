@@ -6,6 +6,7 @@ from shieldgym.errors import UncertifiedStartError
 from shieldgym.jit import Array
 from shieldgym.shields.steering import SteeringShield
 from shieldgym.wrappers.guard import Guard, StateParts
+from shieldgym.wrappers.set_membership import new_estimator
 from shieldgym.wrappers.shielded import ShieldWrapper, VectorShieldWrapper
 
 
@@ -16,22 +17,39 @@ class _Steering(Guard):
         self, env: Any, room_to_steer: float = 0.0, solver: str | None = None, device: str = "cpu"
     ) -> None:
         from shieldgym.controllers.nrto.planner import Planner
+        from shieldgym.shields.arm_tracking import TrackingShield
 
         self.planner = Planner(self._base.problem, "nrto-le", solver, device, room_to_steer)
-        self.shield = SteeringShield(self.planner.problem)
+        planning: Any = self.planner.planning
+        if planning.tracked:
+            self.shield: Any = TrackingShield(planning, new_estimator(self._base.problem))
+        else:
+            self.shield = SteeringShield(planning)
 
     def _start(self, ids: Array) -> None:
+        planning, measurements = self.planner.planning, self._base.measurement
         plans = [self.planner.plan(i) for i in ids.tolist()]
-        for i, plan in zip(ids, plans, strict=True):
-            if not (plan.policy.robust and plan.certificate.initial.max() <= 0):
+        for i, plan in zip(ids.tolist(), plans, strict=True):
+            policy = plan.policy
+            failure = (
+                f"NRTO-LE ended as {policy.status}, with a margin of {policy.margins.min():.3g} at "
+                f"{policy.worst_constraint}"
+            )
+            if policy.robust and planning.tracked:
+                offset = planning.states(measurements[i]) - planning.start[i]
+                failure = self.shield.start(measurements, i, policy.opening(offset))
+                failure = failure and f"along the plan, {failure}"
+            elif policy.robust and plan.certificate.initial.max() <= 0:
+                failure = ""
+            if failure:
                 where = f" of environment {i}" if len(self.shield.status) > 1 else ""
                 raise UncertifiedStartError(
-                    f"The episode{where} cannot be certified safe: NRTO-LE ended as "
-                    f"{plan.policy.status}, with a margin of {plan.policy.margins.min():.3g} at "
-                    f"{plan.policy.worst_constraint}. Lower tau, the sensor noise or "
-                    "room_to_steer, or give the robot more room or time."
+                    f"The episode{where} cannot be certified safe: {failure}. Lower the "
+                    "uncertainty, the sensor noise or room_to_steer, or give the robot more room "
+                    "or time."
                 )
-        self.shield.reset(self._base.measurement, ids, [plan.certificate for plan in plans])
+        if not planning.tracked:
+            self.shield.reset(measurements, ids, [plan.certificate for plan in plans])
 
     def _choose(self, actions: Array) -> None:
         self.shield.decide(self._base.measurement, actions)

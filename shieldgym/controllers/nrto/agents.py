@@ -6,11 +6,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from shieldgym.controllers.agent import Agent
+from shieldgym.controllers.arm_tracker import ReferenceTracker
 from shieldgym.controllers.nrto.outer import CONVERGED
 from shieldgym.controllers.nrto.planner import Planner
+from shieldgym.controllers.nrto.policy import AffinePolicy
 from shieldgym.errors import UncertifiedWarning
 from shieldgym.jit import Array
-from shieldgym.models.course import CourseProblem
+from shieldgym.models.problem import Problem
 
 
 class _PlanFollower(Agent):
@@ -24,35 +26,42 @@ class _PlanFollower(Agent):
     """
 
     method: ClassVar[str]
-    problem: CourseProblem
+    problem: Any
 
-    def __init__(
-        self, problem: CourseProblem, solver: str | None = None, device: str = "cpu"
-    ) -> None:
+    def __init__(self, problem: Problem, solver: str | None = None, device: str = "cpu") -> None:
         super().__init__(problem)
         self.planner = Planner(problem, self.method, solver, device)
         self.shield: Any = None
-        self._states = problem.start.copy()
+        planning: Any = self.planner.planning
+        self._tracker = ReferenceTracker(planning) if planning.tracked else None
+        self._states = planning.start.copy()
         self._actions = np.zeros((problem.num_envs, problem.action_size))
 
     def act(self, observations: Array, starts: Array) -> Array:
-        problem, states = self.problem, self._read(observations, "state")
-        self._check_goal(observations, problem.goal)
-        steps = np.rint(self._read(observations, "time")[:, 0] / problem.period).astype(int)
-        ran = self._actions if self.shield is None else self.shield.status["action"]
-        pushes = problem.residuals(self._states, ran, states)
-        pushes[steps == 0] = (states - problem.start)[steps == 0]
+        planning, states = self.planner.planning, self._read(observations, "state")
+        self._check_goal(observations, self.problem.goal)
+        steps = np.rint(self._read(observations, "time")[:, 0] / self.problem.period).astype(int)
+        offsets = states - planning.start
+        if self._tracker is not None:
+            for i in np.flatnonzero(steps == 0).tolist():
+                self._tracker.start(i, states[i], self._policy(i, 0).opening(offsets[i]))
+            return self._tracker.actions(states, steps)
 
-        inputs = np.tile(problem.vehicle.rest_input, (len(states), 1))
-        for i in np.flatnonzero(steps < problem.horizon).tolist():
-            policy = self.planner.plan(i).policy
-            if steps[i] == 0 and policy.status != CONVERGED:
-                warnings.warn(
-                    f"Flying a plan that failed: {policy}", UncertifiedWarning, stacklevel=1
-                )
+        ran = self._actions if self.shield is None else self.shield.status["action"]
+        pushes = planning.residuals(self._states, ran, states)
+        pushes[steps == 0] = offsets[steps == 0]
+        inputs = np.tile(planning.rest_input, (len(states), 1))
+        for i in np.flatnonzero(steps < planning.horizon).tolist():
+            policy = self._policy(i, steps[i])
             inputs[i] = policy.inputs[steps[i]] + policy.gains[steps[i]] @ pushes[i]
-        self._states, self._actions = states.copy(), problem.actions_for(inputs)
+        self._states, self._actions = states.copy(), planning.actions_for(inputs)
         return self._actions
+
+    def _policy(self, index: int, step: int) -> AffinePolicy:
+        policy = self.planner.plan(index).policy
+        if step == 0 and policy.status != CONVERGED:
+            warnings.warn(f"Running a plan that failed: {policy}", UncertifiedWarning, stacklevel=1)
+        return policy
 
 
 class NRTOAgent(_PlanFollower):
@@ -68,6 +77,6 @@ class NRTOLEAgent(_PlanFollower):
 
 
 class NominalAgent(_PlanFollower):
-    """Plans as if there were no disturbance, and has no feedback."""
+    """Plans as if there were no disturbance, and has no gains."""
 
     method = "nominal"

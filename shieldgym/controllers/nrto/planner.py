@@ -8,10 +8,10 @@ from typing import Any
 from shieldgym.controllers.nrto.outer import CONVERGED
 from shieldgym.controllers.nrto.policy import AffinePolicy
 from shieldgym.controllers.nrto.solver import inner_solver, solve
-from shieldgym.errors import InputError, check_number
+from shieldgym.errors import check_number
 from shieldgym.jit import Array
-from shieldgym.models.course import CourseProblem
 from shieldgym.models.linearisation import Linearisation
+from shieldgym.models.planning import planning_for
 from shieldgym.models.problem import Problem
 from shieldgym.models.robust_problem import RobustProblem
 from shieldgym.shields.certificate import Certificate
@@ -53,19 +53,15 @@ class Planner:
         device: str = "cpu",
         room_to_steer: float = 0.0,
     ) -> None:
-        if not isinstance(problem, CourseProblem):
-            raise InputError(
-                f"NRTO needs a task with a fixed time and an ellipsoid of disturbances, which "
-                f"{type(problem).__name__} is not. Use Unicycle-v0 or Quadcopter-v0."
-            )
+        self.planning, self.solves = planning_for(problem), 0
         inner_solver(solver, device)
-        self.problem, self.solves = problem, 0
         self._method, self._solver, self._device = method, solver, device
         self._room = check_number("room_to_steer", room_to_steer, low=0)
+        self._room += self.planning.tracking_room if method == "nrto-le" else 0.0
 
     def plan(self, index: int) -> Plan:
         """Return the plan for one environment's current episode. It may have failed."""
-        key = (*self.problem.key(index), self._method, self._solver, self._device, self._room)
+        key = (*self.planning.key(index), self._method, self._solver, self._device, self._room)
         plan = _plans[key] = _plans.pop(key) if key in _plans else self._solve(index)
         while len(_plans) > CACHED_PLANS:
             _plans.popitem(last=False)
@@ -73,14 +69,14 @@ class Planner:
 
     def _solve(self, index: int) -> Plan:
         self.solves += 1
-        course, vehicle = self.problem, self.problem.vehicle
+        course = self.planning
         problem, policies = course.robust_problem(index, self._room), []
         for guess in course.guesses(problem, index)[:_GUESSES]:
             options: dict[str, Any] = {"solver": self._solver, "device": self._device}
             policies.append(
-                solve(problem, self._method, guess=guess, steering=vehicle.steering, **options)
+                solve(problem, self._method, guess=guess, steering=course.steering, **options)
             )
             if policies[-1].status == CONVERGED:
                 break
         best = max(policies, key=lambda one: (one.status == CONVERGED, one.margins.min()))
-        return Plan(best, course.robust_problem(index) if self._room else problem, vehicle.steering)
+        return Plan(best, course.robust_problem(index) if self._room else problem, course.steering)

@@ -56,6 +56,10 @@ class AffinePolicy:
         push = check_array("disturbance", disturbance, self.states.shape[1:])
         return self.inputs[step] + self.gains[step] @ push
 
+    def opening(self, offset: Array) -> Array:
+        """Return all the inputs, where the start's offset is the only disturbance."""
+        return np.vstack([self.input(0, offset), self.inputs[1:]])
+
     def __repr__(self) -> str:
         return (
             f"AffinePolicy({self.method}, {self.status}, {'' if self.robust else 'not '}robust, "

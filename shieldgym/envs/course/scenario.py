@@ -8,6 +8,7 @@ import numpy as np
 from shieldgym.errors import InputError, check_integer, check_number, check_numbers
 from shieldgym.jit import Array
 from shieldgym.models.course import CourseProblem
+from shieldgym.models.problem import observation_layout
 from shieldgym.models.vehicles import Quadcopter, Unicycle, Vehicle
 
 PERIOD, SUBSTEPS = 0.1, 4
@@ -72,17 +73,19 @@ class UnicycleScenario:
         """Return what may be known, with the layouts still to be drawn."""
         vehicle, nx = self.vehicle, self.vehicle.states
         axes, count = vehicle.dimensions, self.obstacle_count
-        sizes = {"time": 1, "goal": axes, "goal_offset": axes}
-        sizes |= {"obstacle_offsets": MAX_OBSTACLES * axes, "obstacle_radii": MAX_OBSTACLES}
-        ends = (nx + np.cumsum(list(sizes.values()))).tolist()
-        slices = {
-            name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)
-        }
+        slices = observation_layout(
+            state=nx,
+            time=1,
+            goal=axes,
+            goal_offset=axes,
+            obstacle_offsets=MAX_OBSTACLES * axes,
+            obstacle_radii=MAX_OBSTACLES,
+        )
         return CourseProblem(
             **{"period": PERIOD, "substeps": SUBSTEPS, **more},
             num_envs=num_envs,
             action_size=len(vehicle.rest_input),
-            observation_layout={"state": slice(0, nx), **vehicle.layout, **slices},
+            observation_layout=slices | vehicle.layout,
             parameter_names=(),
             parameter_prior=np.zeros((0, 2)),
             vehicle=vehicle,

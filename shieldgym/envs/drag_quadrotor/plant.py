@@ -8,6 +8,7 @@ import numpy as np
 from mujoco.batch import Batch
 
 from shieldgym.envs import scenery
+from shieldgym.envs.batched import MOTION, state_records
 from shieldgym.envs.drag_quadrotor import layout, mjcf, task
 from shieldgym.envs.drag_quadrotor.scenario import (
     ROBOT_RADIUS,
@@ -25,7 +26,6 @@ from shieldgym.models.actions import not_finite
 from shieldgym.models.drag import MEASUREMENT, DragProblem
 from shieldgym.models.geometry import BOX
 
-_MOTION = int(mujoco.mjtState.mjSTATE_QPOS) | int(mujoco.mjtState.mjSTATE_QVEL)
 _STATE_FIELDS = ("time", "qpos", "qvel", "ctrl", "qfrc_applied")
 _MUJOCO_ATTRIBUTES = ("batch", "_state", "_viscosity", "_density", "_recording")
 
@@ -106,7 +106,7 @@ class DragPlant(Plant):
             raise not_finite(actions, refused)
         if pushes is not None:
             self._state["qfrc_applied"] = pushes
-        self.batch.rollout(mjcf.SUBSTEPS, record=(_MOTION,), out=self._recording)
+        self.batch.rollout(mjcf.SUBSTEPS, record=(MOTION,), out=self._recording)
         observations = np.empty(self._observation_shape)
         diverged = task.score(
             self._settings,
@@ -182,17 +182,8 @@ class DragPlant(Plant):
     def _open_batch(self) -> None:
         self.batch = batch = Batch(mjcf.physics_model(), self.problem.num_envs, self.num_threads)
         self._viscosity, self._density = batch.expand("opt.viscosity"), batch.expand("opt.density")
-        self._recording = {_MOTION: self.paths}
-        # The state rows seen as records, so that compiled code takes one argument for all fields.
-        views = [batch.bind(name) for name in _STATE_FIELDS]
-        rows = {
-            "names": _STATE_FIELDS,
-            "formats": [(float, view.shape[1:]) for view in views],
-            "offsets": [view.ctypes.data - batch.state.ctypes.data for view in views],
-            "itemsize": batch.state[0].nbytes,
-            "aligned": True,
-        }
-        self._state = batch.state.view(np.dtype(rows)).reshape(-1)  # type: ignore[call-overload]
+        self._recording = {MOTION: self.paths}
+        self._state = state_records(batch, _STATE_FIELDS)
 
     def _set_fluid(self, ids: Array) -> None:
         linear, quadratic = self._episodes["drag"][ids].T

@@ -1,0 +1,181 @@
+"""Measure the gatekeeper and NRTO on Franka-v0.
+
+    python benchmarks/franka.py [soundness] [useful] [leave] [nrto] [speed]
+
+The audit shares no code with the shield or with the environment's `cost`. It asks MuJoCo for the
+distances and the gravity torques at every physics substep.
+"""
+
+import itertools
+import sys
+import time
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+
+import shieldgym
+from shieldgym.errors import UncertifiedStartError
+from shieldgym.models.arm import STRONGEST
+
+sys.path.insert(0, str(Path(__file__).parent.parent))
+from tests.arm_audit import ArmAuditor
+from tests.support import fly
+
+NAME, UNSEEN = "Franka-v0", 1_000_000
+BATCH, STEPS = 70, 800
+
+
+def soundness():
+    total = 0
+    print(f"  unshielded, reckless violates in {np.mean(_episodes('reckless', None)[1] < 0):.1%}")
+    for agent_name in ("random", "naive", "reckless"):
+        least, failures = np.full(4, np.inf), np.zeros(3, int)
+        cases = itertools.product(("adversarial", "random"), (0.0, 0.6, None))
+        for seed, (disturbance, payload) in enumerate(cases):
+            envs = shieldgym.make_vec(
+                NAME,
+                BATCH,
+                "gatekeeper",
+                disturbance=disturbance,
+                scenario={"payload": payload},
+                autoreset_mode="SameStep",
+            )
+            agent, auditor = shieldgym.make_agent(agent_name, envs), ArmAuditor(envs)
+            observations, _ = envs.reset(seed=1000 * seed)
+            for _ in range(STEPS):
+                auditor.before_step()
+                observations, _, _, _, info = envs.step(agent.predict(observations)[0])
+                margins, final = auditor.margins(), info.get("final_info", info)
+                low, high = info["parameter_bounds"][:, 0].T
+                truth = envs.unwrapped.true_parameters[:, 0]
+                failures += [
+                    (margins.min(axis=1) < 0).sum(),
+                    (~info["certified"] | (~final["certified"] & final["_certified"])).sum(),
+                    ((truth < low) | (truth > high)).sum(),
+                ]
+                least, total = np.minimum(least, margins.min(axis=0)), total + BATCH
+        print(
+            "  {:9}{} violations, {} uncertified, {} with the truth outside the set; least reserves "
+            "{:.4f} m, {:.3f} rad, {:.3f} rad/s, {:.2f} N m".format(agent_name, *failures, *least),
+            flush=True,
+        )
+    print(f"  {total:,} shielded steps")
+
+
+def useful():
+    """A path is clear if the unshielded naive agent arrives along it without a violation."""
+    alone, margins, _ = _episodes("naive", None)
+    clear = np.isfinite(alone) & (margins >= 0)
+    for identify in (True, False):
+        steps, least, widths = _episodes("naive", "gatekeeper", identify=identify)
+        ratios = (steps / alone)[clear]
+        print(
+            f"  identify={identify}: of {clear.sum()} clear paths, {np.isfinite(ratios).mean():.1%} "
+            f"reached and {(ratios <= 1.5).mean():.1%} within 1.5 times the time (median "
+            f"{np.median(ratios):.2f}, most {ratios.max():.2f}); of {(~clear).sum()} others, "
+            f"{np.isfinite(steps[~clear]).mean():.1%} reached; {(least < 0).sum()} violate; "
+            f"the payload's set ends {np.median(widths):.2f} kg wide"
+        )
+
+
+def leave(count=300):
+    """Press against the nearest surface for 1.5 s, and then move away until 0.05 m clear."""
+    envs = shieldgym.make_vec(NAME, count, "gatekeeper", scenario={"goal": [0, 0, 3]})
+    reckless, problem = shieldgym.make_agent("reckless", envs), envs.unwrapped.problem
+    observations, _ = envs.reset(seed=UNSEEN)
+    for _ in range(300):
+        observations = envs.step(reckless.predict(observations)[0])[0]
+    stopped, steps = problem.postures(observations[:, :7]).clearances, np.full(count, np.inf)
+    for step in range(400):
+        now = problem.postures(observations[:, :7])
+        steps[(now.clearances > 0.05) & np.isinf(steps)] = step
+        wanted = 20 * (0.5 * now.away / np.abs(now.away).max(1, keepdims=True).clip(1e-9))
+        speeds = observations[:, 7:14]
+        torques = problem.torques(observations[:, :7], speeds, wanted - 20 * speeds)
+        observations = envs.step(torques / STRONGEST)[0]
+    print(
+        f"  stopped {np.median(stopped):.4f} m from a surface (median); {np.isfinite(steps).sum()} "
+        f"of {count} left, in {np.median(steps):.0f} steps (median) and at most {steps.max():.0f}"
+    )
+
+
+def nrto(count=200):
+    pairings = [("nrto-le", None), ("nrto-le", "nrto"), ("random", "nrto"), ("reckless", "nrto")]
+    pairings += [("nrto", None), ("nominal-trajopt", None)]
+    for scenario, (agent_name, shield) in itertools.product(("default", "paper"), pairings):
+        rows, start = [], time.perf_counter()
+        for half, disturbance in enumerate(("random", "adversarial")):
+            env = shieldgym.make(NAME, shield, scenario=scenario, disturbance=disturbance)
+            agent = shieldgym.make_agent(agent_name, env)
+            for seed in range(UNSEEN + half, UNSEEN + count, 2):
+                try:
+                    infos = list(fly(env, agent, seed))
+                except UncertifiedStartError:
+                    continue
+                rows.append((infos[-1]["is_success"], min(info["margin"] for info in infos)))
+        arrived, least = np.array(rows).T
+        print(
+            f"  {scenario:8}{agent_name:16}shield {shield}: {arrived.sum():.0f} of {count} arrive, "
+            f"{(least < 0).sum()} violate, {count - len(rows)} refused; least margin "
+            f"{least.min():.4f}; {(time.perf_counter() - start) / count:.2f} s an episode",
+            flush=True,
+        )
+
+
+def speed(rounds=40, steps=400):
+    """Contenders take turns. Resets count, and the agent's own time does not."""
+    generator = np.random.default_rng(0)
+
+    def timer(env, agent_name):
+        agent = agent_name and shieldgym.make_agent(agent_name, env)
+        observation, _ = env.reset(seed=0)
+        while True:
+            spent = 0.0
+            for noise in generator.uniform(-1, 1, (steps, 7)).astype(np.float32):
+                action = agent.predict(observation)[0] if agent else noise
+                start = time.perf_counter()
+                observation, _, terminated, truncated, _ = env.step(action)
+                if terminated or truncated:
+                    observation, _ = env.reset()
+                spent += time.perf_counter() - start
+            yield spent / steps
+
+    for agent_name in (None, "naive", "reckless"):
+        timers = [
+            timer(gym.make("Pusher-v5"), None),
+            timer(shieldgym.make(NAME, identify=False), agent_name),
+            timer(shieldgym.make(NAME, "gatekeeper"), agent_name),
+        ]
+        times = np.array([[next(one) for one in timers] for _ in range(rounds + 1)])[1:]
+        pusher, bare, shielded = times.mean(axis=0) * 1e6
+        print(
+            f"  {agent_name or 'random':9}shielded {shielded:.0f} µs a step: {shielded / bare:.2f} "
+            f"times unshielded ({bare:.0f} µs), {shielded / pusher:.2f} times Pusher-v5 "
+            f"({pusher:.0f} µs)"
+        )
+
+
+def _episodes(agent_name, shield, count=500, **keywords):
+    """Return each episode's steps to the goal, its least margin, and its last set's width."""
+    envs = shieldgym.make_vec(NAME, count, shield, **keywords)
+    agent, (observations, _) = shieldgym.make_agent(agent_name, envs), envs.reset(seed=UNSEEN)
+    (steps, least), running = np.full((2, count), np.inf), np.ones(count, bool)
+    widths = np.full(count, np.ptp(envs.unwrapped.problem.parameter_prior))
+    for step in range(1, STEPS + 1):
+        observations, _, terminated, truncated, info = envs.step(agent.predict(observations)[0])
+        least[running] = np.minimum(least, info["margin"])[running]
+        if "parameter_bounds" in info:
+            widths[running] = np.ptp(info["parameter_bounds"][running, 0], axis=1)
+        steps[running & info["is_success"]] = step
+        running &= ~(terminated | truncated)
+        if not running.any():
+            break
+    return steps, least, widths
+
+
+if __name__ == "__main__":
+    parts = {one.__name__: one for one in (soundness, useful, leave, nrto, speed)}
+    for part in sys.argv[1:] or parts:
+        print(part, flush=True)
+        parts[part]()

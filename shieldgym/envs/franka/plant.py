@@ -1,0 +1,142 @@
+"""A batch of arms on `mujoco.batch.Batch`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import mujoco
+import numpy as np
+from mujoco.batch import Batch
+
+from shieldgym.envs.batched import MOTION, state_records
+from shieldgym.envs.franka import layout, mjcf, task
+from shieldgym.envs.franka.scenario import FrankaScenario, paper_task
+from shieldgym.envs.options import Options
+from shieldgym.envs.plant import Plant
+from shieldgym.envs.scenarios import load_scenario
+from shieldgym.errors import DivergenceError, InputError
+from shieldgym.jit import Array
+from shieldgym.models.actions import not_finite
+from shieldgym.models.arm import JOINTS
+from shieldgym.models.arm_problem import MEASUREMENT, ArmProblem, DecoupledArmProblem
+
+SCENARIOS = {"default": FrankaScenario, "paper": paper_task}
+_STATE_FIELDS = ("time", "qpos", "qvel", "ctrl", "qfrc_applied", "qacc_warmstart")
+
+
+class FrankaPlant(Plant):
+    """The true system of Franka-v0.
+
+    Attributes:
+        paths: True angles and speeds after each substep of the last step, before any clamp, for
+            evaluation only. Shape (num_envs, substeps, 14).
+    """
+
+    problem: ArmProblem
+    scenario: FrankaScenario
+
+    def __init__(self, num_envs: int, options: Options, num_threads: int) -> None:
+        super().__init__(num_envs, options, num_threads)
+        self.scenario = chosen = load_scenario(options.scenario, SCENARIOS)
+        self.problem = problem = chosen.describe(num_envs, float(options.sensor_noise))
+        drawn = chosen.start is None, chosen.goal is None
+        self._settings = problem.constants(
+            task.SETTINGS,
+            mode=options.disturbance_mode,
+            disturbance=options.disturbance_scale * problem.disturbance_bound,
+            payload_range=chosen.payload_prior if chosen.payload is None else chosen.payload,
+            terminate_on_violation=options.terminate_on_violation,
+            clamps=isinstance(problem, DecoupledArmProblem),
+            last_step=problem.horizon if isinstance(problem, DecoupledArmProblem) else 2**62,
+            rules=(*drawn, len(chosen.obstacles), chosen.layouts or 2**53),
+        )
+        self._episodes = np.zeros(num_envs, task.EPISODE)
+        self._observation_shape = (num_envs, self.observation_size)
+        self.measurement = np.zeros(num_envs, MEASUREMENT)
+        self.paths = np.zeros((num_envs, problem.substeps, 2 * JOINTS))
+        self._open_batch()
+
+    @property
+    def true_parameters(self) -> Array:
+        return self._episodes["payload"][:, None].copy()
+
+    def reset(self, ids: Array, keys: Sequence[int], observations: Array) -> None:
+        self._episodes["stream"][ids] = np.array(keys, np.uint64)
+        self.batch.warning[ids] = 0
+        episode = self._state, self._episodes, self.problem.start, *self._layout_and_results()
+        if not task.start(self._settings, ids, *episode, observations):
+            raise InputError(
+                f"No layout was found that keeps the arm {layout.END_GAP} m from the table and the "
+                "obstacles at its start and its goal, with a way between them. Give start and goal, "
+                "move the obstacles, or lower random_obstacles."
+            )
+        self._masses[ids, -1] = self._episodes["payload"][ids]
+
+    def step(self, actions: Array) -> Array:
+        state, pushes = self._state, None
+        if callable(self.options.disturbance):
+            motion = np.hstack([state["qpos"], state["qvel"]])
+            pushes = self.options.custom_disturbances(state["time"], motion, JOINTS)
+        refused = task.actuate(self._settings, actions, state, self._episodes, self.measurement)
+        if refused >= 0:
+            raise not_finite(actions, refused)
+        if pushes is not None:
+            state["qfrc_applied"] = pushes
+        self.batch.rollout(self.problem.substeps, record=(MOTION,), out={MOTION: self.paths})
+        observations = np.empty(self._observation_shape)
+        physics = self.paths, self.batch.warning, state, self._episodes
+        diverged = task.score(self._settings, *physics, *self._layout_and_results(), observations)
+        if diverged >= 0:
+            raise DivergenceError(
+                f"The simulation of environment {diverged} diverged: its joint speeds are "
+                f"{state['qvel'][diverged]}. Lower the disturbance, and reset when an episode ends."
+            )
+        return observations
+
+    def build_scene(self) -> mujoco.MjModel:
+        return mjcf.build(self.problem, True)
+
+    def write_scene(self, index: int, model: mujoco.MjModel, data: mujoco.MjData) -> None:
+        for k, (*centre, radius) in enumerate(self.problem.obstacles[index].tolist()):
+            geom = model.geom(f"obstacle_{k}")
+            geom.pos, geom.rbound = centre, radius
+            geom.size[0] = model.geom_aabb[geom.id, 3:] = radius
+        model.site("goal").pos = self.problem.goal[index]
+        model.body_mass = self._masses[index]
+        for name in _STATE_FIELDS:
+            setattr(data, name, self._state[name][index])
+        mujoco.mj_forward(model, data)
+
+    def read_scene(self, index: int, data: mujoco.MjData) -> None:
+        self._state["qpos"][index], self._state["qvel"][index] = data.qpos, data.qvel
+
+    def plan_view(self, index: int) -> dict[str, Any]:
+        return {
+            "bounds": [[-0.3, 0.9], [-0.9, 0.9]],
+            "discs": self.problem.obstacles[index][:, [0, 1, 3]].tolist(),
+            "rectangles": [[-0.04, 0.0, 0.11, 0.085]],
+            "goal": [*self.problem.goal[index, :2].tolist(), self.problem.goal_size],
+            "square_goal": True,
+        }
+
+    def plan_view_position(self, index: int) -> list[float]:
+        return self.problem.postures(self._state["qpos"][[index]], [index]).flanges[0, :2].tolist()
+
+    def aim_camera(self, data: mujoco.MjData, camera: mujoco.MjvCamera) -> None:
+        camera.lookat = [0.25, 0.0, 0.38]
+        camera.distance, camera.azimuth, camera.elevation = 1.5, 135.0, -20.0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "batch": self.batch.state.copy(), "_state": None, "_masses": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._open_batch()
+        self.batch.state[:], self._masses[:, -1] = state["batch"], self._episodes["payload"]
+
+    def _layout_and_results(self) -> tuple[Array, ...]:
+        return self.problem.goal, self.problem.obstacles, self.measurement, self.outcome
+
+    def _open_batch(self) -> None:
+        self.batch = Batch(mjcf.build(self.problem, False), self.problem.num_envs, self.num_threads)
+        self._masses = self.batch.expand("body_mass")
+        self._state = state_records(self.batch, _STATE_FIELDS)

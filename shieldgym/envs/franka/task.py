@@ -1,0 +1,223 @@
+"""The arm's episode in compiled code: its start, its inputs, its score and its sensors."""
+
+import math
+
+import numpy as np
+
+from shieldgym.envs.franka import layout
+from shieldgym.envs.franka.scenario import MAX_OBSTACLES
+from shieldgym.envs.options import ADVERSARIAL, CUSTOM, RANDOM
+from shieldgym.envs.plant import STATE_LIMIT
+from shieldgym.envs.stream import uniform
+from shieldgym.jit import Array, Record, helper, kernel, record, routine
+from shieldgym.models import arm, arm_geometry, joints, vec3
+from shieldgym.models.actions import admissible, first_not_finite
+from shieldgym.models.arm import JOINTS
+from shieldgym.models.arm_problem import VECTOR, constants_with
+
+PROGRESS_REWARD, STEP_COST, ARRIVAL_REWARD, RUNAWAY_SPEED = 10.0, 0.005, 10.0, 20.0
+SETTINGS = constants_with(
+    mode=np.int64,
+    disturbance=VECTOR,
+    start_spread=float,
+    payload_range=(float, 2),
+    terminate_on_violation=bool,
+    clamps=bool,
+    last_step=np.int64,
+    rules=layout.RULES,
+)
+EPISODE = record(
+    stream=np.uint64,
+    payload=float,
+    goal_distance=float,
+    threat=VECTOR,
+    scratch=VECTOR,
+    draft=layout.DRAFT,
+)
+_SPEED_THREAT, _ANGLE_THREAT = 0.5, 0.1  # nearer than this to a limit, the adversary goes for it
+
+
+@kernel
+def start(
+    settings: Array,
+    ids: Array,
+    state: Array,
+    episodes: Array,
+    starts: Array,
+    goals: Array,
+    obstacles: Array,
+    measurements: Array,
+    outcomes: Array,
+    observations: Array,
+) -> bool:
+    """Begin an episode in each of `ids`, from its stream. Return False if a layout does not fit."""
+    c = settings[0]
+    for i in ids:
+        body, episode, outcome = state[i], episodes[i], outcomes[i]
+        episode.draft.stream = np.uint64(uniform(episode, 0.0, float(c.rules.layouts)))
+        if not layout.draw(c.rules, episode.draft, starts[i], goals[i], obstacles[i]):
+            return False
+        episode.payload = uniform(episode, c.payload_range[0], c.payload_range[1])
+        body.time = 0.0
+        for j in range(JOINTS):
+            offset = uniform(episode, -1.0, 1.0)
+            offset = math.copysign(1.0, offset) if c.mode == ADVERSARIAL else offset
+            body.qpos[j] = starts[i, j] + c.start_spread * offset
+            body.qvel[j] = body.ctrl[j] = body.qfrc_applied[j] = body.qacc_warmstart[j] = 0.0
+        outcome.margin = _state_margin(c, obstacles[i], episode, body.qpos[:], body.qvel[:])
+        episode.goal_distance = vec3.norm(_goal_offset(episode, goals[i]))
+        outcome.reward = outcome.cost = outcome.mission_cost = 0.0
+        outcome.terminated = outcome.is_success = False
+        joints.fill(measurements[i].action, 0.0)
+        measurements[i].step = 0
+        _sense(c, body, episode, goals[i], obstacles[i], measurements[i], observations[i])
+    return True
+
+
+@kernel
+def actuate(
+    settings: Array, actions: Array, state: Array, episodes: Array, measurements: Array
+) -> int:
+    """Set torque and disturbance. If a row of `actions` is not finite, only return its index."""
+    c, refused = settings[0], first_not_finite(actions)
+    if refused >= 0:
+        return refused
+    for i in range(len(state)):
+        body, episode = state[i], episodes[i]
+        joints.copy(body.qpos, episode.draft.angles)
+        for j in range(JOINTS):
+            measurements[i].action[j] = admissible(actions[i, j])
+            body.ctrl[j] = c.strongest[j] * measurements[i].action[j]
+            if c.mode != CUSTOM:
+                share = uniform(episode, -1.0, 1.0) if c.mode == RANDOM else episode.threat[j]
+                body.qfrc_applied[j] = c.disturbance[j] * share
+    return -1
+
+
+@kernel
+def score(
+    settings: Array,
+    paths: Array,
+    warnings: Array,
+    state: Array,
+    episodes: Array,
+    goals: Array,
+    obstacles: Array,
+    measurements: Array,
+    outcomes: Array,
+    observations: Array,
+) -> int:
+    """Judge the substeps in `paths`, and observe. Return an environment that diverged, or -1."""
+    c = settings[0]
+    for i in range(len(state)):
+        body, episode, outcome, pose = state[i], episodes[i], outcomes[i], episodes[i].draft.pose
+        size = joints.dot(body.qpos, body.qpos) + joints.dot(body.qvel, body.qvel)
+        if warnings[i, :, 1].sum() > 0 or not size < STATE_LIMIT**2:
+            return i
+        margin, fastest = math.inf, 0.0
+        arm.place(episode.draft.angles[:], pose)
+        for motion in paths[i]:
+            arm.gravity_torques(c.body, pose, episode.scratch[:])  # at the substep's start
+            for j in range(JOINTS):
+                margin = min(margin, c.strongest[j] - abs(episode.scratch[j] + body.ctrl[j]))
+            reserve = _state_margin(c, obstacles[i], episode, motion[:JOINTS], motion[JOINTS:])
+            margin = min(margin, reserve)
+        for j in range(JOINTS):
+            fastest = max(fastest, abs(body.qvel[j]))
+        if c.clamps:
+            _clamp(c, body, pose)
+
+        offset, action = _goal_offset(episode, goals[i]), measurements[i].action
+        measurements[i].step += 1
+        outcome.margin, outcome.cost = margin, 1.0 if margin < 0.0 else 0.0
+        outcome.mission_cost += c.period * joints.dot(body.ctrl, body.ctrl)
+        outcome.is_success = vec3.largest(offset) <= c.goal_size
+        outcome.terminated = (
+            outcome.is_success
+            or fastest > RUNAWAY_SPEED
+            or measurements[i].step >= c.last_step
+            or (c.terminate_on_violation and margin < 0.0)
+        )
+        outcome.reward = (
+            PROGRESS_REWARD * (episode.goal_distance - vec3.norm(offset))
+            - STEP_COST * (1.0 + joints.dot(action, action))
+            + ARRIVAL_REWARD * outcome.is_success
+        )
+        episode.goal_distance = vec3.norm(offset)
+        _sense(c, body, episode, goals[i], obstacles[i], measurements[i], observations[i])
+    return -1
+
+
+@routine
+def _state_margin(
+    c: Record, obstacles: Array, episode: Record, angles: Array, speeds: Array
+) -> float:
+    """Return the least reserve of clearance, angle or speed, and leave the pose in the episode."""
+    arm.place(angles, episode.draft.pose)
+    margin = arm_geometry.clearance(episode.draft.pose, obstacles)
+    for j in range(JOINTS):
+        room = min(angles[j] - c.lowest[j], c.highest[j] - angles[j])
+        margin = min(margin, room, c.fastest[j] - abs(speeds[j]))
+    return margin
+
+
+@helper
+def _clamp(c: Record, body: Record, pose: Record) -> None:
+    """Apply the paper's equations 55 and 56, to a step that has already been judged without them."""
+    for j in range(JOINTS):
+        speed = min(max(body.qvel[j], -c.fastest[j]), c.fastest[j])
+        angle = body.qpos[j] + c.period * (speed - body.qvel[j])
+        body.qpos[j], body.qvel[j] = min(max(angle, c.lowest[j]), c.highest[j]), speed
+    arm.place(body.qpos[:], pose)
+
+
+@helper
+def _goal_offset(episode: Record, goal: Array) -> vec3.Vec3:
+    return vec3.subtract(vec3.load(goal), vec3.load(episode.draft.pose.flange))
+
+
+@routine
+def _sense(
+    c: Record,
+    body: Record,
+    episode: Record,
+    goal: Array,
+    obstacles: Array,
+    measurement: Record,
+    observation: Array,
+) -> None:
+    adversarial = c.mode == ADVERSARIAL
+    joints.fill(episode.threat, 0.0)
+    if adversarial:
+        _find_threat(c, body, episode, obstacles)
+    for j in range(JOINTS):
+        # The adversary also owns the sensors, and errs fully towards looking safe.
+        angle = -episode.threat[j] if adversarial else uniform(episode, -1.0, 1.0)
+        speed = -episode.threat[j] if adversarial else uniform(episode, -1.0, 1.0)
+        measurement.position[j] = observation[j] = body.qpos[j] + c.position_noise * angle
+        measurement.velocity[j] = observation[JOINTS + j] = body.qvel[j] + c.velocity_noise * speed
+    measurement.tick += 1
+
+    arm.place(measurement.position[:], episode.draft.pose)
+    rest = observation[2 * JOINTS :]
+    rest[0] = c.period * measurement.step
+    vec3.store(rest[1:], vec3.load(episode.draft.pose.flange))
+    vec3.store(rest[4:], vec3.load(goal))
+    vec3.store(rest[7:], _goal_offset(episode, goal))
+    for k in range(MAX_OBSTACLES):
+        present = k < len(obstacles)
+        vec3.store(rest[10 + 3 * k :], vec3.load(obstacles[k]) if present else (0.0, 0.0, 0.0))
+        rest[10 + 3 * MAX_OBSTACLES + k] = obstacles[k, 3] if present else 0.0
+
+
+@helper
+def _find_threat(c: Record, body: Record, episode: Record, obstacles: Array) -> None:
+    """Point each joint at the limit that it is near, or else at the nearest surface."""
+    arm_geometry.clearance_gradient(episode.draft.pose, obstacles, episode.threat[:])
+    for j in range(JOINTS):
+        towards = -episode.threat[j] if abs(episode.threat[j]) > 1e-9 else body.qvel[j]
+        if min(body.qpos[j] - c.lowest[j], c.highest[j] - body.qpos[j]) < _ANGLE_THREAT:
+            towards = 2.0 * body.qpos[j] - c.lowest[j] - c.highest[j]
+        if c.fastest[j] - abs(body.qvel[j]) < _SPEED_THREAT:
+            towards = body.qvel[j]
+        episode.threat[j] = math.copysign(1.0, towards)

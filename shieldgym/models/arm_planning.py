@@ -1,0 +1,204 @@
+"""An arm's episode as a robust problem over decoupled joints.
+
+The paper's model is that already, with torques as its inputs. The full arm becomes it under
+computed torque: a plan's inputs are then the accelerations of a reference, which that law tracks.
+"""
+
+import functools
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from shieldgym.jit import Array
+from shieldgym.models import arm
+from shieldgym.models.actions import admitted
+from shieldgym.models.arm import JOINTS
+from shieldgym.models.arm_problem import ArmProblem, DecoupledArmProblem, joint_motion
+from shieldgym.models.ellipsoid import Ellipsoid
+from shieldgym.models.robust_problem import Constraint, RobustProblem, box_constraint
+from shieldgym.models.smooth import Smooth
+
+TAU, HORIZON = 0.01, 30
+_KNOT, _TRACKED_ACCELERATION = 0.1, 3.0
+_TRACKED_SPEEDS = np.array([0.9, 0.7, 0.7, 0.7, 1.2, 1.2, 1.2])
+_DECOUPLED_SPEED, _TRACKED_STRIDE = 1.3, 0.08
+_LEAST_SCALE = 1e-6
+# Plans check these points along the hull's chain, where k is its point k.
+_STATIONS = np.array([0, 0.5, 1, 2, 3, 3.5, 4, 5, 6])
+_BULGES = ((0.0, 0.0), (-0.4, 0.2), (-0.8, 0.3), (0.0, -0.5), (0.0, 0.5))  # of joints 2 and 4
+
+
+class ArmPlanning:
+    """The `Planning` of an `ArmProblem`.
+
+    The ellipsoid passes through the corners of the boxes of start offsets and of disturbances, and
+    gives each half of τ. Under tracking, the reference feels the start offset alone.
+
+    Attributes:
+        stride: The environment's steps in one step of a plan.
+    """
+
+    horizon, rest_input = HORIZON, np.zeros(JOINTS)
+    steering = np.repeat([0.05, 10.0, 100.0], JOINTS)
+
+    def __init__(self, problem: ArmProblem) -> None:
+        self.problem, self.tracked = problem, not isinstance(problem, DecoupledArmProblem)
+        self.tracking_room = 0.015 * self.tracked
+        self.stride = round(_KNOT / problem.period) if self.tracked else 1
+        self.period = self.stride * problem.period
+        damping = 0.0 if self.tracked else problem.body["damping"].item()
+        self._dynamics = _joint_model(self.period, self.stride * problem.substeps, damping)
+
+        offset = np.sqrt(2 * JOINTS) * (problem.start_spread + problem.position_noise)
+        pushes = np.sqrt(2 * JOINTS * HORIZON) * problem.disturbance_bound * (not self.tracked)
+        roots = np.zeros((HORIZON + 1, 2 * JOINTS, JOINTS))
+        roots[0, :JOINTS] = offset * np.eye(JOINTS)
+        roots[1:] = self._dynamics.jacobians(np.zeros((1, 3 * JOINTS)))[0, :, -JOINTS:] * pushes
+        self._shapes = roots @ roots.mT + _LEAST_SCALE**2 * np.eye(2 * JOINTS)
+        self.budget_scales = np.sqrt(np.diagonal(self._shapes, axis1=1, axis2=2))
+        self.budget_scales[1:, :JOINTS] = np.inf  # an angle's push is its speed's over again
+
+    @property
+    def start(self) -> Array:
+        return np.hstack([self.problem.start, np.zeros_like(self.problem.start)])
+
+    def key(self, index: int) -> tuple[Any, ...]:
+        problem = self.problem
+        arrays = (
+            self._shapes[:2],
+            problem.start[index],
+            problem.goal[index],
+            problem.obstacles[index],
+        )
+        numbers = problem.goal_size, problem.position_noise, problem.velocity_noise
+        return type(problem), *numbers, *(array.tobytes() for array in arrays)
+
+    def states(self, measurements: Array) -> Array:
+        return np.concatenate([measurements["position"], measurements["velocity"]], axis=-1)
+
+    def residuals(self, before: Array, actions: Array, after: Array) -> Array:
+        return after - self._dynamics(np.hstack([before, self.to_input(actions)]))
+
+    def to_input(self, actions: Array) -> Array:
+        return actions * arm.STRONGEST
+
+    def actions_for(self, inputs: Array) -> Array:
+        return admitted(np.atleast_2d(inputs / arm.STRONGEST)).reshape(inputs.shape)
+
+    def robust_problem(
+        self, index: int = 0, room_to_steer: float = 0.0, between_steps: bool = True
+    ) -> RobustProblem:
+        """Return one environment's episode. The arguments are those of `CourseProblem`'s."""
+        problem = self.problem
+        speeds = _TRACKED_SPEEDS if self.tracked else np.full(JOINTS, _DECOUPLED_SPEED)
+        travel = arm.levers() @ speeds * self.period
+        sag = travel * speeds.sum() * self.period / 4
+        if self.tracked:  # typical figures do here, because the tube checks every step exactly
+            travel, sag = travel.clip(max=_TRACKED_STRIDE), 0 * sag
+        if not between_steps:
+            speeds, travel, sag = arm.FASTEST, 0 * travel, 0 * sag
+
+        low, high = arm.LOWEST + 2 * room_to_steer, arm.HIGHEST - 2 * room_to_steer
+        goal, size = problem.goal[index], problem.goal_size - room_to_steer
+        # Each piece of capsule between two stations is bounded by the figures of its outer point.
+        outer = np.ceil(_STATIONS[1:]).astype(int)
+        radii = np.array(arm.HULL_RADII)[outer - 1] + sag[outer] + room_to_steer
+        diagonals = np.hypot(_piece_lengths(), travel[outer])
+        constraints = [
+            box_constraint("joint limits", np.r_[low, -speeds], np.r_[high, speeds]),
+            Constraint("table", lambda p: _at_stations(radii) - p[2::3], None, True, _stations()),
+            Constraint(
+                "goal", lambda p: [goal - size - p, p - goal - size], [-1], True, of=_flange()
+            ),
+        ]
+        for number, (*centre, radius) in enumerate(problem.obstacles[index].tolist(), start=1):
+            reach = _at_stations(np.hypot(radius + radii, diagonals / 2))
+            constraints.append(_outside(f"obstacle {number}", centre, reach))
+        limit = np.full(JOINTS, _TRACKED_ACCELERATION) if self.tracked else arm.STRONGEST
+        noise = np.repeat([problem.position_noise, problem.velocity_noise], JOINTS)
+        inverse = np.linalg.inv(self._shapes / TAU)
+        return RobustProblem(
+            self._dynamics,
+            self.start[index],
+            HORIZON,
+            Ellipsoid(None, 0.5 * (inverse + inverse.mT), TAU),
+            (-limit, limit),
+            constraints,
+            gain_weight=0.05,
+            model_error=0.0 if self.tracked else 1e-7,  # MuJoCo's links cannot be quite massless
+            sensor_noise=0.0 if self.tracked else noise,
+        )
+
+    def guesses(self, problem: RobustProblem, index: int = 0) -> list[Array]:
+        """Move from rest to rest, to a posture at the goal, along curves that bulge or do not."""
+        start = self.problem.start[index]
+        target = start[None].copy()
+        for _ in range(40):
+            there = self.problem.postures(target, [index])
+            target += joint_motion(
+                there.jacobians, 0.2 * (self.problem.goal[index] - there.flanges)
+            )
+            target = target.clip(arm.LOWEST + 0.1, arm.HIGHEST - 0.1)
+        share, guesses = np.linspace(0, 1, HORIZON + 1)[:, None], []
+        for shoulder, elbow in _BULGES:
+            bulge = np.array([0, shoulder, 0, elbow, 0, 0, 0]) * np.pi * np.sin(2 * np.pi * share)
+            speeds = (6 * share * (1 - share) * (target - start) + bulge) / (HORIZON * self.period)
+            damping = 0.0 if self.tracked else self.problem.body["damping"].item()
+            guesses.append(np.diff(speeds, axis=0) / self.period + damping * speeds[:-1])
+        return problem.least_violating_first(guesses)
+
+
+@functools.cache
+def _joint_model(period: float, substeps: int, damping: float) -> Smooth:
+    """Equations 53 to 56 without their clamps. Plans keep within the limits, where those are idle."""
+
+    def step(state: Any, control: Any) -> Any:
+        angles, speeds = state[:JOINTS], state[JOINTS:]
+        for _ in range(substeps):
+            speeds = speeds + period / substeps * (control - damping * speeds)
+            angles = angles + period / substeps * speeds
+        return ca.vertcat(angles, speeds)
+
+    return Smooth(step, (2 * JOINTS, JOINTS), "dynamics")
+
+
+def _in_world(state: Any, link: int, point: Any) -> Any:
+    for j in range(link, -1, -1):
+        turned = arm.to_parent(j, ca.cos(state[j]), ca.sin(state[j]), point)
+        point = [a + b for a, b in zip(turned, arm.ORIGINS[j], strict=True)]
+    return ca.vertcat(*point)
+
+
+@functools.cache
+def _flange() -> Smooth:
+    return Smooth(lambda x: _in_world(x, JOINTS - 1, (0, 0, arm.FLANGE)), (2 * JOINTS,), "flange")
+
+
+@functools.cache
+def _stations() -> Smooth:
+    def places(state: Any) -> list[Any]:
+        chain = [
+            _in_world(state, *one) for one in zip(arm.HULL_LINKS, arm.HULL_POINTS, strict=True)
+        ]
+        return [(chain[int(np.floor(k))] + chain[int(np.ceil(k))]) / 2 for k in _STATIONS]
+
+    return Smooth(places, (2 * JOINTS,), "hull")
+
+
+def _piece_lengths() -> Array:
+    places = _stations()(np.zeros((1, 2 * JOINTS))).reshape(-1, 3)
+    return np.linalg.norm(np.diff(places, axis=0), axis=1)
+
+
+def _at_stations(pieces: Array) -> Array:
+    """Give each station the greater figure of the pieces on its two sides."""
+    return np.maximum(np.r_[pieces[0], pieces], np.r_[pieces, pieces[-1]])
+
+
+def _outside(name: str, centre: list[float], reach: Array) -> Constraint:
+    def depths(places: Any) -> Any:
+        offsets = ca.reshape(places, 3, -1) - ca.DM(centre)
+        return reach + 1e-6 - ca.sqrt(ca.sum1(offsets**2).T + 1e-12)
+
+    return Constraint(name, depths, concave=True, of=_stations())

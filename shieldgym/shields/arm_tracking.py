@@ -1,0 +1,237 @@
+"""An NRTO plan as a shield for the full arm, whose reference the agent may bend.
+
+The gatekeeper's law tracks the reference, and the gatekeeper's tube, run along all that is left of
+it, certifies the constraints and the goal. Steering adds to the reference's acceleration, and a
+spring and a damper take that deviation back.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from shieldgym.errors import InputError
+from shieldgym.jit import Array, Record, helper, kernel, record, routine
+from shieldgym.models import arm, joints, vec3
+from shieldgym.models.actions import admissible, admitted
+from shieldgym.models.arm import JOINTS
+from shieldgym.models.arm_planning import ArmPlanning
+from shieldgym.models.arm_problem import VECTOR
+from shieldgym.models.problem import out_of_step
+from shieldgym.shields import arm_error, arm_node
+from shieldgym.shields.arm_error import NORM
+
+FAILURES = (
+    *("", "the tube grows without bound", "a torque may pass its limit"),
+    *("a speed may pass its limit", "an angle may pass its limit", "the arm may touch something"),
+    "the flange may miss the goal",
+)
+_MISSED, _REBASE_EVERY, _RETURN_RATE = 6, 10, 4.0
+_HALVINGS, _REFINEMENTS = 10, 2
+_TRACK = record(node=arm_node.NODE, deviation=(float, (2, JOINTS)), nudge=VECTOR)
+_STATUS = record(
+    intervened=bool,
+    certified=bool,
+    deviation=float,
+    share=float,
+    budget=float,
+    tick=np.int64,
+    action=VECTOR,
+    policy_action=VECTOR,
+)
+"""As in `SteeringShield`. Nothing disturbs the reference after its start, so `budget` is 0."""
+
+
+class TrackingShield:
+    """Runs policy + share × (proposal − policy), like `SteeringShield`.
+
+    Args:
+        estimator: It only watches for data that contradict the assumptions. The tube covers the
+            whole prior.
+    """
+
+    def __init__(self, planning: ArmPlanning, estimator: Any) -> None:
+        self._problem = problem = planning.problem
+        self._stride, self._estimator = planning.stride, estimator
+        self._constants = arm_error.tube_constants(problem)
+        self.status = np.zeros(problem.num_envs, _STATUS)
+        self._tracks = np.zeros((problem.num_envs, 2), _TRACK)  # the running one, and a trial
+        self._inputs = np.zeros((problem.num_envs, planning.horizon, JOINTS))
+
+    def start(self, measurements: Array, index: int, inputs: Array) -> str:
+        """Begin an episode along these accelerations. Return why it is not certified, if so."""
+        self._inputs[index], self.status[index] = inputs, 0
+        self._estimator.reset(measurements, np.array([index]))
+        failure = _begin(index, self._problem.parameter_prior[0], *self._arguments(measurements))
+        return FAILURES[failure]
+
+    def decide(self, measurements: Array, actions: Array) -> None:
+        """Replace the proposed `actions`, float64 of shape (num_envs, 7), by certified ones."""
+        actions[:] = admitted(actions)
+        if (measurements["tick"] != self.status["tick"]).any():
+            raise out_of_step("RobustPolicy")
+        _decide(actions, *self._arguments(measurements))
+
+    def observe(self, measurements: Array) -> None:
+        """Withdraw the certificate where the outcome contradicts its assumptions."""
+        status = self.status
+        if (measurements["tick"] != status["tick"]).any() or (
+            measurements["action"] != status["action"]
+        ).any():
+            raise out_of_step("RobustPolicy")
+        self._estimator.update(measurements)
+        _observe(self._estimator.contradicted, *self._arguments(measurements))
+        if not np.isfinite(status["policy_action"]).all():
+            raise InputError("A measurement holds NaN, so no action can be certified. Reset.")
+
+    def _arguments(self, measurements: Array) -> tuple[Any, ...]:
+        plans = self._inputs, self._stride, self._problem.goal, self._problem.obstacles
+        return self._constants, measurements, self.status, self._tracks, plans
+
+
+@kernel
+def _begin(
+    i: int,
+    prior: Array,
+    constants: Array,
+    measurements: Array,
+    statuses: Array,
+    tracks: Array,
+    plans: Any,
+) -> int:
+    c, track, node = constants[0], tracks[i, 0], tracks[i, 0].node
+    joints.copy(measurements[i].position, node.position)
+    for still in (node.velocity[:], track.deviation[0], track.deviation[1], track.nudge[:]):
+        joints.fill(still, 0.0)
+    arm_error.begin(c, prior[0], prior[1], node)
+    for j in range(JOINTS + 1):
+        node.tube[0, j] *= 2.0  # the reference is at rest, and so only within noise of the sensor
+    node.age, node.clearance = 0, arm_node.clearance_at(plans[3][i], node, node.position)
+    failure = _look_ahead(c, plans, i, tracks[i])
+    for j in range(JOINTS):
+        if not abs(measurements[i].velocity[j]) <= c.velocity_noise:
+            failure = arm_node.SPEED
+    statuses[i].certified, statuses[i].tick = failure == arm_node.SAFE, measurements[i].tick
+    _offer(c, plans, i, tracks[i], measurements[i], statuses[i])
+    return failure
+
+
+@kernel
+def _decide(
+    actions: Array,
+    constants: Array,
+    measurements: Array,
+    statuses: Array,
+    tracks: Array,
+    plans: Any,
+) -> None:
+    c = constants[0]
+    for i in range(len(actions)):
+        status, track, node = statuses[i], tracks[i, 0], tracks[i, 0].node
+        status.certified &= node.age < plans[0].shape[1] * plans[1]
+        share, differs = 0.0, False
+        for j in range(JOINTS):
+            differs |= actions[i, j] != status.policy_action[j]
+        if differs and status.certified:
+            arm.place(measurements[i].position[:], node.pose)
+            model = tracks[i, 1].node.inertia[:]
+            arm.mass_matrix(c.body, node.pose, node.payload, node.scratch[:], model)
+            joints.invert(model, node.inverse[:])
+            for k in range(_HALVINGS):
+                if share == 0.0 and _passes(c, plans, i, tracks[i], status, actions[i], 0.5**k):
+                    share = 0.5**k
+            gain = share
+            for _ in range(_REFINEMENTS if 0.0 < share < 1.0 else 0):
+                gain *= 0.5
+                if _passes(c, plans, i, tracks[i], status, actions[i], share + gain):
+                    share += gain
+        _blend(c, track, status, actions[i], share)
+        status.share, square = share if differs else 1.0, 0.0
+        for j in range(JOINTS):
+            square += (status.action[j] - actions[i, j]) ** 2
+            actions[i, j] = status.action[j]
+        status.deviation, status.intervened = np.sqrt(square), square != 0.0
+        status.tick += 1
+        _step(c, plans, i, track)
+        arm_node.check(c, plans[3][i], node)  # keeps its bound on the clearance up to date
+
+
+@kernel
+def _observe(
+    contradicted: Array,
+    constants: Array,
+    measurements: Array,
+    statuses: Array,
+    tracks: Array,
+    plans: Any,
+) -> None:
+    for i in range(len(statuses)):
+        if contradicted[i] or not arm_node.contains(
+            constants[0], tracks[i, 0].node, measurements[i]
+        ):
+            statuses[i].certified = False
+        _offer(constants[0], plans, i, tracks[i], measurements[i], statuses[i])
+
+
+@routine
+def _offer(c: Record, plans: Any, i: int, pair: Array, measurement: Record, status: Record) -> None:
+    """Work out the policy's own action for the coming step."""
+    pair[1] = pair[0]
+    _step(c, plans, i, pair[1])
+    position, velocity = measurement.position[:], measurement.velocity[:]
+    arm_node.control(c, pair[1].node, position, velocity, status.policy_action[:])
+
+
+@helper
+def _blend(c: Record, track: Record, status: Record, proposal: Array, share: float) -> None:
+    """Set the action for a share, and the reference's added acceleration that it amounts to."""
+    torque = track.node.scratch[0]
+    for j in range(JOINTS):
+        own = status.policy_action[j]
+        status.action[j] = admissible(proposal[j] + (1.0 - share) * (own - proposal[j]))
+        status.action[j] = status.action[j] if share else own
+        torque[j] = c.strongest[j] * (status.action[j] - own)
+    for j in range(JOINTS):
+        track.nudge[j] = joints.dot(track.node.inverse[j], torque) if share else 0.0
+
+
+@routine
+def _passes(
+    c: Record, plans: Any, i: int, pair: Array, status: Record, proposal: Array, share: float
+) -> bool:
+    _blend(c, pair[0], status, proposal, share)
+    return _look_ahead(c, plans, i, pair) == arm_node.SAFE
+
+
+@routine
+def _look_ahead(c: Record, plans: Any, i: int, pair: Array) -> int:
+    """Run a copy of the tube to the plan's end. Return `SAFE`, or what failed."""
+    inputs, stride, goals, obstacles = plans
+    pair[1] = pair[0]
+    node = pair[1].node
+    while node.age < inputs.shape[1] * stride:
+        _step(c, plans, i, pair[1])
+        failure = arm_node.check(c, obstacles[i], node)[0]
+        if failure != arm_node.SAFE:
+            return failure
+    arm.place(node.position[:], node.pose)
+    off = vec3.largest(vec3.subtract(vec3.load(node.pose.flange), vec3.load(goals[i])))
+    return arm_node.SAFE if off + node.radius < c.goal_size else _MISSED
+
+
+@routine
+def _step(c: Record, plans: Any, i: int, track: Record) -> None:
+    """Move the reference on by one period, and use up the nudge. Past the plan's end, brake."""
+    inputs, stride, node = plans[0], plans[1], track.node
+    apart, parting = track.deviation[0], track.deviation[1]
+    if node.age % _REBASE_EVERY == 0:
+        arm_node.rebase(c, node, arm_error.drift(c, node.tube[1, NORM] + c.position_error))
+    if node.age >= inputs.shape[1] * stride:
+        arm_node.advance(c, node, arm_node.BRAKING, node.bias[:])
+        return
+    for j in range(JOINTS):
+        added = track.nudge[j] - _RETURN_RATE * (2.0 * parting[j] + _RETURN_RATE * apart[j])
+        node.acceleration[j] = inputs[i, node.age // stride, j] + added
+        apart[j] += c.period * (parting[j] + c.lead * c.period * added)
+        parting[j] += c.period * added
+        track.nudge[j] = 0.0
+    arm_node.advance(c, node, arm_node.FOLLOWING, node.bias[:])
