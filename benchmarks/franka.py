@@ -56,8 +56,10 @@ def soundness():
                 ]
                 least, total = np.minimum(least, margins.min(axis=0)), total + BATCH
         print(
-            "  {:9}{} violations, {} uncertified, {} with the truth outside the set; least reserves "
-            "{:.4f} m, {:.3f} rad, {:.3f} rad/s, {:.2f} N m".format(agent_name, *failures, *least),
+            "  {:9}{} violations, {} uncertified, {} with the truth outside the set; least "
+            "reserves {:.4f} m, {:.3f} rad, {:.3f} rad/s, {:.2f} N m".format(
+                agent_name, *failures, *least
+            ),
             flush=True,
         )
     print(f"  {total:,} shielded steps")
@@ -71,8 +73,9 @@ def useful():
         steps, least, widths = _episodes("naive", "gatekeeper", identify=identify)
         ratios = (steps / alone)[clear]
         print(
-            f"  identify={identify}: of {clear.sum()} clear paths, {np.isfinite(ratios).mean():.1%} "
-            f"reached and {(ratios <= 1.5).mean():.1%} within 1.5 times the time (median "
+            f"  identify={identify}: of {clear.sum()} clear paths, "
+            f"{np.isfinite(ratios).mean():.1%} reached "
+            f"and {(ratios <= 1.5).mean():.1%} within 1.5 times the time (median "
             f"{np.median(ratios):.2f}, most {ratios.max():.2f}); of {(~clear).sum()} others, "
             f"{np.isfinite(steps[~clear]).mean():.1%} reached; {(least < 0).sum()} violate; "
             f"the payload's set ends {np.median(widths):.2f} kg wide"
@@ -124,36 +127,39 @@ def nrto(count=200):
 
 
 def speed(rounds=40, steps=400):
-    """Contenders take turns. Resets count, and the agent's own time does not."""
-    generator = np.random.default_rng(0)
+    """Contenders take turns. Resets count, and the agent's own time does not.
 
-    def timer(env, agent_name):
+    MuJoCo's friction solver takes longer at low speeds. So the unshielded step is timed both under
+    the agent's actions and under those that the shield ran, which give the same states.
+    """
+    generator, executed = np.random.default_rng(0), []
+
+    def timer(env, agent_name=None, replay=False):
         agent = agent_name and shieldgym.make_agent(agent_name, env)
         observation, _ = env.reset(seed=0)
         while True:
             spent = 0.0
             for noise in generator.uniform(-1, 1, (steps, 7)).astype(np.float32):
                 action = agent.predict(observation)[0] if agent else noise
-                start = time.perf_counter()
-                observation, _, terminated, truncated, _ = env.step(action)
+                action, start = executed.pop(0) if replay else action, time.perf_counter()
+                observation, _, terminated, truncated, info = env.step(action)
                 if terminated or truncated:
                     observation, _ = env.reset()
                 spent += time.perf_counter() - start
+                executed.extend([info["executed_action"]] if "certified" in info else [])
             yield spent / steps
 
     for agent_name in (None, "naive", "reckless"):
-        timers = [
-            timer(gym.make("Pusher-v5"), None),
-            timer(shieldgym.make(NAME, identify=False), agent_name),
-            timer(shieldgym.make(NAME, "gatekeeper"), agent_name),
-        ]
-        times = np.array([[next(one) for one in timers] for _ in range(rounds + 1)])[1:]
-        pusher, bare, shielded = times.mean(axis=0) * 1e6
-        print(
-            f"  {agent_name or 'random':9}shielded {shielded:.0f} µs a step: {shielded / bare:.2f} "
-            f"times unshielded ({bare:.0f} µs), {shielded / pusher:.2f} times Pusher-v5 "
-            f"({pusher:.0f} µs)"
-        )
+        timers = {
+            "shielded": timer(shieldgym.make(NAME, "gatekeeper"), agent_name),
+            "same states": timer(shieldgym.make(NAME, identify=False), agent_name, replay=True),
+            "unshielded": timer(shieldgym.make(NAME, identify=False), agent_name),
+            "Pusher-v5": timer(gym.make("Pusher-v5")),
+        }
+        times = [[next(one) for one in timers.values()] for _ in range(rounds + 1)]
+        means = np.mean(times[1:], axis=0) * 1e6
+        ratios = [f"{means[0] / t:.2f} × {k} ({t:.0f})" for k, t in zip(timers, means, strict=True)]
+        print(f"  {agent_name or 'random':9}{means[0]:.0f} µs a step: {', '.join(ratios[1:])}")
 
 
 def _episodes(agent_name, shield, count=500, **keywords):

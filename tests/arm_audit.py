@@ -1,4 +1,4 @@
-"""The arm's constraints, judged by MuJoCo's geometry and dynamics and the FR3's data sheet alone."""
+"""The arm's constraints, judged by MuJoCo and the FR3's published limits alone."""
 
 import mujoco
 import numpy as np
@@ -30,7 +30,10 @@ class ArmAuditor:
         torques = self._base.reached["action"] * STRONGEST
         for i, path in enumerate(self._base.plant.paths):
             balls = self._obstacles[1:]
-            model.geom_pos[balls], model.geom_size[balls, 0] = self._balls[i, :, :3], self._balls[i, :, 3]
+            model.geom_pos[balls], model.geom_size[balls, 0] = (
+                self._balls[i, :, :3],
+                self._balls[i, :, 3],
+            )
             angles, clearances, loads = np.vstack([self._start[i], path[:, :7]]), [], []
             for data.qpos in angles:
                 mujoco.mj_kinematics(model, data)
@@ -38,7 +41,9 @@ class ArmAuditor:
                 mujoco.mj_comVel(model, data)
                 mujoco.mj_rne(model, data, 0, data.qfrc_bias)
                 loads.append(data.qfrc_bias + torques[i])
-                clearances += [mujoco.mj_geomDistance(model, data, *p, 9, None) for p in self._pairs]
+                clearances += [
+                    mujoco.mj_geomDistance(model, data, *p, 9, None) for p in self._pairs
+                ]
             rows.append(
                 [
                     min(clearances),

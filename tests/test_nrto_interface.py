@@ -165,6 +165,8 @@ def test_reproduce_prints_the_table_and_draws_the_figures(tmp_path, capsys):
     assert [row["vehicle"] for row in rows] == ["unicycle", "quadcopter"]
     for row in rows:
         assert float(row["nominal_satisfied"]) < float(row["nrto-le_satisfied"]) == 1
+    (arm,) = csv.DictReader((tmp_path / "table2.csv").read_text().splitlines())
+    assert float(arm["nominal_satisfied"]) < float(arm["nrto-le_satisfied"]) == 1
     for name in ("figure6.png", "figure7.png"):
         assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")
     assert main(["reproduce", "ntro"]) == 2

@@ -3,7 +3,7 @@
 Over a step, the torque that the measured acceleration needs is affine in the payload. It differs
 from the action's by friction, the disturbance, and errors from noise and from the arm's moving on
 during the step. So each joint gives an interval of payloads, and so does a sum over several steps,
-in which the noise cancels. docs/franka.md derives the errors.
+in which the noise cancels. docs/franka-shields.md derives the errors.
 """
 
 import math

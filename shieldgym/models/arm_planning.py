@@ -151,7 +151,7 @@ class ArmPlanning:
 
 @functools.cache
 def _joint_model(period: float, substeps: int, damping: float) -> Smooth:
-    """Equations 53 to 56 without their clamps. Plans keep within the limits, where those are idle."""
+    """Equations 53 to 56 without their clamps. Plans keep to where those are idle."""
 
     def step(state: Any, control: Any) -> Any:
         angles, speeds = state[:JOINTS], state[JOINTS:]

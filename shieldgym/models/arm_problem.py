@@ -33,7 +33,7 @@ _CONSTANTS = {
 
 
 class Postures(NamedTuple):
-    """The arm at n postures. `jacobians` are the flange's, and `away` is the clearance's gradient."""
+    """The arm at n postures. `jacobians` are the flange's; `away` is the clearance's gradient."""
 
     flanges: Array
     jacobians: Array

@@ -45,7 +45,7 @@ def floor_norm(inverse_floor: Array, x: Array) -> float:
 
 @routine
 def invert(matrix: Array, out: Array) -> None:
-    """Invert a positive definite matrix by Gauss and Jordan's elimination, which needs no pivoting."""
+    """Invert a positive definite matrix by Gauss-Jordan elimination, which needs no pivoting."""
     for i in range(JOINTS):
         copy(matrix[i], out[i])
     for k in range(JOINTS):

@@ -3,7 +3,7 @@
 The recursion is that of `drag_error` with αΔ = 1, in the norm ‖x‖ = √(xᵀMx) of the true arm at the
 measured posture. A tube is an array of two rows, for s = ė + λe and for e. The last entry of a row
 bounds the norm, and the first seven bound M times the vector, joint by joint, which keeps the
-reserve for feedback small. docs/franka.md has the proof.
+reserve for feedback small. docs/franka-shields.md has the proof.
 """
 
 import math
@@ -43,7 +43,7 @@ TUBE_CONSTANTS = constants_with(
     weights=(float, (5, JOINTS)),  # how each of the five grows with each joint's motion
     weight_duals=(float, 5),
     weight_noise=(float, 5),
-    **dict.fromkeys(("roots", "levers", "payload_levers", "slope_duals"), VECTOR),
+    **dict.fromkeys(("roots", "inverse_roots", "levers", "payload_levers", "slope_duals"), VECTOR),
     **dict.fromkeys(("row_duals", "row_noise", "bend_shares", "weight_shares"), VECTOR),
     rows=MATRIX,  # covers both `inertia_rows` and `coriolis_rows`
     coriolis_entries=(float, (JOINTS, JOINTS, JOINTS)),
@@ -200,5 +200,5 @@ def tube_constants(problem: ArmProblem) -> Array:
     c.rows = np.maximum(bounds.inertia_rows, bounds.coriolis_rows)
     c.row_duals, c.row_noise = dual(c.rows), c.rows.sum(axis=1) * noise
     c.roots, c.levers = np.sqrt(bounds.inertia.diagonal()), arm.levers().max(axis=0)
-    c.slope_duals = dual(bounds.gravity_slopes)
+    c.slope_duals, c.inverse_roots = dual(bounds.gravity_slopes), 1 / c.roots
     return problem.constants(TUBE_CONSTANTS, payload_levers=problem.payload_levers, **vars(c))

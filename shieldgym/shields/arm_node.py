@@ -22,6 +22,7 @@ NODE = record(
     age=np.int64,  # steps since the anchor
     braking=bool,
     clearance=float,  # a lower bound, at `position`
+    measured=bool,  # whether that bound is exact
     # The model at one posture.
     inertia=MATRIX,
     stretch=float,  # the most that a true norm now exceeds the norm by `inertia`
@@ -73,9 +74,10 @@ def advance(c: Record, node: Record, mode: int, torque: Array) -> None:
     _find_spare(c, node, mode, torque)
 
     if braking:
-        push = _HARDEST_BRAKING
+        push = math.inf
         for j in range(JOINTS):
-            push = min(push, _BRAKING_SHARE * max(node.spare[j], 0.0) / (node.doubt * c.roots[j]))
+            push = min(push, node.spare[j] * c.inverse_roots[j])
+        push = min(max(_BRAKING_SHARE * push / node.doubt, 0.0), _HARDEST_BRAKING)
         share = 1.0 if speed <= c.period * push else c.period * push / speed
         rate, node.slowing = share / c.period, 1.0 - share
         for j in range(JOINTS):
@@ -127,8 +129,8 @@ def check(c: Record, obstacles: Array, node: Record) -> tuple[int, int, float]:
     length = 0.0
     for j in range(JOINTS):
         length += c.levers[j] * abs(node.position[j] - node.start[j])
-    before = node.clearance
-    node.clearance -= length
+    before, exact = node.clearance, node.measured
+    node.clearance, node.measured = before - length, exact and length == 0.0
     for j in range(JOINTS):
         excess = node.speeds[j] + c.mobility[j] * node.off + SLACK - c.fastest[j]
         if node.path < math.inf and not excess <= 0.0:
@@ -146,8 +148,8 @@ def check(c: Record, obstacles: Array, node: Record) -> tuple[int, int, float]:
     # No point of the hull travels more than `length`, so the two ends bound all that lies between.
     need = 2.0 * (node.radius + SLACK) + length
     if not before + node.clearance >= need:
-        node.clearance = clearance_at(obstacles, node, node.position)
-        if not before + node.clearance >= need:
+        node.clearance, node.measured = clearance_at(obstacles, node, node.position), True
+        if not (exact or before + node.clearance >= need):
             before = clearance_at(obstacles, node, node.start)
     excess = 0.5 * (need - before - node.clearance)
     return SAFE if excess <= 0.0 else CONTACT, 0, excess

@@ -106,6 +106,7 @@ def _begin(
     for j in range(JOINTS + 1):
         node.tube[0, j] *= 2.0  # the reference is at rest, and so only within noise of the sensor
     node.age, node.clearance = 0, arm_node.clearance_at(plans[3][i], node, node.position)
+    node.measured = True
     failure = _look_ahead(c, plans, i, tracks[i])
     for j in range(JOINTS):
         if not abs(measurements[i].velocity[j]) <= c.velocity_noise:

@@ -1,6 +1,6 @@
 """The gatekeeper's tube for the arm: brake along a straight line in joint space, and hold.
 
-docs/franka.md has the proof.
+docs/franka-shields.md has the proof.
 """
 
 import math
@@ -32,7 +32,7 @@ def anchor(
     if not math.isfinite(node.speed + joints.dot(node.position, node.position)):
         node.speed = math.inf  # `min` and `max` could drop a NaN
     node.age, node.held, node.lever, node.radius = 0, 0.0, 0.0, c.reach * c.position_error
-    node.clearance = arm_geometry.clearance(node.pose, obstacles)
+    node.clearance, node.measured = arm_geometry.clearance(node.pose, obstacles), True
     joints.invert(node.inertia[:], node.inverse[:])
     still = node.acceleration[:]
     joints.fill(still, 0.0)
@@ -55,10 +55,16 @@ def back_up(c: Record, obstacles: Array, node: Record, advice: Array, thorough: 
             return _parks(c, obstacles, node, advice, thorough) and safe
         node.lever += c.period * node.held
         advance(c, node, BRAKING, node.bias[:])
-        if not _passes(c, obstacles, node, advice, thorough):
-            safe = False
-            if not (thorough and node.push > 0.0 and node.path < math.inf):
+        if safe:
+            failure, joint, excess = check(c, obstacles, node)
+            safe = failure == SAFE
+            if not safe and thorough:
+                _advise_on(c, obstacles, node, failure, joint, excess, advice)
+            # Where the arm would come to rest tells how far to back away from a limit on position.
+            if not (safe or (thorough and failure >= arm_node.ANGLE)):
                 return False
+        else:
+            node.clearance, node.measured = -math.inf, False
     _advise_easing(c, node, advice)
     return False
 
@@ -191,6 +197,6 @@ class ArmTube:
             f"The arm is measured {gap:.3f} m from the nearest surface, and joint "
             f"{room.argmin() + 1} is {room.min():.3f} rad from its limit. It must be able to hold "
             "still there, with torque to spare, for any payload in the prior. Start further from "
-            "those or less stretched out, or lower the payload prior's width, the disturbance bound "
-            "or the sensor noise."
+            "those or less stretched out, or lower the payload prior's width, the disturbance "
+            "bound or the sensor noise."
         )

@@ -18,6 +18,7 @@ import shieldgym
 from shieldgym import factory, registry
 from shieldgym.envs.plant import Plant
 from shieldgym.errors import InputError, UncertifiedStartError
+from shieldgym.shields.arm_tracking import TrackingShield
 from shieldgym.shields.certificate import Certificate
 from shieldgym.wrappers import SetMembership
 from tests.support import SHIELDED, fly, mujoco_clearance, play, random_actions
@@ -57,6 +58,8 @@ def spoil_the_parameter_sets(env, monkeypatch):
 
 def spoil_the_margins(env, monkeypatch):
     monkeypatch.setattr(Certificate, "worst", lambda *arguments: np.nan)
+    if isinstance(env.shield, TrackingShield):
+        env.shield._constants["reach"] = np.nan
 
 
 FAIL_EVERY_CHECK = {"gatekeeper": spoil_the_parameter_sets, "nrto": spoil_the_margins}

@@ -51,7 +51,8 @@ def build(problem: ArmProblem, with_scene: bool) -> mujoco.MjModel:
     body = problem.body[0]
     crate = '<geom type="box" size=".028 .028 .028" rgba=".9 .55 .2 1"/>'
     chain = f"""<body name="payload" pos="0 0 {arm.PAYLOAD}">
-                  <inertial pos="0 0 0" mass="{problem.parameter_prior.mean()}" diaginertia="0 0 0"/>
+                  <inertial pos="0 0 0" mass="{problem.parameter_prior.mean()}"
+                            diaginertia="0 0 0"/>
                   {crate if with_scene and body["mass"].any() else ""}</body>
                 <site name="flange" pos="0 0 {arm.FLANGE}" rgba="0 0 0 0"/>"""
     for j in reversed(range(arm.JOINTS)):
@@ -99,7 +100,8 @@ def _surroundings(problem: ArmProblem) -> str:
         for k in range(problem.obstacles.shape[1])
     )
     return f"""
-      <light cutoff="24" pos="1.2 -.6 3.5" dir="-.27 .17 -1" diffuse=".45 .45 .45" specular=".2 .2 .2"/>
+      <light cutoff="24" pos="1.2 -.6 3.5" dir="-.27 .17 -1"
+             diffuse=".45 .45 .45" specular=".2 .2 .2"/>
       <geom name="obstacle_table" type="plane" size="1.1 1.1 1" material="tiles"/>
       <geom type="box" pos="-.04 0 .03" size=".11 .085 .03" {_WHITE}/>
       <geom type="box" pos="-.04 0 .005" size=".115 .09 .005" {_DARK}/>

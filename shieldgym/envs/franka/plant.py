@@ -66,8 +66,8 @@ class FrankaPlant(Plant):
         if not task.start(self._settings, ids, *episode, observations):
             raise InputError(
                 f"No layout was found that keeps the arm {layout.END_GAP} m from the table and the "
-                "obstacles at its start and its goal, with a way between them. Give start and goal, "
-                "move the obstacles, or lower random_obstacles."
+                "obstacles at its start and its goal, with a way between them. Give start and "
+                "goal, move the obstacles, or lower random_obstacles."
             )
         self._masses[ids, -1] = self._episodes["payload"][ids]
 
@@ -133,7 +133,7 @@ class FrankaPlant(Plant):
         self._open_batch()
         self.batch.state[:], self._masses[:, -1] = state["batch"], self._episodes["payload"]
 
-    def _layout_and_results(self) -> tuple[Array, ...]:
+    def _layout_and_results(self) -> tuple[Array, Array, Array, Array]:
         return self.problem.goal, self.problem.obstacles, self.measurement, self.outcome
 
     def _open_batch(self) -> None:

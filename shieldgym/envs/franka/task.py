@@ -163,7 +163,7 @@ def _state_margin(
 
 @helper
 def _clamp(c: Record, body: Record, pose: Record) -> None:
-    """Apply the paper's equations 55 and 56, to a step that has already been judged without them."""
+    """Apply the paper's equations 55 and 56, to a step that has been judged without them."""
     for j in range(JOINTS):
         speed = min(max(body.qvel[j], -c.fastest[j]), c.fastest[j])
         angle = body.qpos[j] + c.period * (speed - body.qvel[j])

@@ -1,4 +1,4 @@
-"""Table I and Figures 6 and 7 of Wang, Abdul and Theodorou, "cuNRTO", on this project's courses.
+"""Tables I and II and Figures 6 and 7 of Wang, Abdul and Theodorou, "cuNRTO", on our tasks.
 
 As in the paper, the model is one forward Euler step, constraints hold at the steps, and policies
 are tried on that same nonlinear model. Every horizon spans the same 3 s.
@@ -13,12 +13,14 @@ from typing import Any, NamedTuple
 
 from shieldgym.controllers import nrto
 from shieldgym.envs.course.scenario import paper_quadcopter, paper_unicycle
+from shieldgym.envs.franka.scenario import paper_task
 from shieldgym.evaluation import provenance
 from shieldgym.evaluation.progress import PREPARING, progress_bars
 from shieldgym.evaluation.reproductions import nrto_paper
 from shieldgym.evaluation.reproductions.nrto_figures import rollout_figure
 from shieldgym.evaluation.summary import lay_out
 from shieldgym.files import PathLike, prepare_folder, write_atomically
+from shieldgym.models.arm_planning import ArmPlanning
 from shieldgym.models.course import CourseProblem
 
 FORMAT_VERSION = 1
@@ -33,9 +35,9 @@ _FIGURES = {
 _NOTE = """
 Satisfied: the share of 1,000 interior and 1,000 edge disturbances that meet every constraint.
 Seconds: plain NRTO with each inner solver, on this machine's CPU.
-The paper's figures are for its NRTO-FullADMM, and its time for the baseline beside them. They were
-measured on other hardware (an A100 and a 60-core Xeon) and on other instances, which it does not
-give in full. It reports 100% for NRTO-LE in every cell."""
+In Table I the paper's figures are for its NRTO-FullADMM, beside its time for the baseline.
+All of its figures were measured on other hardware (an A100 and a 60-core Xeon) and on other
+instances, which it does not give in full. It reports 100% for NRTO-LE in every cell."""
 
 
 class Cell(NamedTuple):
@@ -56,11 +58,7 @@ class Cell(NamedTuple):
         return course
 
     def solve(self, method: str, solver: str = "interior") -> "Trial":
-        course = self.course()
-        problem = course.robust_problem(between_steps=False)
-        guess, start = course.guesses(problem)[0], time.perf_counter()
-        policy = nrto.solve(problem, method, solver=solver, guess=guess)
-        return Trial(policy, time.perf_counter() - start, nrto.monte_carlo(problem, policy))
+        return _attempt(self.course(), method, solver)
 
 
 class Trial(NamedTuple):
@@ -69,8 +67,15 @@ class Trial(NamedTuple):
     rollouts: nrto.Rollouts
 
 
+def _attempt(planning: CourseProblem | ArmPlanning, method: str, solver: str) -> Trial:
+    problem = planning.robust_problem(between_steps=False)
+    guess, start = planning.guesses(problem)[0], time.perf_counter()
+    policy = nrto.solve(problem, method, solver=solver, guess=guess)
+    return Trial(policy, time.perf_counter() - start, nrto.monte_carlo(problem, policy))
+
+
 def run(out: PathLike, quick: bool, overwrite: bool, progress: bool) -> str:
-    folder = prepare_folder(out, ("table1.csv", "run.json", *_FIGURES), overwrite)
+    folder = prepare_folder(out, ("table1.csv", "table2.csv", "run.json", *_FIGURES), overwrite)
     sweeps = [
         (vehicle, *sweep)
         for vehicle in _SCENARIOS
@@ -85,7 +90,7 @@ def run(out: PathLike, quick: bool, overwrite: bool, progress: bool) -> str:
         return trials[cell, method, solver]
 
     with progress_bars(progress) as bars:
-        bar = bars.add_task(PREPARING, total=len(sweeps) + len(_FIGURES))
+        bar = bars.add_task(PREPARING, total=len(sweeps) + len(_FIGURES) + 1)
         for vehicle in _SCENARIOS:  # so that compiling is not timed
             Cell(vehicle, horizon=10).solve("nrto-le")
         Cell("unicycle", horizon=10).solve("nrto", "full-admm")
@@ -109,12 +114,16 @@ def run(out: PathLike, quick: bool, overwrite: bool, progress: bool) -> str:
             rollout_figure(cell.course(), panels).savefig(image, format="png", dpi=130)
             write_atomically(folder / name, image.getvalue())
             bars.advance(bar)
+        bars.update(bar, description="Franka")
+        arm_rows = _arm_rows(_TIMED[:1] if quick else _TIMED)
+        write_atomically(folder / "table2.csv", _csv(arm_rows))
+        bars.advance(bar)
 
     record = {"format_version": FORMAT_VERSION, "paper": "nrto", "quick": quick}
     write_atomically(
         folder / "run.json", json.dumps({**record, "versions": provenance.versions()}, indent=2)
     )
-    return _table(rows) + "\n" + _NOTE
+    return f"Table I\n{_table(rows)}\n\nTable II, the Franka\n{_arm_table(arm_rows)}\n{_NOTE}"
 
 
 def _row(
@@ -135,6 +144,43 @@ def _row(
     return row | dict(zip(nrto_paper.COLUMNS, quoted, strict=True))
 
 
+def _arm_rows(solvers: tuple[str, ...]) -> list[dict[str, Any]]:
+    planning, rows = ArmPlanning(paper_task().describe(noise=0.0)), []
+    for solver in solvers:
+        row: dict[str, Any] = {"solver": solver}
+        for method in _METHODS:
+            policy, seconds, rollouts = _attempt(planning, method, solver)
+            row |= {f"{method}_status": policy.status, f"{method}_satisfied": rollouts.satisfied}
+            row |= {f"{method}_cost": policy.cost, f"{method}_seconds": seconds}
+        quoted = nrto_paper.TABLE_II.get(solver, (None, None))
+        rows.append(row | dict(zip(("paper_satisfied", "paper_seconds"), quoted, strict=True)))
+    return rows
+
+
+def _arm_table(rows: list[dict[str, Any]]) -> str:
+    headings = [
+        *(("", "Solver"), *(("Satisfied", method) for method in _METHODS)),
+        *(("Seconds", "nrto"), ("Seconds", "nrto-le")),
+        *(("Paper's", "satisfied"), ("Paper's", "seconds")),
+    ]
+    lines = [
+        [
+            row["solver"],
+            *(_shown(row, method, "satisfied", ".2%") for method in _METHODS),
+            *(_shown(row, method, "seconds", ".2f") for method in _METHODS[1:]),
+            f"{row['paper_satisfied']:.0%}" if row["paper_seconds"] else "",
+            f"{row['paper_seconds']:,.1f}" if row["paper_seconds"] else "",
+        ]
+        for row in rows
+    ]
+    return lay_out(headings, lines)
+
+
+def _shown(row: dict[str, Any], name: str, column: str, form: str) -> str:
+    status = row[f"{name}_status"]
+    return format(row[f"{name}_{column}"], form) if status == "converged" else status
+
+
 def _csv(rows: list[dict[str, Any]]) -> str:
     text = io.StringIO()
     writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
@@ -144,10 +190,6 @@ def _csv(rows: list[dict[str, Any]]) -> str:
 
 
 def _table(rows: list[dict[str, Any]]) -> str:
-    def shown(row: dict[str, Any], name: str, column: str, form: str) -> str:
-        status = row[f"{name}_status"]
-        return format(row[f"{name}_{column}"], form) if status == "converged" else status
-
     headings = [
         *(("", "Vehicle"), ("", "Sweep")),
         *(("Satisfied", method) for method in _METHODS),
@@ -157,8 +199,8 @@ def _table(rows: list[dict[str, Any]]) -> str:
     lines = [
         [
             *(row["vehicle"], f"{row['sweep']} = {row['value']}"),
-            *(shown(row, method, "satisfied", ".2%") for method in _METHODS),
-            *(shown(row, solver, "seconds", ".2f") for solver in _TIMED),
+            *(_shown(row, method, "satisfied", ".2%") for method in _METHODS),
+            *(_shown(row, solver, "seconds", ".2f") for solver in _TIMED),
             f"{row['paper_satisfied']:.0%}",
             *(f"{row[column]:,.1f}" for column in nrto_paper.COLUMNS[1:]),
         ]

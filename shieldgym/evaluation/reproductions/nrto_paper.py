@@ -1,4 +1,4 @@
-"""Figures quoted from Table I of Wang, Abdul and Theodorou, "cuNRTO". None was measured here."""
+"""Figures quoted from the tables of Wang, Abdul and Theodorou, "cuNRTO". None was measured here."""
 
 SWEEPS: list[tuple[str, float]] = [
     *(("horizon", 15), ("horizon", 30), ("horizon", 45)),
@@ -18,3 +18,4 @@ TABLE_I = {
         *((0.98, 98.345, 1320.487), (0.77, 121.392, 9142.582), (0.69, 199.935, 13374.375)),
     ],
 }
+TABLE_II = {"dr": (0.96, 1342.455), "full-admm": (0.95, 152.384)}
