@@ -80,9 +80,9 @@ POSE = record(
 
 
 def full_dynamics(gravity: float) -> Array:
-    from scipy.spatial.transform import Rotation
-
-    frames = Rotation.from_quat(INERTIA_FRAMES, scalar_first=True).as_matrix()
+    quaternions = INERTIA_FRAMES / np.linalg.norm(INERTIA_FRAMES, axis=1, keepdims=True)
+    skew = np.cross(np.eye(3), quaternions[:, None, 1:])
+    frames = np.eye(3) + 2 * quaternions[:, :1, None] * skew + 2 * skew @ skew
     mass, centres = np.array(MASSES), np.array(CENTRES)
     offsets = (centres**2).sum(axis=1)[:, None, None] * np.eye(3)
     offsets -= centres[:, :, None] * centres[:, None]

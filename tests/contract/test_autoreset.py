@@ -43,7 +43,7 @@ def test_a_batch_matches_single_environments(name, shield, mode, extras):
     singles = SyncVectorEnv([lambda: shieldgym.make(name, **keywords)] * COUNT, autoreset_mode=mode)
     assert_same(native.reset(seed=7), singles.reset(seed=7))
     episodes = 0
-    for step, actions in enumerate(random_actions(native, 60)):
+    for step, actions in enumerate(random_actions(native, 65)):
         result = native.step(actions)
         assert_same(result, singles.step(actions))
         assert result[0] in native.observation_space
