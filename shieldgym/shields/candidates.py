@@ -13,7 +13,7 @@ from shieldgym.models.actions import admissible
 from shieldgym.shields.projection import add_plane, copy, distance, project
 
 MAX_PLAN = 64
-_PLANES = 6
+_PLANES, _ESCAPE = 6, 3
 # In action units:
 _OVERSHOOT = 0.01  # how far beyond its advice the first cut aims
 _TOLERANCE = 0.04  # bisection stops when its ends are this near
@@ -90,6 +90,12 @@ def nearest(
             if distance(work.found, work.proposal) <= limit:
                 copy(work.found, work.best)
                 switch = hold
+    if switch == 0:  # perhaps parked: the gentlest way out needs longer than the horizon
+        hold = min(_ESCAPE * horizon, MAX_PLAN)
+        copy(work.proposal, work.trial)
+        if _certify(follow, back_up, c, layout, hold, nodes, work, False):
+            copy(work.proposal, work.best)
+            return hold
     return switch
 
 

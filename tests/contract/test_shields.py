@@ -93,13 +93,15 @@ def test_the_agent_keeps_its_action_and_info_has_the_one_that_ran(name, shield):
     env.reset(seed=0)
     replay.reset(seed=0)
     flags = set()
-    for action in random_actions(env, 30).astype(float):
+    for action in random_actions(env, 120).astype(float):
         proposed = action.copy()
-        observation, _, _, _, info = env.step(action)
+        observation, _, terminated, _, info = env.step(action)
         assert_equal(action, proposed)
         assert info["intervened"] == (info["executed_action"] != proposed).any()
         assert_equal(replay.step(info["executed_action"])[0], observation)
         flags.add(info["intervened"])
+        if terminated:
+            break
     assert True in flags
     env.reset(seed=0)
     allowed = env.step(np.ones(env.action_space.shape))[4]["executed_action"]
