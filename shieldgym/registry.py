@@ -36,6 +36,9 @@ _DRAG_AGENTS = {
     "naive": "shieldgym.controllers.baselines:NaivePilot",
     "reckless": "shieldgym.controllers.baselines:RecklessPilot",
     "tube-mpc": "shieldgym.controllers.tube_mpc:TubeMPC",
+    "adaptive-tube-mpc": "shieldgym.controllers.tube_mpc:AdaptiveTubeMPC",
+    "weighted-dual-mpc": "shieldgym.controllers.tube_mpc:WeightedDualMPC",
+    "dual-gatekeeper": "shieldgym.controllers.dual_gatekeeper:DualGatekeeper",
 }
 
 
@@ -94,7 +97,10 @@ ENVIRONMENTS = {
 }
 
 SHIELDS = {"gatekeeper": "shieldgym.wrappers:Gatekeeper", "nrto": "shieldgym.wrappers:RobustPolicy"}
-PAPERS = {"nrto": "shieldgym.evaluation.reproductions.nrto:run"}
+PAPERS = {
+    "dual-gatekeeper": "shieldgym.evaluation.reproductions.dual_gatekeeper:run",
+    "nrto": "shieldgym.evaluation.reproductions.nrto:run",
+}
 ALGORITHMS = {"ppo": "shieldgym.learners.ppo:PPOLearner"}
 
 # By the class of `problem`: the gatekeeper's tube, and the estimator behind `SetMembership`.

@@ -130,6 +130,17 @@ def test_friction_is_bounded_and_opposes_a_sliding_joint_in_full():
     assert sliding > 2000
 
 
+def test_the_friction_solver_keeps_well_within_its_allowance_when_warm_started():
+    (problem, model, data), generator, excess = scene(0.3), np.random.default_rng(0), 0.0
+    data.qpos, net = CHECK, np.zeros(7)
+    for _ in range(40_000):
+        data.ctrl = 1.5 * problem.friction * generator.uniform(-1, 1, 7) + 20 * (CHECK - data.qpos)
+        mujoco.mj_step(model, data)
+        mujoco.mj_mulM(model, data, net, data.qacc - data.qacc_smooth)
+        excess = max(excess, (np.abs(net) - problem.friction).max())
+    assert excess < SOLVER_ERROR / 20
+
+
 def test_everything_that_is_drawn_on_the_moving_arm_lies_inside_its_hull():
     _, model, data = scene(0.3)
     dynamics(model, data, CHECK)

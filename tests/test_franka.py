@@ -195,6 +195,19 @@ def test_a_plan_that_the_tube_does_not_certify_is_refused():
         shieldgym.make(NAME, "nrto", scenario={"payload_prior": [0, 1.5]}).reset(seed=0)
 
 
+def test_refusals_name_their_cause():
+    with pytest.raises(InputError, match="Enlarge goal_size, or lower room_to_steer"):
+        shieldgym.make(NAME, "nrto", shield_options={"room_to_steer": 2})
+    for scenario, message in (
+        ({"payload_prior": [0, 1.5]}, "Narrow payload_prior"),
+        (FREE | {"start": [2.9, 0, 0, -2, 0, 2, 0]}, "Joint 1 is measured"),
+    ):
+        with pytest.raises(UncertifiedStartError, match=message):
+            shieldgym.make(NAME, "gatekeeper", scenario=scenario | {"start_spread": 0}).reset(
+                seed=0
+            )
+
+
 def test_layouts_are_new_each_episode_or_from_a_pool():
     for layouts, expected in ((None, 200), (3, 3)):
         envs = shieldgym.make_vec(NAME, 200, scenario={"layouts": layouts, "random_obstacles": 5})
@@ -212,6 +225,7 @@ def test_layouts_are_new_each_episode_or_from_a_pool():
         ({"start": [0] * 7}, "joint 4 at 0, outside its limits"),
         ({"start": [0, 1.8, 0, -1.5, 0, 1, 0]}, "inside the table"),
         ({"base": "paper", "obstacles": [[0, 0, 0.4, 0.1]]}, "inside obstacle 1"),
+        ({"payload": 1e9}, "payload must be at most 10"),
         ({"obstacles": [[1, 2, 3]]}, "list of 4"),
         ({"random_obstacles": 6}, "the limit is 5"),
         ({"obstacles": [[0, 0, 0.4, 0.5]]}, "No layout was found"),

@@ -136,7 +136,7 @@ def _learn(c: Record, measurement: Record, past: Record, polygon: Record) -> boo
         linear = vec3.add_scaled(linear, timestep, velocity)
         quadratic = vec3.add_scaled(quadratic, timestep * vec3.norm(velocity), velocity)
     constant = vec3.add_scaled(change, -c.period, thrust)
-    error = _step_error(c, polygon, before, after, thrust)
+    error = step_error(c, polygon, before, after, thrust)
 
     for window in range(_WINDOW_COUNT):
         sums = past.sums[window]
@@ -156,7 +156,7 @@ def _learn(c: Record, measurement: Record, past: Record, polygon: Record) -> boo
 
 
 @helper
-def _step_error(c: Record, polygon: Record, before: Vec3, after: Vec3, thrust: Vec3) -> float:
+def step_error(c: Record, polygon: Record, before: Vec3, after: Vec3, thrust: Vec3) -> float:
     """Bound, on each axis, the disturbance plus the error of integrating drag along a chord."""
     linear, quadratic = polygon.bounds[0, 1], polygon.bounds[1, 1]
     speed = vec3.norm(before) + SQRT3 * c.velocity_noise

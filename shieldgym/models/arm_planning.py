@@ -44,7 +44,7 @@ class ArmPlanning:
 
     def __init__(self, problem: ArmProblem) -> None:
         self.problem, self.tracked = problem, not isinstance(problem, DecoupledArmProblem)
-        self.tracking_room = 0.015 * self.tracked
+        self.tracking_room, self.goal_size = 0.015 * self.tracked, problem.goal_size
         self.stride = round(_KNOT / problem.period) if self.tracked else 1
         self.period = self.stride * problem.period
         damping = 0.0 if self.tracked else problem.body["damping"].item()

@@ -16,6 +16,7 @@ class Planning(Protocol):
         horizon: The steps of a plan.
         tracked: Whether a plan is a reference for a faster control loop, and not the action itself.
         tracking_room: How many metres NRTO-LE keeps clear for that loop's error.
+        goal_size: The goal's half-width.
         start: The nominal start states, shape (num_envs, nx).
         rest_input: The input that keeps the system still.
         steering: See `shields.certificate.Certificate`.
@@ -29,6 +30,8 @@ class Planning(Protocol):
     def tracked(self) -> bool: ...
     @property
     def tracking_room(self) -> float: ...
+    @property
+    def goal_size(self) -> float: ...
     @property
     def start(self) -> Array: ...
     @property

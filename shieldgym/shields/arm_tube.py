@@ -18,6 +18,7 @@ from shieldgym.shields.tube import TubeFunctions
 _BRAKING_STEPS, _PARKING_TRIES, _WIDENING = 200, 20, 1.1
 # Safety needs a parked arm to keep its resting tube clear. To leave again it needs more room:
 _PARKING_TUBES, _PARKING_TORQUE = 1.6, 0.04  # times that tube, and a share of each torque limit
+_AMPLE_ROOM = 0.03  # metres. With more, a refused start is not for want of room
 _SLOW_DOWN, _GENTLE = 0.15, 15.0  # the share of speed to advise away; an acceleration that is fine
 
 
@@ -193,10 +194,15 @@ class ArmTube:
         angles = measurement["position"]
         gap = self._problem.postures(angles[None], [index]).clearances[0]
         room = np.minimum(angles - arm.LOWEST, arm.HIGHEST - angles)
+        if gap < _AMPLE_ROOM:
+            return f"The arm is measured {gap:.3f} m from the nearest surface. Start further away."
+        if room.min() < 2 * _AMPLE_ROOM:
+            return (
+                f"Joint {room.argmin() + 1} is measured {room.min():.3f} rad from its limit. Start "
+                "further from it."
+            )
         return (
-            f"The arm is measured {gap:.3f} m from the nearest surface, and joint "
-            f"{room.argmin() + 1} is {room.min():.3f} rad from its limit. It must be able to hold "
-            "still there, with torque to spare, for any payload in the prior. Start further from "
-            "those or less stretched out, or lower the payload prior's width, the disturbance "
-            "bound or the sensor noise."
+            "The arm cannot be shown to hold still there, with torque to spare, for every payload "
+            f"in {self._problem.parameter_prior[0].tolist()} kg. Narrow payload_prior, lower the "
+            "disturbance bound or the sensor noise, or start less stretched out."
         )

@@ -54,6 +54,9 @@ class Optimiser:
                 "the first trajectory. Give a guess for which all of them are finite."
             )
         gains, radius = np.zeros((*inputs.shape, problem.states)), _FIRST_RADIUS
+        given = np.flatnonzero(problem.stages[: problem.state_rows] == 0)
+        if ((linear.values + linear.spreads(gains))[given] > 0).any():  # no input can mend x₀
+            return Outcome(linear, gains, INFEASIBLE)
         last_move, last_excess, failures = np.zeros(linear.states.shape), np.inf, 0
         while self.iterations < self._budget and failures < _INNER_FAILURES:
             self.iterations += 1

@@ -8,7 +8,7 @@ from typing import Any
 from shieldgym.controllers.nrto.outer import CONVERGED
 from shieldgym.controllers.nrto.policy import AffinePolicy
 from shieldgym.controllers.nrto.solver import inner_solver, solve
-from shieldgym.errors import check_number
+from shieldgym.errors import InputError, check_number
 from shieldgym.jit import Array
 from shieldgym.models.linearisation import Linearisation
 from shieldgym.models.planning import planning_for
@@ -58,6 +58,11 @@ class Planner:
         self._method, self._solver, self._device = method, solver, device
         self._room = check_number("room_to_steer", room_to_steer, low=0)
         self._room += self.planning.tracking_room if method == "nrto-le" else 0.0
+        if self._room >= self.planning.goal_size:
+            raise InputError(
+                f"Plans would keep {self._room:g} m inside a goal whose goal_size is "
+                f"{self.planning.goal_size:g} m. Enlarge goal_size, or lower room_to_steer."
+            )
 
     def plan(self, index: int) -> Plan:
         """Return the plan for one environment's current episode. It may have failed."""

@@ -1,131 +1,160 @@
-"""The receding-horizon loop: plan, certify, and track until the next plan."""
+"""The loop that the tube planners share: sense, learn, plan when it is time, and track."""
 
 import warnings
-from typing import Any
+from abc import abstractmethod
+from typing import Any, ClassVar
 
 import numpy as np
 
 from shieldgym.controllers.agent import Agent
-from shieldgym.controllers.tube_mpc.guide import Guide
-from shieldgym.controllers.tube_mpc.program import PLANES, Program
-from shieldgym.controllers.tube_mpc.tracker import Tracker
-from shieldgym.errors import UncertifiedWarning, check_integer
+from shieldgym.controllers.tube_mpc.flight import Flight
+from shieldgym.controllers.tube_mpc.program import Aim, Program, Shape
+from shieldgym.errors import UncertifiedWarning, check_integer, check_number
 from shieldgym.jit import Array
-from shieldgym.models import geometry
+from shieldgym.models.actions import admitted
 from shieldgym.models.drag import DragProblem
-from shieldgym.models.polygon import box_polygons
 from shieldgym.shields import drag_error
 
-_ATTEMPTS = 3  # solves for one plan, each with the obstacles linearised about the one before
-_NO_PLAN = np.zeros((0, 3))
+CURIOSITY = 8.0
+"""The weight γ of log det G, as in later work by the authors of the dual gatekeeper."""
+
 _NO_CERTIFICATE = (
-    "tube-mpc can certify neither a plan nor a stop, and is braking without a guarantee. Start it "
+    "The agent can certify neither a plan nor a stop, and is braking without a guarantee. Start it "
     "slower or further from obstacles, and keep the disturbance within its stated bound."
 )
 
 
-class TubeMPC(Agent):
-    """Tube MPC that is robust to the whole prior, and learns nothing.
+class TubePlanner(Agent):
+    """A plan runs only once the gatekeeper's tube certifies it, up to a hover that can last.
 
-    A plan runs only once the gatekeeper's tube certifies it, up to a hover that can last for ever,
-    and when a solve fails the last plan goes on. So under the gatekeeper's assumptions it is safe
+    When a solve fails the last plan goes on. So under the gatekeeper's assumptions it is safe
     without a shield, from any start that it can certify. Elsewhere it brakes, and warns.
 
-    Args:
-        horizon: Steps in a plan.
-        replan_every: Steps between plans.
-
     Attributes:
-        shield: Where plans are offered, if anywhere. `make_agent` sets it.
-        plans: How many times it has planned.
-        failed_plans: How many of those gave nothing that could be certified.
+        shield: Where plans are offered, and which action ran is read. `make_agent` sets it.
+        flights: What it knows of each environment's episode.
         uncertified_steps: How many actions it has given without a certificate.
     """
 
     problem: DragProblem
+    learns: ClassVar[bool] = True
+    flight_class: ClassVar[type[Flight]] = Flight
 
-    def __init__(self, problem: DragProblem, horizon: int = 40, replan_every: int = 5) -> None:
+    def __init__(self, problem: DragProblem) -> None:
         super().__init__(problem)
-        self.horizon = check_integer("horizon", horizon, low=5, high=400)
-        self.replan_every = check_integer("replan_every", replan_every, low=1, high=self.horizon)
         self.shield: Any = None
-        self.plans = self.failed_plans = self.uncertified_steps = 0
+        self.flights: list[Any] = [None] * problem.num_envs
+        self.uncertified_steps = 0
         self._constants = drag_error.tube_constants(problem)
-        self._belief = drag_error.prior_belief(problem)
-        self._prior = box_polygons(problem.coefficient_prior, 1)
-        self._program = Program(self._constants, self.horizon)
-        self._flights: list[_Flight | None] = [None] * problem.num_envs
+
+    def parameter_bounds(self, index: int = 0) -> Array:
+        """Return the bounds of the set that it has for one environment, shape (p, 2)."""
+        flight = self.flights[index]
+        return (flight.estimator.bounds[0] if flight else self.problem.parameter_prior).copy()
 
     def act(self, observations: Array, starts: Array) -> Array:
         self._check_goal(observations, self.problem.goal)
         states = np.hstack([self._read(observations, name) for name in ("position", "velocity")])
         return np.array([self._fly(i, state, starts[i]) for i, state in enumerate(states)])
 
+    @abstractmethod
+    def _plan(self, flight: Any) -> int:
+        """Give the flight a better plan if there is one. Return the steps until the next."""
+
     def _fly(self, i: int, state: Array, start: bool) -> Array:
-        flight, obstacles = self._flights[i], self.problem.obstacles[i]
-        layout = obstacles.tobytes() + self.problem.goal[i].tobytes()
-        if start or flight is None or flight.layout != layout:
-            room = np.array(self.problem.room)
-            guide = Guide(room, obstacles, self.problem.goal[i], self.problem.robot_radius)
-            flight = self._flights[i] = _Flight(layout, guide, Tracker(self._constants))
-        tracker = flight.tracker
-        if not tracker.sense(state[:3], state[3:]):  # a new episode, or another's action ran
-            tracker.commit(_NO_PLAN, obstacles, self._prior)
+        flight = self.flights[i]
+        if start or flight is None or not flight.continues(i, state):
+            self.flights[i], flight = (
+                None,
+                self.flight_class(self.problem, i, self._constants, state),
+            )
+        elif self.learns:
+            ran = flight.action if self.shield is None else self.shield.status["action"][i]
+            flight.learn(state, ran)
+        tracker, flight.state = flight.tracker, state
+        if not tracker.sense(state):  # a new episode, or another's action ran
+            tracker.adopt(tracker.certify(flight.anchor(), np.zeros((0, 3))))
             flight.wait = 0
         if flight.wait == 0:
-            self.plans += 1
-            self.failed_plans += not self._plan(flight, obstacles, state)
-            flight.wait = self.replan_every
-        if not tracker.certified:
+            flight.wait = self._plan(flight)
+        if tracker.plan.failure:
             self.uncertified_steps += 1
             warnings.warn(_NO_CERTIFICATE, UncertifiedWarning, stacklevel=1)
-        if self.shield is not None and len(tracker.remaining):
-            self.shield.offer_plan(tracker.remaining, i)
-        flight.wait -= 1
-        flight.accelerations = flight.accelerations[1:]
-        return tracker.action()
-
-    def _plan(self, flight: "_Flight", obstacles: Array, state: Array) -> bool:
-        guess = np.zeros((self.horizon, 3))
-        guess[: len(flight.accelerations)] = flight.accelerations
-        reach = self.problem.speed_limit * self.problem.period
-        route = flight.guide.ahead(state[:3], reach * np.arange(1, self.horizon + 1))
-        for _ in range(_ATTEMPTS):
-            planes = self._planes(obstacles, self._nominal(state, guess)[0])
-            guess, converged = self._program.solve(state, self._belief, route, planes, guess)
-            if not converged:
-                return False
-            if flight.tracker.commit(self._nominal(state, guess)[1], obstacles, self._prior):
-                flight.accelerations = guess
-                return True
-        return False
-
-    def _nominal(self, state: Array, accelerations: Array) -> tuple[Array, Array]:
-        """Return the position after each step, and the action that gives each acceleration."""
-        period, lead = self.problem.period, self._constants["lead"][0]
-        velocities = state[3:] + period * (accelerations.cumsum(axis=0) - accelerations)
-        positions = state[:3] + period * (velocities + lead * period * accelerations).cumsum(axis=0)
-        speeds = np.linalg.norm(velocities, axis=1, keepdims=True)
-        drag = (self._belief.linear + self._belief.quadratic * speeds) * velocities
-        return positions, (accelerations + drag) / self.problem.acceleration_limit
-
-    def _planes(self, obstacles: Array, positions: Array) -> Array:
-        """Return the tangent half-spaces of the obstacles nearest to each position."""
-        walls = len(geometry.WALL_NAMES)
-        distances, normals = geometry.surfaces(self.problem.room, obstacles, positions)
-        nearest = walls + distances[:, walls:].argsort(axis=1)[:, :PLANES]
-        rows = np.arange(len(positions))[:, None]
-        distances, normals = distances[rows, nearest], normals[rows, nearest]
-        planes = np.tile([0.0, 0.0, 0.0, -max(self.problem.room)], (len(positions), PLANES, 1))
-        planes[:, : nearest.shape[1], :3] = normals
-        planes[:, : nearest.shape[1], 3] = np.einsum("kij,kj->ki", normals, positions) - distances
-        return planes
+        if self.shield is not None and len(tracker.plan.actions):
+            self.shield.offer_plan(tracker.plan.actions, i)
+        flight.wait, flight.steps = flight.wait - 1, flight.steps + 1
+        self.flights[i], flight.action = flight, admitted(tracker.action()[None])[0]
+        return flight.action
 
 
-class _Flight:
-    """What the controller remembers of one episode."""
+class TubeMPC(TubePlanner):
+    """Tube MPC that is robust to the whole prior, and learns nothing.
 
-    def __init__(self, layout: bytes, guide: Guide, tracker: Tracker) -> None:
-        self.layout, self.guide, self.tracker = layout, guide, tracker
-        self.accelerations = _NO_PLAN
-        self.wait = 0
+    Args:
+        horizon: Steps in a plan.
+        replan_every: Steps between plans.
+
+    Attributes:
+        plans: How many times it has planned.
+        failed_plans: How many of those gave nothing that could be certified.
+    """
+
+    learns = False
+
+    def __init__(self, problem: DragProblem, horizon: int = 40, replan_every: int = 5) -> None:
+        super().__init__(problem)
+        self.horizon = check_integer("horizon", horizon, low=5, high=400)
+        self.replan_every = check_integer("replan_every", replan_every, low=1, high=self.horizon)
+        self.plans = self.failed_plans = 0
+        self._program = Program(self._constants, self._shape())
+
+    def _shape(self) -> Shape:
+        return Shape(self.horizon)
+
+    def _aim(self, flight: Flight, route: Array) -> Aim:
+        return Aim(route)
+
+    def _plan(self, flight: Flight) -> int:
+        node = flight.anchor()
+        aim = self._aim(flight, flight.route(node, self.horizon))
+        plan = flight.optimise(self._program, node, aim, flight.tracker.plan.accelerations)
+        self.plans += 1
+        if plan is None or plan.failure:
+            self.failed_plans += 1
+        else:
+            flight.tracker.adopt(plan)
+        return self.replan_every
+
+
+class AdaptiveTubeMPC(TubeMPC):
+    """Tube MPC on the set that fits what it has measured. It learns, but never seeks to."""
+
+    learns = True
+
+
+class WeightedDualMPC(AdaptiveTubeMPC):
+    """Adaptive tube MPC with −γ log det G in its cost, and no budget.
+
+    Args:
+        curiosity: γ at the prior. It falls in proportion to the widths that are left.
+    """
+
+    def __init__(
+        self,
+        problem: DragProblem,
+        horizon: int = 40,
+        replan_every: int = 5,
+        curiosity: float = CURIOSITY,
+    ) -> None:
+        self.curiosity = check_number("curiosity", curiosity, low=0)
+        super().__init__(problem, horizon, replan_every)
+
+    def _shape(self) -> Shape:
+        return Shape(self.horizon, tuple(self.problem.unknown))
+
+    def _aim(self, flight: Flight, route: Array) -> Aim:
+        now, first = (
+            np.ptp(one, axis=1).sum()
+            for one in (flight.estimator.bounds[0], self.problem.parameter_prior)
+        )
+        return Aim(route, curiosity=self.curiosity * now / max(first, 1e-12))

@@ -1,11 +1,12 @@
-"""The optimal control problem of tube MPC, with the tube's size among the states.
+"""The optimal control problems of the tube planners, with the tube's size among the states.
 
-    minimise  Σ 0.02 ‖u − hover‖² + 0.3 ‖r − route‖²
-    subject to the nominal dynamics and `drag_error.grow`; input, speed and clearance limits, each
-    tightened by the tube; and rest at the end.
+    minimise  ∫ 0.02 ‖u − hover‖² + 0.3 ‖r − route‖² dt − γ log det G
+    subject to the nominal dynamics and `drag_error.grow`, and input, speed and clearance limits,
+    each tightened by the tube.
 
-Norms and maxima are smoothed from above, and each obstacle is replaced by a tangent half-space.
-The solver's answer is only a candidate: `Tracker` certifies it with the exact tube.
+G is the Gramian of the drag's regressor. A plan either follows a route and ends at rest, or ends in
+a given state with λ_min(G) ≥ α. Norms and maxima are smoothed from above, and each obstacle is
+replaced by a tangent half-space. An answer is only a candidate: `Tracker` certifies it exactly.
 """
 
 import functools
@@ -15,18 +16,55 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from shieldgym.jit import Array
+from shieldgym.jit import Array, Record
 from shieldgym.models.drag import INPUT_WEIGHT, POSITION_WEIGHT
 from shieldgym.shields import drag_error
 
 PLANES = 3
 """How many of the nearest obstacles each step is kept from."""
 
-_STATES, _CONTROLS = 8, 4  # (r, ṙ, Φ, ρ), and the acceleration with a slack on clearance
-_SMOOTHING = 0.05
-_SLACK_PRICE = 1000.0
-# Room for the solver's tolerance, and for the next plan to start from a new noisy measurement.
-_SPARE_THRUST, _SPARE_SPEED, _SPARE_CLEARANCE = 0.02, 0.05, 0.04
+_KNOWN = (*drag_error.BELIEF, "knee", "knee_mismatch", "mismatch_slope")
+_MOTION, _CONTROLS = 8, 4  # (r, ṙ, Φ, ρ), and the acceleration with a slack on clearance
+_SMOOTHING, _PUSH_SMOOTHING, _RIDGE = 0.05, 0.5, 1e-3
+_SLACK_PRICE, _NO_LIMIT = 1000.0, 100.0
+# Room in thrust, speed and clearance: for the solver's tolerance, and for the next plan to start
+# from a new noisy measurement. A plan that rejoins another may use most of what that one left.
+_SPARE, _SPARE_TO_REJOIN = (0.02, 0.05, 0.04), (0.005, 0.01, 0.02)
+_OPTIONS = {
+    "fatrop": {"print_level": 0, "max_iter": 80, "tol": 1e-4, "mu_init": 1.0},
+    "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-4},
+}
+
+
+class Shape(NamedTuple):
+    """What a solver is built for.
+
+    Attributes:
+        explores: The drag coefficients, of (θ₁, θ₂), that G is about.
+        rejoins: Whether it ends in a given state, and not at rest.
+    """
+
+    steps: int
+    explores: tuple[int, ...] = ()
+    rejoins: bool = False
+
+
+class Aim(NamedTuple):
+    """What one solve is for.
+
+    Attributes:
+        route: Where to be after each step, shape (steps, 3). None weighs no position.
+        end: The node to rejoin.
+        curiosity: γ, and `excitation`, α.
+        limits: Whether the input and speed limits apply, and `surfaces`, the walls and obstacles.
+    """
+
+    route: Array | None = None
+    end: Record = None
+    curiosity: float = 0.0
+    excitation: float = 0.0
+    limits: bool = True
+    surfaces: bool = True
 
 
 class Solution(NamedTuple):
@@ -35,53 +73,67 @@ class Solution(NamedTuple):
 
 
 class Program:
-    """Built once for each set of constants, and shared by every agent that has them."""
+    """Built once for each set of constants and shape, and shared by every agent that has them."""
 
-    def __init__(self, constants: Array, steps: int) -> None:
-        self.steps = steps
-        self._c = drag_error.as_namespace(constants)
-        self._solver, self._lower, self._upper, self._roll = _build(constants.tobytes(), steps)
+    def __init__(self, constants: Array, shape: Shape, method: str = "fatrop") -> None:
+        self.shape, self._c = shape, drag_error.as_namespace(constants)
+        self._solver, self._upper, self._roll = _build(constants.tobytes(), shape, method)
 
-    def solve(
-        self, state: Array, belief: SimpleNamespace, route: Array, planes: Array, guess: Array
-    ) -> Solution:
-        """Plan from a measured position and velocity.
+    def solve(self, node: Record, aim: Aim, planes: Array, guess: Array) -> Solution:
+        """Plan from a node of the drag tube, with its belief.
 
         Args:
-            route: Where to be after each step, shape (steps, 3).
             planes: Shape (steps, PLANES, 4): a unit normal n and an offset b for n · r ≥ b.
             guess: Accelerations to start from, shape (steps, 3).
         """
-        start = np.concatenate([state, drag_error.fresh_tube(self._c)])
-        known = [getattr(belief, name) for name in drag_error.BELIEF]
+        steps, c = self.shape.steps, self._c
+        start = np.zeros(_size(self.shape))
+        start[:_MOTION] = _motion(node)
+        known = [node[name] for name in _KNOWN]
         states = np.array(self._roll(start, guess.T, known)).T
-        states[:, 6:] = np.fmin(states[:, 6:], self._c.speed_limit / np.array([4, 4 * self._c.lam]))
-        stages = np.column_stack([np.vstack([start, states[:-1]]), guess, np.zeros(self.steps)])
+        states[:, 6:8] = np.fmin(states[:, 6:8], c.speed_limit / np.array([4, 4 * c.lam]))
+        stages = np.column_stack([np.vstack([start, states[:-1]]), guess, np.zeros(steps)])
+        settings = aim.route is not None, aim.curiosity, aim.excitation, aim.limits, aim.surfaces
+        route = np.zeros((steps, 3)) if aim.route is None else aim.route
+        end = np.zeros(_MOTION) if aim.end is None else _motion(aim.end)
         result = self._solver(
             x0=np.append(stages, states[-1]),
-            p=np.concatenate([start, known, route.ravel(), planes.ravel()]),
-            lbg=self._lower,
+            p=np.concatenate([start, known, settings, end, route.ravel(), planes.ravel()]),
+            lbg=0.0,
             ubg=self._upper,
         )
-        stages = np.array(result["x"])[:-_STATES].reshape(self.steps, -1)
-        return Solution(stages[:, _STATES:-1], bool(self._solver.stats()["success"]))
+        stages = np.array(result["x"])[: -len(start)].reshape(steps, -1)
+        return Solution(stages[:, len(start) : -1], bool(self._solver.stats()["success"]))
 
 
-def _norm(vector: Any) -> Any:
-    return ca.sqrt(ca.sumsqr(vector) + _SMOOTHING**2)
+def _motion(node: Record) -> Array:
+    return np.array([*node["position"], *node["velocity"], node["sliding"], node["radius"]])
 
 
-def _step(c: Any, belief: Any, state: Any, acceleration: Any) -> tuple[Any, Any, Any, Any]:
+def _size(shape: Shape) -> int:
+    return _MOTION + max(2 * len(shape.explores) - 1, 0)
+
+
+def _norm(vector: Any, smoothing: float = _SMOOTHING) -> Any:
+    return ca.sqrt(ca.sumsqr(vector) + smoothing**2)
+
+
+def _step(c: Any, shape: Shape, belief: Any, state: Any, acceleration: Any) -> tuple[Any, ...]:
     """Return the next state, the thrust, the feedback's reserve, and the clearance needed."""
     position, velocity, sliding, radius = state[:3], state[3:6], state[6], state[7]
-    speed, push = _norm(velocity), _norm(acceleration)
-    mismatch = belief.linear_width + belief.quadratic_width * speed
+    speed, push = _norm(velocity), _norm(acceleration, _PUSH_SMOOTHING)
+    below = belief.linear_width + belief.mismatch_slope * speed
+    above = belief.knee_mismatch + belief.quadratic_width * (speed - belief.knee)
+    mismatch = 0.5 * (below + above + _norm(below - above, 0.005))
     grown = drag_error.grow(c, belief, speed, mismatch, push, sliding, radius)
     length = c.period * (speed + c.lead * c.period * push)
+    # The regressor's columns are v and ‖v‖v, so G's entries are integrals of powers of the speed.
+    powers = sorted({2 + a + b for a in shape.explores for b in shape.explores})
     following = ca.vertcat(
         position + c.period * (velocity + c.lead * c.period * acceleration),
         velocity + c.period * acceleration,
         *grown[:2],
+        *(state[_MOTION + k] + c.period * speed**power for k, power in enumerate(powers)),
     )
     return (
         following,
@@ -91,29 +143,45 @@ def _step(c: Any, belief: Any, state: Any, acceleration: Any) -> tuple[Any, Any,
     )
 
 
-@functools.lru_cache(maxsize=8)
-def _build(constants: bytes, steps: int) -> tuple[Any, Array, Array, Any]:
+def _minors(gramian: Any, shift: Any) -> Any:
+    """Return the leading minors of G + shift × I, from G's distinct entries."""
+    first = gramian[0] + shift
+    if gramian.numel() == 1:
+        return first
+    return ca.vertcat(first, first * (gramian[2] + shift) - gramian[1] ** 2)
+
+
+@functools.lru_cache(maxsize=48)
+def _build(constants: bytes, shape: Shape, method: str) -> tuple[Any, Array, Any]:
     c = drag_error.as_namespace(np.frombuffer(constants, drag_error.TUBE_CONSTANTS))
-    start, known = ca.SX.sym("start", _STATES), ca.SX.sym("belief", len(drag_error.BELIEF))
+    steps, size = shape.steps, _size(shape)
+    start, known = ca.SX.sym("start", size), ca.SX.sym("belief", len(_KNOWN))
+    settings, end = ca.SX.sym("settings", 5), ca.SX.sym("end", _MOTION)
     route, planes = ca.SX.sym("route", 3, steps), ca.SX.sym("planes", 4, steps * PLANES)
-    belief = SimpleNamespace(**dict(zip(drag_error.BELIEF, ca.vertsplit(known), strict=True)))
-    states = [ca.SX.sym(f"x{k}", _STATES) for k in range(steps + 1)]
+    follows, curiosity, excitation, with_limits, with_surfaces = ca.vertsplit(settings)
+    belief = SimpleNamespace(**dict(zip(_KNOWN, ca.vertsplit(known), strict=True)))
+    states = [ca.SX.sym(f"x{k}", size) for k in range(steps + 1)]
     controls = [ca.SX.sym(f"u{k}", _CONTROLS) for k in range(steps)]
+    spare_thrust, spare_speed, spare_clearance = _SPARE_TO_REJOIN if shape.rejoins else _SPARE
 
     # Fatrop wants each stage's dynamics first, and then its other constraints.
     rows: list[tuple[Any, bool]] = []  # an expression, and whether it is = 0 rather than ≥ 0
     cost = 0.0
     for k, (state, control) in enumerate(zip(states, controls, strict=False)):
-        following, thrust, reserve, need = _step(c, belief, state, control[:3])
+        following, thrust, reserve, need = _step(c, shape, belief, state, control[:3])
         position, velocity, slack = following[:3], following[3:6], control[3]
         rows.append((states[k + 1] - following, True))
         if k == 0:
             rows.append((state - start, True))
-        spare = c.acceleration_limit - _SPARE_THRUST - reserve
+        freed = _NO_LIMIT * (1 - with_limits)
+        spare = c.acceleration_limit - spare_thrust - reserve + freed
         fastest = (
-            c.speed_limit - _SPARE_SPEED - drag_error.speed_error(c, following[6], following[7])
+            c.speed_limit
+            - spare_speed
+            - drag_error.speed_error(c, following[6], following[7])
+            + freed
         )
-        need += _SPARE_CLEARANCE - slack
+        need += spare_clearance - slack - _NO_LIMIT * (1 - with_surfaces)
         nearby = planes[:, k * PLANES : (k + 1) * PLANES]
         limits = ca.vertcat(
             *(spare - thrust, spare + thrust, fastest - velocity, fastest + velocity),
@@ -123,27 +191,29 @@ def _build(constants: bytes, steps: int) -> tuple[Any, Array, Array, Any]:
         )
         rows.append((limits, False))
         cost += INPUT_WEIGHT * ca.sumsqr(thrust) + _SLACK_PRICE * slack
-        cost += POSITION_WEIGHT * ca.sumsqr(position - route[:, k])
-    rows.append((states[-1][3:6], True))
+        cost += follows * POSITION_WEIGHT * ca.sumsqr(position - route[:, k])
+    last = states[-1]
+    rows.append((last[:6] - end[:6] if shape.rejoins else last[3:6], True))
+    if shape.rejoins:  # its tube must fit inside the one that it joins
+        rows.append((end[6:] - last[6:8] + _NO_LIMIT * (1 - with_limits), False))
+    if shape.explores:
+        determinant = _minors(last[_MOTION:], _RIDGE)[-1]
+        cost -= curiosity / c.period * ca.log(_norm(determinant, _RIDGE**2))
+    if shape.explores and shape.rejoins:
+        rows.append((_minors(last[_MOTION:], -excitation), False))
 
     equal = np.concatenate([np.full(row.numel(), is_equal) for row, is_equal in rows])
     stages = [part for pair in zip(states, controls, strict=False) for part in pair]
     problem = {
-        "x": ca.vertcat(*stages, states[-1]),
-        "p": ca.vertcat(start, known, ca.vec(route), ca.vec(planes)),
+        "x": ca.vertcat(*stages, last),
+        "p": ca.vertcat(start, known, settings, end, ca.vec(route), ca.vec(planes)),
         "f": cost,
         "g": ca.vertcat(*(row for row, _ in rows)),
     }
-    options = {
-        "structure_detection": "auto",
-        "equality": equal.tolist(),
-        "print_time": False,
-        "show_eval_warnings": False,
-        "fatrop": {"print_level": 0, "max_iter": 60, "tol": 1e-4, "mu_init": 0.1},
-    }
+    options = {"print_time": False, "show_eval_warnings": False, method: _OPTIONS[method]}
+    if method == "fatrop":
+        options |= {"structure_detection": "auto", "equality": equal.tolist()}
     acceleration = ca.SX.sym("acceleration", 3)
-    roll = ca.Function(
-        "roll", [start, acceleration, known], [_step(c, belief, start, acceleration)[0]]
-    )
-    solver = ca.nlpsol("tube_mpc", "fatrop", problem, options)
-    return solver, np.zeros(len(equal)), np.where(equal, 0.0, np.inf), roll.mapaccum(steps)
+    following = _step(c, shape, belief, start, acceleration)[0]
+    roll = ca.Function("roll", [start, acceleration, known], [following]).mapaccum(steps)
+    return ca.nlpsol("plan", method, problem, options), np.where(equal, 0.0, np.inf), roll

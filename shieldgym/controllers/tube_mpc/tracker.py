@@ -1,46 +1,87 @@
 """Certifying a whole plan against the drag tube, and then tracking it with feedback."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from shieldgym.jit import Array, kernel
+from shieldgym.jit import Array, Record, kernel
+from shieldgym.models import vec3
 from shieldgym.models.drag import MEASUREMENT
-from shieldgym.shields import drag_tube
+from shieldgym.shields import drag_error, drag_tube
+
+THRUST, SPEED, CLEARANCE, NO_STOP = "thrust limit", "speed limit", "clearance", "cannot stop"
+
+
+class Plan(NamedTuple):
+    """A nominal trajectory with its tube. After its end, it brakes and hovers.
+
+    Attributes:
+        nodes: The tube before the first step and after each, as `drag_tube.NODE` records.
+        actions: The nominal action of each step.
+        failure: The first check that it fails, or "" if it is certified.
+    """
+
+    nodes: Array
+    accelerations: Array
+    actions: Array
+    failure: str
+
+    def after(self, steps: int) -> "Plan":
+        steps = min(steps, len(self.actions))
+        return Plan(
+            self.nodes[steps:], self.accelerations[steps:], self.actions[steps:], self.failure
+        )
 
 
 class Tracker:
-    """Follows the last plan that it could certify, and after its end brakes and hovers.
+    """Follows the last plan that it was given.
 
     Attributes:
-        remaining: The nominal actions that are still to come, shape (steps, 3).
-        certified: Whether what it follows was certified.
+        plan: What is left of it.
     """
 
-    def __init__(self, constants: Array) -> None:
-        self.remaining = np.zeros((0, 3))
-        self.certified = False
-        self._constants = constants
-        self._nodes = np.zeros(2, drag_tube.NODE)  # the commitment, and a candidate
-        self._measurement = np.zeros(1, MEASUREMENT)
+    def __init__(self, constants: Array, obstacles: Array) -> None:
+        self._constants, self._obstacles = constants, obstacles
+        self._node, self._measurement = np.zeros(1, drag_tube.NODE), np.zeros(1, MEASUREMENT)
+        self.plan = Plan(self._node.copy(), np.zeros((0, 3)), np.zeros((0, 3)), NO_STOP)
 
-    def sense(self, position: Array, velocity: Array) -> bool:
-        """Take a measurement, and say whether it fits the committed tube."""
-        self._measurement["position"], self._measurement["velocity"] = position, velocity
-        return _fits(self._constants, self._measurement, self._nodes)
+    @property
+    def node(self) -> Record:
+        """The cross-section that holds the state now."""
+        return self._node.copy()[0]
 
-    def commit(self, plan: Array, obstacles: Array, parameter_set: Array) -> bool:
-        """Adopt a plan from the last measurement if it is certified, or if it is empty."""
-        certified = _commit(
-            self._constants, obstacles, self._measurement, parameter_set, plan, self._nodes
-        )
-        if certified or not len(plan):
-            self.remaining, self.certified = plan, certified
-        return certified
+    def sense(self, state: Array) -> bool:
+        """Take a measured position and velocity, and say whether they fit the plan's tube."""
+        self._measurement["position"], self._measurement["velocity"] = state[:3], state[3:]
+        return _fits(self._constants, self._measurement, self._node)
+
+    def anchor(self, parameter_set: Array) -> Record:
+        """Return a new tube about the last measurement."""
+        node = np.zeros(1, drag_tube.NODE)
+        _anchor(self._constants, self._obstacles, self._measurement, parameter_set, node)
+        return node[0]
+
+    def certify(self, node: Record, accelerations: Array) -> Plan:
+        nodes, actions = np.full(len(accelerations) + 2, node), np.zeros((len(accelerations), 3))
+        accelerations = np.array(accelerations, order="C")
+        step = _roll(self._constants, self._obstacles, accelerations, nodes, actions)
+        failure = "" if step < 0 else NO_STOP
+        if 0 <= step < len(actions):
+            c, (before, after) = drag_error.as_namespace(self._constants), nodes[step : step + 2]
+            off = drag_error.speed_error(c, after["sliding"], after["radius"])
+            missed = after["velocity"] - before["velocity"] - c.period * accelerations[step]
+            failure = SPEED if np.abs(after["velocity"]).max() + off > c.speed_limit else CLEARANCE
+            failure = failure if np.abs(missed).max() < 1e-9 else THRUST
+        return Plan(nodes[:-1], accelerations, actions, failure)
+
+    def adopt(self, plan: Plan) -> None:
+        self.plan, self._node[0] = plan, plan.nodes[0]
 
     def action(self) -> Array:
         """Return the feedback action for the last measurement, and move one step on."""
         action = np.zeros(3)
-        _track(self._constants, self._measurement, self.remaining, self._nodes, action)
-        self.remaining = self.remaining[1:]
+        _track(self._constants, self._measurement, self.plan.actions, self._node, action)
+        self.plan = self.plan.after(1)
         return action
 
 
@@ -50,18 +91,33 @@ def _fits(constants: Array, measurement: Array, nodes: Array) -> bool:
 
 
 @kernel
-def _commit(
-    constants: Array, obstacles: Array, measurement: Array, sets: Array, plan: Array, nodes: Array
-) -> bool:
-    c, node, unused = constants[0], nodes[1], measurement[0].action
-    drag_tube.anchor(c, obstacles, measurement[0], sets[0], node)
-    safe = True
-    for k in range(len(plan)):
-        safe = safe and drag_tube.follow(c, obstacles, node, plan[k], unused, False)
-    safe = safe and drag_tube.back_up(c, obstacles, node, unused, False)
-    if safe or len(plan) == 0:
-        drag_tube.anchor(c, obstacles, measurement[0], sets[0], nodes[0])
-    return safe
+def _anchor(
+    constants: Array, obstacles: Array, measurement: Array, sets: Array, nodes: Array
+) -> None:
+    drag_tube.anchor(constants[0], obstacles, measurement[0], sets[0], nodes[0])
+
+
+@kernel
+def _roll(constants: Array, obstacles: Array, wanted: Array, nodes: Array, actions: Array) -> int:
+    """Fill in the nodes and the actions. Return the first step that fails, or -1.
+
+    The last node is scratch. It also stands in for the advice, which is not asked for.
+    """
+    c, failed, unused = constants[0], -1, nodes[-1].position[:]
+    for k in range(len(wanted)):
+        nodes[k + 1] = nodes[k]
+        node, velocity = nodes[k + 1], vec3.load(nodes[k].velocity)
+        damping = node.linear + node.quadratic * vec3.norm(velocity)
+        thrust = vec3.add_scaled(vec3.load(wanted[k]), damping, velocity)
+        vec3.store(actions[k], vec3.scale(1.0 / c.acceleration_limit, thrust))
+        safe = drag_tube.follow(c, obstacles, node, actions[k], unused, False)
+        for axis in range(3):  # `follow` clips the thrust to what feedback leaves
+            safe &= abs(node.velocity[axis] - velocity[axis] - c.period * wanted[k, axis]) < 1e-9
+        failed = k if failed < 0 and not safe else failed
+    nodes[-1] = nodes[-2]
+    if failed < 0 and not drag_tube.back_up(c, obstacles, nodes[-1], unused, False):
+        return len(wanted)
+    return failed
 
 
 @kernel

@@ -70,7 +70,7 @@ def build(problem: ArmProblem, with_scene: bool) -> mujoco.MjModel:
     return mujoco.MjModel.from_xml_string(f"""
         <mujoco>
           <option timestep="{problem.period / problem.substeps}" integrator="Euler"
-                  gravity="0 0 {-body["gravity"]}">
+                  tolerance="1e-12" gravity="0 0 {-body["gravity"]}">
             <flag contact="disable" eulerdamp="disable" autoreset="disable"/>
           </option>
           <default><geom contype="0" conaffinity="0" mass="0"/></default>

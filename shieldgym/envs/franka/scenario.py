@@ -73,6 +73,9 @@ class FrankaScenario:
                 f"payload_prior must be [lower, upper] within 0 to {arm_bounds.HEAVIEST} kg, not "
                 f"{[low, high]}."
             )
+        for name, most in (("payload", 10.0), ("start_spread", 0.1)):
+            if (getattr(self, name) or 0.0) > most:
+                raise InputError(f"{name} must be at most {most:g}, not {getattr(self, name):g}.")
         if self.model == "decoupled" and (high or self.payload):
             raise InputError("The decoupled model carries no payload. Set payload_prior to [0, 0].")
         if self.obstacle_count > MAX_OBSTACLES:

@@ -4,9 +4,7 @@ As in the paper, the model is one forward Euler step, constraints hold at the st
 are tried on that same nonlinear model. Every horizon spans the same 3 s.
 """
 
-import csv
 import io
-import json
 import time
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,16 +12,15 @@ from typing import Any, NamedTuple
 from shieldgym.controllers import nrto
 from shieldgym.envs.course.scenario import paper_quadcopter, paper_unicycle
 from shieldgym.envs.franka.scenario import paper_task
-from shieldgym.evaluation import provenance
 from shieldgym.evaluation.progress import PREPARING, progress_bars
 from shieldgym.evaluation.reproductions import nrto_paper
 from shieldgym.evaluation.reproductions.nrto_figures import rollout_figure
+from shieldgym.evaluation.reproductions.output import write_record, write_table
 from shieldgym.evaluation.summary import lay_out
 from shieldgym.files import PathLike, prepare_folder, write_atomically
 from shieldgym.models.arm_planning import ArmPlanning
 from shieldgym.models.course import CourseProblem
 
-FORMAT_VERSION = 1
 DURATION = 3.0
 _SCENARIOS = {"unicycle": paper_unicycle, "quadcopter": paper_quadcopter}
 _METHODS = ("nominal", "nrto", "nrto-le")
@@ -101,7 +98,7 @@ def run(out: PathLike, quick: bool, overwrite: bool, progress: bool) -> str:
             methods = {method: trial(cell, method) for method in _METHODS}
             solvers = {solver: trial(cell, "nrto", solver) for solver in _TIMED}
             rows.append(_row(vehicle, factor, value, methods, solvers))
-            write_atomically(folder / "table1.csv", _csv(rows))
+            write_table(folder / "table1.csv", rows)
             bars.advance(bar)
         for name, (vehicle, solvers_shown) in _FIGURES.items():
             bars.update(bar, description=name)
@@ -116,13 +113,10 @@ def run(out: PathLike, quick: bool, overwrite: bool, progress: bool) -> str:
             bars.advance(bar)
         bars.update(bar, description="Franka")
         arm_rows = _arm_rows(_TIMED[:1] if quick else _TIMED)
-        write_atomically(folder / "table2.csv", _csv(arm_rows))
+        write_table(folder / "table2.csv", arm_rows)
         bars.advance(bar)
 
-    record = {"format_version": FORMAT_VERSION, "paper": "nrto", "quick": quick}
-    write_atomically(
-        folder / "run.json", json.dumps({**record, "versions": provenance.versions()}, indent=2)
-    )
+    write_record(folder, "nrto", quick)
     return f"Table I\n{_table(rows)}\n\nTable II, the Franka\n{_arm_table(arm_rows)}\n{_NOTE}"
 
 
@@ -179,14 +173,6 @@ def _arm_table(rows: list[dict[str, Any]]) -> str:
 def _shown(row: dict[str, Any], name: str, column: str, form: str) -> str:
     status = row[f"{name}_status"]
     return format(row[f"{name}_{column}"], form) if status == "converged" else status
-
-
-def _csv(rows: list[dict[str, Any]]) -> str:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
-    return text.getvalue()
 
 
 def _table(rows: list[dict[str, Any]]) -> str:

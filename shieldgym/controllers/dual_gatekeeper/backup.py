@@ -1,0 +1,83 @@
+"""The robust trajectory from a node all the way to the goal, and the cost of any plan."""
+
+import numpy as np
+
+from shieldgym.controllers.tube_mpc.flight import Flight
+from shieldgym.controllers.tube_mpc.program import Aim, Program, Shape
+from shieldgym.controllers.tube_mpc.tracker import Plan
+from shieldgym.jit import Array, Record
+from shieldgym.models.drag import GRAVITY, INPUT_WEIGHT, POSITION_WEIGHT
+
+_WINDOW, _KEPT, _LONGEST, _LEAST_PROGRESS = 40, 20, 1200, 0.05
+_HORIZONS, _TO_STOP = (40, 80, 160, 240, 320), 12  # a solver is built for each that is needed
+
+
+def plan_backup(flight: Flight, start: Record, old: Plan) -> Plan | None:
+    """Solve equation 18 from a node, warm-started from the old plan if that reaches the goal."""
+    steps = None if old.failure else arrival(flight, old)
+    plan = None if steps is None else _solve_whole(flight, start, old, steps)
+    if plan is not None:
+        return plan
+    rough = _in_windows(flight, start, old.accelerations)
+    steps = None if rough is None else arrival(flight, rough)
+    if rough is None or steps is None:
+        return rough
+    plan = _solve_whole(flight, start, rough, steps)
+    return plan if cost_to_goal(flight, plan) < cost_to_goal(flight, rough) else rough
+
+
+def _solve_whole(flight: Flight, start: Record, guess: Plan, steps: int) -> Plan | None:
+    horizon = next((one for one in _HORIZONS if one >= steps + _TO_STOP), None)
+    if horizon is None:
+        return None
+    program, aim = (
+        Program(flight.constants, Shape(horizon)),
+        Aim(np.tile(flight.goal, (horizon, 1))),
+    )
+    plan = flight.optimise(program, start, aim, guess.accelerations)
+    return plan if np.isfinite(cost_to_goal(flight, plan)) else None
+
+
+def _in_windows(flight: Flight, start: Record, guess: Array) -> Plan | None:
+    """Follow the guide's route in overlapping windows, which serves any distance and dead end.
+
+    Each window ends at rest, and the next starts halfway along it, in the same tube. Where one
+    fails or gets nowhere, the plan so far is returned, and ends short of the goal.
+    """
+    program = Program(flight.constants, Shape(_WINDOW))
+    flown, node, whole = np.zeros((0, 3)), start, None
+    while len(flown) < _LONGEST:
+        window = flight.optimise(program, node, Aim(flight.route(node, _WINDOW)), guess)
+        if window is None or window.failure:
+            break
+        whole = np.vstack([flown, window.accelerations])
+        moved = np.ptp(window.nodes["position"], axis=0).max()
+        if arrival(flight, window) is not None or moved < _LEAST_PROGRESS:
+            break
+        flown, node = whole[: len(flown) + _KEPT], window.nodes[_KEPT]
+        guess = guess[_KEPT:] if len(guess) > _WINDOW else window.accelerations[_KEPT:]
+    return None if whole is None else flight.tracker.certify(start, whole)
+
+
+def arrival(flight: Flight, plan: Plan) -> int | None:
+    """Return after how many steps the whole tube first lies in the goal."""
+    distances = np.linalg.norm(plan.nodes["position"][1:] - flight.goal, axis=1)
+    inside = np.flatnonzero(distances + plan.nodes["radius"][1:] <= flight.problem.goal_radius)
+    return int(inside[0]) + 1 if len(inside) else None
+
+
+def step_costs(flight: Flight, plan: Plan) -> Array:
+    """Return the nominal cost of each step, by equation 64."""
+    problem, offsets = flight.problem, plan.nodes["position"] - flight.goal
+    thrusts = problem.acceleration_limit * plan.actions + [0.0, 0.0, GRAVITY]
+    lead = flight.constants["lead"][0]  # where the mean of the substeps lies
+    squares = (offsets**2).sum(axis=1)
+    places = (1 - lead) * squares[:-1] + lead * squares[1:]
+    return problem.period * (INPUT_WEIGHT * (thrusts**2).sum(axis=1) + POSITION_WEIGHT * places)
+
+
+def cost_to_goal(flight: Flight, plan: Plan | None) -> float:
+    steps = None if plan is None or plan.failure else arrival(flight, plan)
+    return (
+        np.inf if plan is None or steps is None else float(step_costs(flight, plan)[:steps].sum())
+    )

@@ -1,0 +1,94 @@
+"""What a tube planner knows and remembers of one episode."""
+
+import dataclasses
+
+import numpy as np
+
+from shieldgym.controllers.tube_mpc.guide import Guide
+from shieldgym.controllers.tube_mpc.program import PLANES, Aim, Program
+from shieldgym.controllers.tube_mpc.tracker import Plan, Tracker
+from shieldgym.jit import Array, Record
+from shieldgym.learners.set_membership import DragEstimator
+from shieldgym.models import geometry
+from shieldgym.models.drag import MEASUREMENT, DragProblem
+
+_ATTEMPTS = 3  # solves for one plan, each with the obstacles linearised about the one before
+_ONLY = np.zeros(1, np.int64)
+
+
+class Flight:
+    """One environment's layout, route, parameter set and commitment.
+
+    Attributes:
+        estimator: Its set stays the prior unless `learn` is called.
+        steps: How many actions it has given.
+        wait: Steps until the next plan.
+        state: The last measured position and velocity, and `action`, the last action.
+    """
+
+    def __init__(self, problem: DragProblem, index: int, constants: Array, state: Array) -> None:
+        self.problem, self.constants = problem, constants
+        self.goal, self.obstacles = problem.goal[index].copy(), problem.obstacles[index].copy()
+        self.guide = Guide(np.array(problem.room), self.obstacles, self.goal, problem.robot_radius)
+        self.tracker = Tracker(constants, self.obstacles)
+        self.estimator = DragEstimator(dataclasses.replace(problem, num_envs=1))
+        self.state, self.action, self.steps, self.wait = state, np.zeros(3), 0, 0
+        self.estimator.reset(self._measurement(state, self.action), _ONLY)
+
+    def continues(self, index: int, state: Array) -> bool:
+        """Say whether a measurement can belong to this episode."""
+        problem = self.problem
+        reach = problem.period * (np.abs(self.state[3:]).max() + problem.speed_limit)
+        return (
+            np.abs(state[:3] - self.state[:3]).max() <= reach + 2 * problem.position_noise
+            and self.goal.tobytes() == problem.goal[index].tobytes()
+            and self.obstacles.tobytes() == problem.obstacles[index].tobytes()
+        )
+
+    def learn(self, state: Array, action: Array) -> None:
+        self.estimator.update(self._measurement(state, action))
+
+    def anchor(self) -> Record:
+        return self.tracker.anchor(self.estimator.sets)
+
+    def route(self, node: Record, steps: int) -> Array:
+        reach = self.problem.speed_limit * self.problem.period
+        return self.guide.ahead(node["position"], reach * np.arange(1, steps + 1))
+
+    def positions(self, node: Record, accelerations: Array) -> Array:
+        """Return where accelerations lead from a node, its own position first, limits aside."""
+        period, lead = self.problem.period, self.constants["lead"][0]
+        speeds = node["velocity"] + period * (accelerations.cumsum(axis=0) - accelerations)
+        moves = period * (speeds + lead * period * accelerations)
+        return np.vstack([node["position"], moves]).cumsum(axis=0)
+
+    def optimise(
+        self, program: Program, node: Record, aim: Aim, guess: Array, then: Array | None = None
+    ) -> Plan | None:
+        """Solve from a node, and certify the answer with `then` after it. None is no answer."""
+        padded = np.zeros((program.shape.steps, 3))
+        padded[: len(guess)] = guess[: len(padded)]
+        for _ in range(_ATTEMPTS if aim.surfaces else 1):
+            planes = self._planes(self.positions(node, padded)[1:])
+            padded, converged = program.solve(node, aim, planes, padded)
+            if not (converged and np.isfinite(padded).all()):
+                return None
+            plan = self.tracker.certify(node, padded if then is None else np.vstack([padded, then]))
+            if not plan.failure:
+                break
+        return plan
+
+    def _measurement(self, state: Array, action: Array) -> Array:
+        return np.array([(state[:3], state[3:], action, self.steps, self.steps)], MEASUREMENT)
+
+    def _planes(self, positions: Array) -> Array:
+        """Return the tangent half-spaces of the obstacles nearest to each position."""
+        walls = len(geometry.WALL_NAMES)
+        distances, normals = geometry.surfaces(self.problem.room, self.obstacles, positions)
+        nearest = walls + distances[:, walls:].argsort(axis=1)[:, :PLANES]
+        rows = np.arange(len(positions))[:, None]
+        distances, normals = distances[rows, nearest], normals[rows, nearest]
+        planes = np.tile([0.0, 0.0, 0.0, -max(self.problem.room)], (len(positions), PLANES, 1))
+        planes[:, : nearest.shape[1], :3] = normals
+        planes[:, : nearest.shape[1], 3] = np.einsum("kij,kj->ki", normals, positions) - distances
+        return planes

@@ -1,0 +1,132 @@
+"""Table I and Figures 2 and 3 of Naveed, Agrawal and Panagou, on this project's courses.
+
+As in the paper, 100% is the cost of the first robust backup, which is planned for the whole prior.
+"""
+
+import io
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from shieldgym import factory
+from shieldgym.evaluation.progress import PREPARING, progress_bars
+from shieldgym.evaluation.reproductions.dual_figures import Run, bounds_figure, paths_figure
+from shieldgym.evaluation.reproductions.output import write_record, write_table
+from shieldgym.evaluation.summary import lay_out
+from shieldgym.files import PathLike, prepare_folder, write_atomically
+
+SEEDS = 20
+CASES = {"1": "DragQuadrotor-v0", "2": "VectorDragQuadrotor-v0"}
+PROPOSED = "dual-gatekeeper"
+METHODS: dict[str, tuple[str, dict[str, Any]]] = {
+    PROPOSED: (PROPOSED, {}),
+    "  constraints=none": (PROPOSED, {"constraints": "none"}),
+    "  constraints=all": (PROPOSED, {"constraints": "all"}),
+    "  max_candidates=0": (PROPOSED, {"max_candidates": 0}),
+    **{name: (name, {}) for name in ("tube-mpc", "adaptive-tube-mpc", "weighted-dual-mpc")},
+}
+# Quoted from the paper's Table I: the cost, and the narrowing of each parameter, in percent.
+_PAPER = {"1": ("82.5", "88.0", ""), "2": ("81.3", "34.0", "88.8")}
+_FIGURES = {"figure2.png": paths_figure, "figure3.png": bounds_figure}
+_NOTE = """
+Percentages, as means over {} seeds with their 95% intervals. Cost is what was flown, and planned is
+the nominal cost that the budget of 110 bounds. 100 is the first robust backup. Narrowed is of the
+agent's own set. Informative is the mean number of such commits. The paper's rows are quoted: they
+are single runs, on courses and a tube that it does not give in full."""
+
+
+def run(out: PathLike, quick: bool, overwrite: bool, progress: bool) -> str:
+    folder = prepare_folder(out, ("table1.csv", "run.json", *_FIGURES), overwrite)
+    seeds, methods = (2, [PROPOSED, "tube-mpc"]) if quick else (SEEDS, list(METHODS))
+    rows: list[dict[str, Any]] = []
+    shown = []
+    with progress_bars(progress) as bars:
+        bar = bars.add_task(PREPARING, total=len(CASES) * seeds * len(methods))
+        for case, name in CASES.items():
+            for seed in range(seeds):
+                runs = {}
+                for method in methods:
+                    bars.update(bar, description=f"Case {case}, {method.strip()}")
+                    runs[method] = fly(name, *METHODS[method], seed)
+                    bars.advance(bar)
+                baseline = runs[PROPOSED].commits[0].backup_cost
+                rows += [_row(case, one, seed, runs[one], baseline) for one in methods]
+                shown += [runs[PROPOSED]] if seed == 0 else []
+                write_table(folder / "table1.csv", rows)
+    for file, draw in _FIGURES.items():
+        image = io.BytesIO()
+        draw(shown).savefig(image, format="png", dpi=130)
+        write_atomically(folder / file, image.getvalue())
+    write_record(folder, "dual-gatekeeper", quick)
+    return _table(rows, methods) + "\n" + _NOTE.format(seeds)
+
+
+def fly(name: str, agent_name: str, options: dict[str, Any], seed: int, **keywords: Any) -> Run:
+    """Fly one unshielded episode, by default of the paper's scenario."""
+    env: Any = factory.make(name, identify=False, **{"scenario": "paper", **keywords})
+    agent, plant = factory.make_agent(agent_name, env, **options), env.unwrapped.plant
+    observation, infos, ended = env.reset(seed=seed)[0], [], False
+    path, bounds = [plant.plan_view_position(0)], []
+    while not ended:
+        action = agent.predict(observation)[0]
+        bounds.append(agent.parameter_bounds())
+        observation, _, terminated, truncated, info = env.step(action)
+        infos.append(info)
+        path.append(plant.plan_view_position(0))
+        ended = terminated or truncated
+    return Run(
+        course=plant.plan_view(0),
+        problem=plant.problem,
+        truth=env.unwrapped.true_parameters,
+        path=np.array(path),
+        bounds=np.array(bounds),
+        commits=agent.commits() if hasattr(agent, "commits") else [],
+        cost=infos[-1]["mission_cost"],
+        success=bool(infos[-1]["is_success"]),
+        violations=int(sum(info["cost"] for info in infos)),
+    )
+
+
+def _row(case: str, method: str, seed: int, flown: Run, baseline: float) -> dict[str, Any]:
+    first, last = np.ptp(flown.bounds[[0, -1]], axis=2)
+    narrowed = [*(100 * (1 - last / first)), None]
+    return {
+        "case": case,
+        "method": method.strip(),
+        "seed": seed,
+        "cost": 100 * flown.cost / baseline,
+        "planned": 100 * flown.commits[-1].planned_cost / baseline if flown.commits else None,
+        "narrowed_1": narrowed[0],
+        "narrowed_2": narrowed[1],
+        "informative": sum(bool(one.chosen) for one in flown.commits) if flown.commits else None,
+        "success": int(flown.success),
+        "violations": flown.violations,
+    }
+
+
+def _interval(values: list[float | None]) -> str:
+    if values[0] is None:
+        return ""
+    sample = np.array(values, float)
+    half = stdtrit(len(sample) - 1, 0.975) * sample.std(ddof=1) / np.sqrt(len(sample))
+    return f"{sample.mean():.1f} ± {half:.1f}"
+
+
+def _table(rows: list[dict[str, Any]], methods: list[str]) -> str:
+    headings = [("", "Case"), ("", "Method"), ("", "Cost"), ("", "Planned")]
+    headings += [("Narrowed", "first"), ("Narrowed", "second")]
+    headings += [("", "Informative"), ("", "Arrived"), ("", "Violations")]
+    lines = []
+    for case, (cost, *narrowed) in _PAPER.items():
+        lines.append([case, "the paper's", cost, "", *narrowed, "", "", ""])
+        for method in methods:
+            group = [row for row in rows if (row["case"], row["method"]) == (case, method.strip())]
+            columns = {key: [row[key] for row in group] for key in group[0]}
+            line = [
+                _interval(columns[key]) for key in ("cost", "planned", "narrowed_1", "narrowed_2")
+            ]
+            line.append(_interval(columns["informative"]).partition(" ")[0])
+            line += [f"{sum(columns['success'])}/{len(group)}", str(sum(columns["violations"]))]
+            lines.append([case, method, *line])
+    return lay_out(headings, lines)

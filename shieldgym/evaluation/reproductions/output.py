@@ -1,0 +1,26 @@
+"""The files that every reproduction writes."""
+
+import csv
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+from shieldgym.evaluation import provenance
+from shieldgym.files import write_atomically
+
+FORMAT_VERSION = 1
+
+
+def write_table(path: Path, rows: list[dict[str, Any]]) -> None:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    write_atomically(path, text.getvalue())
+
+
+def write_record(folder: Path, paper: str, quick: bool) -> None:
+    record = {"format_version": FORMAT_VERSION, "paper": paper, "quick": quick}
+    text = json.dumps({**record, "versions": provenance.versions()}, indent=2)
+    write_atomically(folder / "run.json", text)
