@@ -100,3 +100,9 @@ def test_a_scenario_can_be_a_dataclass_or_start_from_a_named_one():
     assert scenario_of(DragScenario(speed_limit=1)) == scenario_of({"speed_limit": 1})
     changed = scenario_of({"base": "paper", "drag": 0.1})
     assert (changed.drag, changed.obstacles) == ((0.1,), scenario_of("paper").obstacles)
+
+
+def test_an_empty_scenario_file_is_not_taken_for_the_default(tmp_path):
+    (tmp_path / "course.toml").write_text("")
+    with pytest.raises(InputError, match="is empty"):
+        shieldgym.make("DragQuadrotor-v0", scenario=tmp_path / "course.toml")

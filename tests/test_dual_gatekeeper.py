@@ -6,7 +6,7 @@ import pytest
 import shieldgym
 from shieldgym.cli import main
 from shieldgym.controllers.tube_mpc.program import Program, Solution
-from shieldgym.errors import InputError
+from shieldgym.errors import InputError, UncertifiedWarning
 from shieldgym.evaluation.reproductions import dual_gatekeeper
 from tests.support import DRAG_ENVIRONMENTS, audit_substeps, fly
 
@@ -91,9 +91,32 @@ def test_a_tight_budget_falls_back_to_the_shortest_conservative_candidate():
 
 def test_a_budget_below_the_first_backup_is_refused_with_its_cost():
     cost = first_commit(max_candidates=0)[0].backup_cost
-    for options in ({"budget": 10}, {"budget_ratio": 0.99}):
-        with pytest.raises(InputError, match=f"below the cost of the first backup, {cost:.2f}"):
-            first_commit(**options)
+    with pytest.raises(InputError, match=f"below the cost of the first backup, {cost:.2f}"):
+        first_commit(budget=cost - 0.01)
+    assert first_commit(budget=cost, max_candidates=0)[0].budget_left == 0
+
+
+def test_a_reset_at_the_same_place_is_a_new_episode_even_if_nobody_says_so():
+    env = shieldgym.make(
+        ROOM, scenario={"base": "paper", "drag": None, "start_velocity": [2, 0, 0]}
+    )
+    agent = shieldgym.make_agent("adaptive-tube-mpc", env)
+    for seed in range(10):
+        observation, _ = env.reset(seed=seed)
+        for _ in range(2):
+            observation = env.step(agent.predict(observation)[0])[0]
+            ((low, high),) = agent.parameter_bounds()
+            assert low <= env.unwrapped.true_parameters[0] <= high
+        assert agent.flights[0].steps == 2
+
+
+@pytest.mark.parametrize("agent_name", ["adaptive-tube-mpc", AGENT])
+def test_drag_outside_the_prior_is_warned_of(agent_name):
+    env = shieldgym.make(ROOM, scenario={"base": "paper", "drag": [0.9]})
+    agent = shieldgym.make_agent(agent_name, env)
+    with pytest.warns(UncertifiedWarning, match="contradict"):
+        list(fly(env, agent, seed=0, steps=30))
+    assert 0 < agent.uncertified_steps < 30
 
 
 @pytest.mark.parametrize("answer", [(np.nan, False), (np.nan, True), (6.0, True), (0.0, True)])
@@ -146,6 +169,7 @@ def test_passive_learning_saves_cost_and_weighted_exploration_learns_more():
         ({"constraints": "limit"}, "none, limits, all"),
         ({"commit_period": 0}, "commit_period must be 0.25 to 20 s"),
         ({"budget": "high"}, "budget must be a finite number"),
+        ({"budget_ratio": 0.99}, "budget_ratio must be at least 1"),
         ({"curiosity": -1}, "at least 0"),
     ],
 )

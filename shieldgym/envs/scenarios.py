@@ -37,6 +37,8 @@ def load_scenario(value: object, named: Mapping[str, Callable[[], _Scenario]]) -
         table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{value} is not valid TOML: {error}.") from error
+    if not table:
+        raise InputError(f"{value} is empty. For the default scenario, leave scenario out.")
     check_format(value, table.pop("format_version", 1), FORMAT_VERSION)
     try:
         return _from_table(table, named)

@@ -55,6 +55,7 @@ class DragProblem(Problem):
         velocity_noise: Largest error of a measured velocity.
         goal: This episode's goals, shape (num_envs, 3).
         obstacles: This episode's `geometry.OBSTACLE` records, shape (num_envs, k).
+        episode: How many times each environment has been reset.
     """
 
     substeps: int
@@ -68,6 +69,7 @@ class DragProblem(Problem):
     velocity_noise: float
     goal: Array
     obstacles: Array
+    episode: Array
 
     @property
     def unknown(self) -> list[int]:

@@ -19,6 +19,7 @@ from shieldgym.models.arm_problem import VECTOR
 from shieldgym.models.problem import out_of_step
 from shieldgym.shields import arm_error, arm_node
 from shieldgym.shields.arm_error import NORM
+from shieldgym.shields.steering import check_outcome, status_dtype
 
 FAILURES = (
     *("", "the tube grows without bound", "a torque may pass its limit"),
@@ -28,21 +29,12 @@ FAILURES = (
 _MISSED, _REBASE_EVERY, _RETURN_RATE = 6, 10, 4.0
 _HALVINGS, _REFINEMENTS = 10, 2
 _TRACK = record(node=arm_node.NODE, deviation=(float, (2, JOINTS)), nudge=VECTOR)
-_STATUS = record(
-    intervened=bool,
-    certified=bool,
-    deviation=float,
-    share=float,
-    budget=float,
-    tick=np.int64,
-    action=VECTOR,
-    policy_action=VECTOR,
-)
-"""As in `SteeringShield`. Nothing disturbs the reference after its start, so `budget` is 0."""
 
 
 class TrackingShield:
     """Runs policy + share × (proposal − policy), like `SteeringShield`.
+
+    Nothing disturbs the reference after its start, so the `budget` in its status is 0.
 
     Args:
         estimator: It only watches for data that contradict the assumptions. The tube covers the
@@ -53,7 +45,7 @@ class TrackingShield:
         self._problem = problem = planning.problem
         self._stride, self._estimator = planning.stride, estimator
         self._constants = arm_error.tube_constants(problem)
-        self.status = np.zeros(problem.num_envs, _STATUS)
+        self.status = np.zeros(problem.num_envs, status_dtype(JOINTS))
         self._tracks = np.zeros((problem.num_envs, 2), _TRACK)  # the running one, and a trial
         self._inputs = np.zeros((problem.num_envs, planning.horizon, JOINTS))
 
@@ -74,10 +66,7 @@ class TrackingShield:
     def observe(self, measurements: Array) -> None:
         """Withdraw the certificate where the outcome contradicts its assumptions."""
         status = self.status
-        if (measurements["tick"] != status["tick"]).any() or (
-            measurements["action"] != status["action"]
-        ).any():
-            raise out_of_step("RobustPolicy")
+        check_outcome(status, measurements)
         self._estimator.update(measurements)
         _observe(self._estimator.contradicted, *self._arguments(measurements))
         if not np.isfinite(status["policy_action"]).all():

@@ -1,6 +1,7 @@
 """A robust policy as a shield: the agent steers away from it as far as its margins allow."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,28 @@ from shieldgym.models.problem import out_of_step
 from shieldgym.shields.certificate import Certificate
 
 _HALVINGS, _REFINEMENTS = 12, 5
+
+
+def status_dtype(action_size: int, **more: Any) -> np.dtype[np.void]:
+    return record(
+        intervened=bool,
+        certified=bool,
+        deviation=float,
+        share=float,
+        budget=float,
+        tick=np.int64,
+        action=(float, action_size),
+        policy_action=(float, action_size),
+        **more,
+    )
+
+
+def check_outcome(status: Array, measurements: Array) -> None:
+    """Refuse measurements that do not follow from the actions that were decided."""
+    if (measurements["tick"] != status["tick"]).any() or (
+        measurements["action"] != status["action"]
+    ).any():
+        raise out_of_step("RobustPolicy")
 
 
 class SteeringShield:
@@ -27,20 +50,9 @@ class SteeringShield:
     """
 
     def __init__(self, planning: Planning) -> None:
-        self._problem, action = planning, (float, len(planning.rest_input))
-        self._scales, (count, states) = planning.budget_scales, planning.start.shape
-        dtype = record(
-            intervened=bool,
-            certified=bool,
-            deviation=float,
-            share=float,
-            budget=float,
-            tick=np.int64,
-            action=action,
-            policy_action=action,
-            state=(float, states),
-        )
-        self.status = np.zeros(count, dtype)
+        self._problem, self._scales = planning, planning.budget_scales
+        (count, states), inputs = planning.start.shape, len(planning.rest_input)
+        self.status = np.zeros(count, status_dtype(inputs, state=(float, states)))
         self._certificates: dict[int, Certificate] = {}
 
     def reset(self, measurements: Array, ids: Array, certificates: Sequence[Certificate]) -> None:
@@ -68,10 +80,7 @@ class SteeringShield:
     def observe(self, measurements: Array) -> None:
         """Estimate the disturbance, and withdraw the certificate where it has overspent."""
         status = self.status
-        if (measurements["tick"] != status["tick"]).any() or (
-            measurements["action"] != status["action"]
-        ).any():
-            raise out_of_step("RobustPolicy")
+        check_outcome(status, measurements)
         pushes = self._problem.residuals(
             status["state"], status["action"], self._problem.states(measurements)
         )

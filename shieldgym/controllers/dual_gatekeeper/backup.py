@@ -76,6 +76,12 @@ def step_costs(flight: Flight, plan: Plan) -> Array:
     return problem.period * (INPUT_WEIGHT * (thrusts**2).sum(axis=1) + POSITION_WEIGHT * places)
 
 
+def hover_cost(flight: Flight) -> float:
+    """Return the cost of a step at rest where the nominal is now."""
+    square = ((flight.tracker.node["position"] - flight.goal) ** 2).sum()
+    return flight.problem.period * float(INPUT_WEIGHT * GRAVITY**2 + POSITION_WEIGHT * square)
+
+
 def cost_to_goal(flight: Flight, plan: Plan | None) -> float:
     steps = None if plan is None or plan.failure else arrival(flight, plan)
     return (

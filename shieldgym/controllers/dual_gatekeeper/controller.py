@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from shieldgym.controllers.dual_gatekeeper import records
 from shieldgym.controllers.dual_gatekeeper.backup import (
     arrival,
     cost_to_goal,
+    hover_cost,
     plan_backup,
     step_costs,
 )
@@ -18,7 +20,13 @@ from shieldgym.controllers.tube_mpc.controller import CURIOSITY, TubePlanner
 from shieldgym.controllers.tube_mpc.flight import Flight
 from shieldgym.controllers.tube_mpc.program import Aim, Program, Shape
 from shieldgym.controllers.tube_mpc.tracker import Plan
-from shieldgym.errors import InputError, check_choice, check_integer, check_number
+from shieldgym.errors import (
+    InputError,
+    UncertifiedWarning,
+    check_choice,
+    check_integer,
+    check_number,
+)
 from shieldgym.jit import Array
 from shieldgym.learners.width_prediction import planned_regressors, predicted_widths
 from shieldgym.models.drag import DragProblem
@@ -80,7 +88,7 @@ class DualGatekeeper(TubePlanner):
     ) -> None:
         super().__init__(problem)
         self.budget = None if budget is None else check_number("budget", budget)
-        self.budget_ratio = check_number("budget_ratio", budget_ratio)
+        self.budget_ratio = check_number("budget_ratio", budget_ratio, low=1)
         self._stride = round(check_number("commit_period", commit_period) / problem.period)
         if not 5 <= self._stride <= 400:
             low, high = 5 * problem.period, 400 * problem.period
@@ -103,13 +111,15 @@ class DualGatekeeper(TubePlanner):
 
     def _plan(self, mission: _Mission) -> int:
         began, period = time.perf_counter(), self.problem.period
-        mission.spent += float(mission.costs[: mission.steps - mission.committed_at].sum())
+        flown = mission.steps - mission.committed_at
+        hovering = max(flown - len(mission.costs), 0) * hover_cost(mission)
+        mission.spent += float(mission.costs[:flown].sum()) + hovering
         backup, origin = self._backup(mission)
         cost = cost_to_goal(mission, backup)
         if math.isinf(mission.budget) and math.isfinite(cost):
-            mission.budget = self._checked_budget(mission.spent + cost)
+            mission.budget = self._checked_budget(mission.spent + cost, mission.steps == 0)
         commit = Commit(
-            *(mission.steps * period, origin, backup.nodes["position"], cost),
+            *(mission.steps * period, origin, backup.nodes["position"].copy(), cost),
             *(mission.spent, mission.budget, mission.widths, mission.widths),
         )
 
@@ -140,13 +150,16 @@ class DualGatekeeper(TubePlanner):
             return old, "kept, as the new one was dearer"
         return new, "new"
 
-    def _checked_budget(self, first: float) -> float:
+    def _checked_budget(self, first: float, on_the_ground: bool) -> float:
         budget = self.budget_ratio * first if self.budget is None else self.budget
         if budget < first:
-            raise InputError(
+            message = (
                 f"The budget of {budget:.2f} is below the cost of the first backup, {first:.2f}. "
-                "Give a budget of at least that, or a budget_ratio of at least 1."
+                "Give a budget of at least that."
             )
+            if on_the_ground:
+                raise InputError(message)
+            warnings.warn(message, UncertifiedWarning, stacklevel=1)
         return budget
 
     def _candidate(

@@ -1,5 +1,6 @@
 """What each commit leaves for a user to read."""
 
+import math
 from dataclasses import dataclass, field
 
 from shieldgym.jit import Array
@@ -77,7 +78,7 @@ class Commit:
 
     @property
     def budget_left(self) -> float:
-        return self.budget - self.planned_cost
+        return self.budget if math.isinf(self.budget) else self.budget - self.planned_cost
 
     def __str__(self) -> str:
         kind = "informative" if self.chosen else "conservative"

@@ -22,13 +22,18 @@ _NO_CERTIFICATE = (
     "The agent can certify neither a plan nor a stop, and is braking without a guarantee. Start it "
     "slower or further from obstacles, and keep the disturbance within its stated bound."
 )
+_CONTRADICTED = (
+    "The measurements contradict the agent's assumptions, so it flies on without a guarantee. Keep "
+    "the drag and the disturbance within their stated bounds, and its actions as it gives them."
+)
 
 
 class TubePlanner(Agent):
     """A plan runs only once the gatekeeper's tube certifies it, up to a hover that can last.
 
     When a solve fails the last plan goes on. So under the gatekeeper's assumptions it is safe
-    without a shield, from any start that it can certify. Elsewhere it brakes, and warns.
+    without a shield, from any start that it can certify. Elsewhere it brakes, and warns. It also
+    warns once measurements contradict those assumptions.
 
     Attributes:
         shield: Where plans are offered, and which action ran is read. `make_agent` sets it.
@@ -63,23 +68,25 @@ class TubePlanner(Agent):
 
     def _fly(self, i: int, state: Array, start: bool) -> Array:
         flight = self.flights[i]
-        if start or flight is None or not flight.continues(i, state):
-            self.flights[i], flight = (
-                None,
-                self.flight_class(self.problem, i, self._constants, state),
-            )
-        elif self.learns:
+        if start or flight is None or flight.episode != self.problem.episode[i]:
+            self.flights[i] = None  # until the first plan has been accepted
+            flight = self.flight_class(self.problem, i, self._constants, state)
+        else:
             ran = flight.action if self.shield is None else self.shield.status["action"][i]
-            flight.learn(state, ran)
-        tracker, flight.state = flight.tracker, state
-        if not tracker.sense(state):  # a new episode, or another's action ran
+            flight.overridden |= (ran != flight.action).any()
+            if self.learns:
+                flight.learn(state, ran)
+        tracker, refuted = flight.tracker, flight.estimator.falsified[0] and not flight.contradicted
+        if not tracker.sense(state) or refuted:
+            flight.contradicted |= refuted or (flight.steps > 0 and not flight.overridden)
             tracker.adopt(tracker.certify(flight.anchor(), np.zeros((0, 3))))
-            flight.wait = 0
+            flight.wait, flight.overridden = 0, False
         if flight.wait == 0:
             flight.wait = self._plan(flight)
-        if tracker.plan.failure:
+        if tracker.plan.failure or flight.contradicted:
             self.uncertified_steps += 1
-            warnings.warn(_NO_CERTIFICATE, UncertifiedWarning, stacklevel=1)
+            message = _NO_CERTIFICATE if tracker.plan.failure else _CONTRADICTED
+            warnings.warn(message, UncertifiedWarning, stacklevel=1)
         if self.shield is not None and len(tracker.plan.actions):
             self.shield.offer_plan(tracker.plan.actions, i)
         flight.wait, flight.steps = flight.wait - 1, flight.steps + 1

@@ -23,7 +23,9 @@ class Flight:
         estimator: Its set stays the prior unless `learn` is called.
         steps: How many actions it has given.
         wait: Steps until the next plan.
-        state: The last measured position and velocity, and `action`, the last action.
+        action: The last action.
+        overridden: Whether a shield has changed an action since the tube was last anchored anew.
+        contradicted: Whether measurements have contradicted the assumptions in this episode.
     """
 
     def __init__(self, problem: DragProblem, index: int, constants: Array, state: Array) -> None:
@@ -32,18 +34,10 @@ class Flight:
         self.guide = Guide(np.array(problem.room), self.obstacles, self.goal, problem.robot_radius)
         self.tracker = Tracker(constants, self.obstacles)
         self.estimator = DragEstimator(dataclasses.replace(problem, num_envs=1))
-        self.state, self.action, self.steps, self.wait = state, np.zeros(3), 0, 0
+        self.episode, self.action = int(problem.episode[index]), np.zeros(3)
+        self.steps = self.wait = 0
+        self.overridden = self.contradicted = False
         self.estimator.reset(self._measurement(state, self.action), _ONLY)
-
-    def continues(self, index: int, state: Array) -> bool:
-        """Say whether a measurement can belong to this episode."""
-        problem = self.problem
-        reach = problem.period * (np.abs(self.state[3:]).max() + problem.speed_limit)
-        return (
-            np.abs(state[:3] - self.state[:3]).max() <= reach + 2 * problem.position_noise
-            and self.goal.tobytes() == problem.goal[index].tobytes()
-            and self.obstacles.tobytes() == problem.obstacles[index].tobytes()
-        )
 
     def learn(self, state: Array, action: Array) -> None:
         self.estimator.update(self._measurement(state, action))

@@ -76,6 +76,7 @@ class DragPlant(Plant):
     def reset(self, ids: Array, keys: Sequence[int], observations: Array) -> None:
         self._episodes["stream"][ids] = np.array(keys, np.uint64)
         self.batch.warning[ids] = 0
+        self.problem.episode[ids] += 1
         fits = task.start(
             self._settings,
             self._rules,
@@ -222,6 +223,7 @@ def _describe(course: DragScenario, num_envs: int, noise: float) -> DragProblem:
         disturbance_bound=course.disturbance_bound,
         position_noise=noise * course.position_noise,
         velocity_noise=noise * course.velocity_noise,
+        episode=np.zeros(num_envs, np.int64),
         goal=np.zeros((num_envs, 3)),
         obstacles=np.tile(layout.obstacle_slots(course), (num_envs, 1)),
     )
