@@ -1,6 +1,6 @@
 """Measure the dual gatekeeper on random courses, and its solvers against IPOPT.
 
-python benchmarks/dual_gatekeeper.py [campaign] [solvers]
+python benchmarks/dual_gatekeeper.py [campaign] [solvers] [floor]
 """
 
 import sys
@@ -65,8 +65,16 @@ def solvers(name, count=4):
     )
 
 
+def floor(name):
+    """Fly the paper's course with the drag known from the start, which no learner can beat."""
+    learning = fly(name, AGENT, {"max_candidates": 0}, 0)
+    scenario = {"base": "paper", "drag_prior": [[drag, drag] for drag in learning.truth.tolist()]}
+    knowing = fly(name, AGENT, {"max_candidates": 0}, 0, scenario=scenario)
+    print(f"  known drag costs {knowing.cost / learning.commits[0].backup_cost:.1%} of the backup")
+
+
 if __name__ == "__main__":
-    parts = {"campaign": campaign, "solvers": solvers}
+    parts = {"campaign": campaign, "solvers": solvers, "floor": floor}
     for environment in CASES.values():
         print(environment, flush=True)
         for part in sys.argv[1:] or parts:

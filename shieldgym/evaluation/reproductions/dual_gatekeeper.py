@@ -23,6 +23,7 @@ METHODS: dict[str, tuple[str, dict[str, Any]]] = {
     PROPOSED: (PROPOSED, {}),
     "  constraints=none": (PROPOSED, {"constraints": "none"}),
     "  constraints=all": (PROPOSED, {"constraints": "all"}),
+    "  all, two candidates": (PROPOSED, {"constraints": "all", "max_candidates": 2}),
     "  max_candidates=0": (PROPOSED, {"max_candidates": 0}),
     **{name: (name, {}) for name in ("tube-mpc", "adaptive-tube-mpc", "weighted-dual-mpc")},
 }
