@@ -109,10 +109,11 @@ def horizon():
             "nrto-le": lambda problem=problem: nrto.solve(problem, "nrto-le").robust,
         }.items():
             tracemalloc.start()
-            call()
+            seconds, solved = timed(call, 1)
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
-            seconds, solved = timed(call, 3 if steps <= 100 else 1)
+            if seconds < 5:  # tracing, and first calls, weigh on short solves only
+                seconds, solved = timed(call, 3)
             line += (
                 f"; {label} {seconds:.3f} s, {peak / 2**20:.0f} MiB{'' if solved else ' FAILED'}"
             )

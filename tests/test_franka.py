@@ -168,6 +168,7 @@ def test_the_planning_agents_rank_as_they_should(scenario):
     rows = {(row["agent"], row["shield"]): row for row in results.summary()}
     assert (rows["nrto-le", "none"]["success"], rows["nrto-le", "none"]["violations"]) == (1, 0)
     assert rows["nrto-le", "nrto"]["intervention_rate"] < 0.01
+    assert rows["nominal-trajopt", "none"]["min_margin"] > -0.05, "it does not stop gently"
     assert (
         rows["nominal-trajopt", "none"]["success"] < rows["nominal-trajopt", "nrto"]["success"] == 1
     )

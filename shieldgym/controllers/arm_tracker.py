@@ -7,19 +7,23 @@ from shieldgym.models.arm import JOINTS, STRONGEST
 from shieldgym.models.arm_planning import ArmPlanning
 from shieldgym.shields.arm_error import tube_constants
 
+_BRAKING = 3  # steps of a plan
 _FURTHEST = 0.05  # rad. An arm that a shield has held back by more does not rush to catch up
 
 
 class ReferenceTracker:
-    """Each reference starts at rest at the measured angles, and stays put after its end."""
+    """Each reference starts at rest at the measured angles, and brakes to a stop after its end."""
 
     def __init__(self, planning: ArmPlanning) -> None:
         self._problem, self._stride = planning.problem, planning.stride
         self._law = tube_constants(planning.problem)[0]
-        self._references = np.zeros((self._problem.num_envs, 3, planning.horizon + 1, JOINTS))
+        self._references = np.zeros(
+            (self._problem.num_envs, 3, planning.horizon + _BRAKING + 1, JOINTS)
+        )
 
     def start(self, index: int, state: Array, inputs: Array) -> None:
         angles, speeds, accelerations = self._references[index]
+        inputs = np.vstack([inputs, np.tile(-inputs.sum(axis=0) / _BRAKING, (_BRAKING, 1))])
         accelerations[:-1], speeds[0] = inputs, 0.0
         speeds[1:] = np.cumsum(self._stride * self._problem.period * inputs, axis=0)
         angles[:] = state[:JOINTS]
