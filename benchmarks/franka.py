@@ -129,7 +129,7 @@ def nrto(count=200):
 def speed(rounds=40, steps=400):
     """Contenders take turns. Resets count, and the agent's own time does not.
 
-    MuJoCo's friction solver takes longer at low speeds. So the unshielded step is timed both under
+    MuJoCo's own time depends on the state. So the unshielded step is timed both under
     the agent's actions and under those that the shield ran, which give the same states.
     """
     generator, executed = np.random.default_rng(0), []
