@@ -4,18 +4,16 @@ Compiled code never allocates, so Numba's reference counting is off, and it neve
 certificates rely on IEEE arithmetic, and on NaN failing every comparison.
 """
 
-import functools
 import hashlib
-import logging
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import numba
 import numpy as np
 import numpy.typing as npt
-from numba.core import event
 from numba.extending import register_jitable
+
+from shieldgym.compile_cache import KernelCache, compile_options
 
 Array: TypeAlias = npt.NDArray[Any]
 Record: TypeAlias = Any
@@ -27,20 +25,24 @@ _OPTIONS = {"_nrt": False, "error_model": "numpy"}
 
 def helper(function: _Function) -> _Function:
     """Make a plain Python function callable from kernels, where it is inlined."""
-    return register_jitable(forceinline=True, **_OPTIONS)(function)
+    return _callable_from_kernels(function, forceinline=True)
 
 
 def routine(function: _Function) -> _Function:
     """Like `helper`, for a function too long to inline at each of its calls."""
-    return register_jitable(**_OPTIONS)(function)
+    return _callable_from_kernels(function)
 
 
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls, and cache the result on disk."""
-    # Numba notices edits to a kernel's own file only. A stale helper from another file could void
-    # a certificate, so the cache file's name carries a digest of all compiled source.
-    function.__qualname__ = f"{function.__name__}_{_source_digest()}"
-    return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    dispatcher._cache = KernelCache(function)
+    return dispatcher
+
+
+def _callable_from_kernels(function: _Function, **options: bool) -> _Function:
+    compile_options[function] = repr(options)
+    return register_jitable(**options, **_OPTIONS)(function)
 
 
 class Direct:
@@ -59,28 +61,6 @@ class Direct:
             self._entry = self._function.compile(tuple(map(numba.typeof, arguments)))
             self._kinds = kinds
         return self._entry(*arguments)
-
-
-class _Notice(event.Listener):
-    """Says once why the first run pauses. Numba reports a compilation only if its cache misses."""
-
-    def __init__(self) -> None:
-        self._given = False
-
-    def on_start(self, started: Any) -> None:
-        dispatcher = started.data["dispatcher"]
-        ours = dispatcher.py_func.__qualname__.endswith(f"_{_source_digest()}")
-        if ours and not self._given:
-            self._given = True
-            logging.getLogger("shieldgym").warning(
-                "shieldgym is compiling for first use. That can take a minute, and is then cached."
-            )
-
-    def on_end(self, ended: Any) -> None:
-        """Nothing needs saying."""
-
-
-event.register("numba:compile", _Notice())
 
 
 def _name_by_layout(kind: Any) -> tuple[str, tuple[str]]:
@@ -102,15 +82,3 @@ def record(**fields: Any) -> np.dtype[np.void]:
 def pack(dtype: np.dtype[np.void], **values: Any) -> Array:
     """Put constants into a structured array of length one, the cheapest argument to pass."""
     return np.array([tuple(values[name] for name in dtype.names or ())], dtype)
-
-
-@functools.cache
-def _source_digest() -> str:
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
-        source = path.read_bytes()
-        if b"from shieldgym.jit import" in source and (
-            b"@kernel" in source or b"@helper" in source or b"@routine" in source
-        ):
-            digest.update(source)
-    return digest.hexdigest()[:8]

@@ -45,8 +45,6 @@ class Kernels(NamedTuple):
 def compile_search(tube: TubeFunctions) -> Kernels:
     """Bind the search to a tube's helpers."""
     anchor, follow, back_up, track, contains = tube
-    # Numba keys its disk cache by what a kernel closes over. Module-level functions give a stable
-    # key and nested ones do not, so the steps in `candidates` take the helpers as arguments.
 
     @kernel
     def begin(
