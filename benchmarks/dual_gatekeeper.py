@@ -11,7 +11,7 @@ import numpy as np
 
 from shieldgym.controllers.tube_mpc.program import Program
 from shieldgym.evaluation.reproductions.dual_gatekeeper import CASES, fly
-from shieldgym.shields.drag_error import tube_constants
+from shieldgym.shields.drag_quadrotor.tracking_error import tube_constants
 
 AGENT, UNSEEN = "dual-gatekeeper", 1_000_000
 

@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from cbfpy import CBF, CBFConfig
 
-from shieldgym.models.geometry import BOX, CYLINDER
+from shieldgym.models.numerics.geometry import BOX, CYLINDER
 
 BACKENDS = [name for name in ("qpax", "elastiqp") if importlib.util.find_spec(name)]
 ORDER = [3, 4, 5, 9, 10, 11, 0, 1, 2, 6, 7, 8, *range(12, 18)]  # cbfpy has first degrees first

@@ -15,9 +15,10 @@ from scipy.optimize import linprog
 
 import shieldgym
 from shieldgym.jit import kernel
-from shieldgym.shields import forest_funnel, forest_tube
-from shieldgym.shields.forest_funnel import ACTIVITIES, HOLD, MOTIONS, STAGES, Funnel
-from shieldgym.shields.forest_tube import anchor, follow, track
+from shieldgym.shields.forest import funnel as forest_funnel
+from shieldgym.shields.forest import tube
+from shieldgym.shields.forest.funnel import ACTIVITIES, HOLD, MOTIONS, STAGES, Funnel
+from shieldgym.shields.forest.tube import anchor, follow, track
 
 BATCH, SHAKING, HOLDING, LONG_HOLDING = 256, 14, 24, 300
 FITTING_ROUNDS, CHECKING_ROUNDS = 4, 2
@@ -77,8 +78,8 @@ def trials(rounds, seed):
         envs = shieldgym.make_vec(
             "Forest-v0", BATCH, scenario=scenario, disturbance=disturbance, max_episode_steps=-1
         )
-        base, nodes = envs.unwrapped, np.zeros(BATCH, forest_tube.NODE)
-        constants, sets = forest_tube.ForestTube(base.problem, BLANK).constants, envs.estimator.sets
+        base, nodes = envs.unwrapped, np.zeros(BATCH, tube.NODE)
+        constants, sets = tube.ForestTube(base.problem, BLANK).constants, envs.estimator.sets
         for k in range(rounds):
             envs.reset(seed=int(generator.integers(2**40)))
             for attempt in range(3):
@@ -132,7 +133,7 @@ class Adversary:
         )
         self.envs.reset(seed=0)
         self.base = self.envs.unwrapped
-        self.constants = forest_tube.ForestTube(self.base.problem, BLANK).constants
+        self.constants = tube.ForestTube(self.base.problem, BLANK).constants
 
     def fly(self, commands, errors):
         """Run `CROWD` trials, and return their nodes and their measured offsets.
@@ -141,7 +142,7 @@ class Adversary:
             commands: Each trial's actions, of which the last follows the anchor.
             errors: Its wind and the errors of its three sensors within ±1: (steps, 4, 3).
         """
-        measurement, nodes = self.base.measurement, np.zeros(CROWD, forest_tube.NODE)
+        measurement, nodes = self.base.measurement, np.zeros(CROWD, tube.NODE)
         sets, path = self.envs.estimator.sets, []
 
         def step(action, now):

@@ -16,11 +16,11 @@ import numpy as np
 
 import shieldgym
 from shieldgym.errors import UncertifiedStartError
-from shieldgym.models.arm import STRONGEST
+from shieldgym.models.franka.dynamics import STRONGEST
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
-from tests.arm_audit import ArmAuditor
 from tests.support import fly
+from tests.support.franka_audit import ArmAuditor
 
 NAME, UNSEEN = "Franka-v0", 1_000_000
 BATCH, STEPS = 70, 800

@@ -9,7 +9,7 @@ from PIL import Image, ImageDraw, ImageOps
 import shieldgym
 from shieldgym import registry
 from shieldgym.envs.drawing import Drawing
-from shieldgym.envs.panel import font
+from shieldgym.envs.viewer.panel import font
 from shieldgym.evaluation.recording import play
 
 WIDTH, HEIGHT, LABEL, GAP, COLUMNS = 392, 280, 30, 6, 4

@@ -15,7 +15,7 @@ from pathlib import Path
 import shieldgym
 from shieldgym import factory, registry
 from shieldgym.errors import UncertifiedWarning, UnreachableWarning
-from shieldgym.evaluation import export, tables
+from shieldgym.evaluation.report import export, tables
 from shieldgym.files import write_atomically
 
 PAGE = Path(__file__).parents[1] / "docs" / "leaderboard.md"

@@ -17,7 +17,7 @@ from shieldgym.controllers.nrto.backend import backend_for
 from shieldgym.controllers.nrto.solver import blas_threads, inner_solver, solve
 from shieldgym.controllers.nrto.subproblem import Step, Subproblem, WorkingSet
 from shieldgym.errors import ShieldGymError
-from shieldgym.models.linearisation import Linearisation
+from shieldgym.models.robust.linearisation import Linearisation
 
 ROUNDS, RADIUS, PENALTY, TOLERANCE, AGREEMENT = 3, 2.0, 1e3, 5e-4, 1e-3
 
@@ -59,7 +59,7 @@ def main() -> None:
     except ShieldGymError as error:
         sys.exit(f"Nothing was measured. {error}")
     sys.path.insert(0, str(Path(__file__).parent.parent))
-    from tests.nrto_reference import arm_problem
+    from tests.support.nrto_reference import arm_problem
 
     problem = arm_problem()
     linear = Linearisation(problem, solve(problem, "nominal").inputs)

@@ -14,10 +14,10 @@ from shieldgym.controllers import nrto
 from shieldgym.controllers.nrto.solver import blas_threads, inner_solver
 from shieldgym.controllers.nrto.subproblem import Subproblem, WorkingSet
 from shieldgym.evaluation.reproductions.nrto import Cell
-from shieldgym.models.linearisation import Linearisation
+from shieldgym.models.robust.linearisation import Linearisation
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
-from tests.nrto_reference import arm_problem, cvxpy_subproblem
+from tests.support.nrto_reference import arm_problem, cvxpy_subproblem
 
 RADIUS, ACCURACY, REPEATS = 2.0, 1e-3, 7
 TOLERANCES = {"CLARABEL": ("tol_gap_abs", "tol_gap_rel", "tol_feas"), "SCS": ("eps_abs", "eps_rel")}

@@ -21,7 +21,7 @@ from shieldgym.errors import UncertifiedWarning, UnreachableWarning
 from shieldgym.evaluation.reproductions.predicted_reach import CASES
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from tests import terrain_reference as reference
+from tests.support import terrain_reference as reference
 
 NAME, AGENT = "Terrain-v0", "predicted-reach"
 SEEDS = range(5000, 5100)

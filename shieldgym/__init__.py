@@ -4,21 +4,22 @@ Importing the package registers its environments with Gymnasium. Everything heav
 CasADi, torch) loads on first use.
 """
 
+import sys
 from typing import TYPE_CHECKING, Any
 
-from shieldgym import registry
-from shieldgym.envs.registration import register_with_gymnasium
+from shieldgym import moved, registry
+from shieldgym.envs.core.registration import register_with_gymnasium
 
 if TYPE_CHECKING:
-    from shieldgym.evaluation.comparison import compare
+    from shieldgym.evaluation.comparison.run import compare
     from shieldgym.evaluation.model_check import check_model
     from shieldgym.evaluation.recording import render
     from shieldgym.evaluation.reproductions import reproduce
     from shieldgym.evaluation.results import load_results
-    from shieldgym.evaluation.training import train
+    from shieldgym.evaluation.training.run import train
     from shieldgym.factory import make, make_agent, make_sb3, make_vec, wrap
     from shieldgym.learners.policy import load_policy
-    from shieldgym.models.robust_problem import Constraint
+    from shieldgym.models.constraint import Constraint
     from shieldgym.models.system import System, runge_kutta
 
 __version__ = "0.1.0"
@@ -41,10 +42,10 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Constraint": "models.robust_problem",
+    "Constraint": "models.constraint",
     "System": "models.system",
     "check_model": "evaluation.model_check",
-    "compare": "evaluation.comparison",
+    "compare": "evaluation.comparison.run",
     "load_policy": "learners.policy",
     "load_results": "evaluation.results",
     "make": "factory",
@@ -54,7 +55,7 @@ _HOMES = {
     "render": "evaluation.recording",
     "reproduce": "evaluation.reproductions",
     "runge_kutta": "models.system",
-    "train": "evaluation.training",
+    "train": "evaluation.training.run",
     "wrap": "factory",
 }
 
@@ -69,4 +70,5 @@ def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
 
+sys.meta_path.append(moved.OldPaths())
 register_with_gymnasium()

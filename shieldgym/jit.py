@@ -6,18 +6,16 @@ certificates rely on IEEE arithmetic, and on NaN failing every comparison.
 
 import hashlib
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 import numba
-import numpy as np
-import numpy.typing as npt
 from numba.extending import register_jitable
 
+from shieldgym.arrays import Array
 from shieldgym.compile_cache import KernelCache, compile_options
+from shieldgym.moved import forwarding
 
-Array: TypeAlias = npt.NDArray[Any]
-Record: TypeAlias = Any
-"""One element of a structured array. Compiled code reads its fields as attributes."""
+__getattr__ = forwarding(__name__)
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}
@@ -72,13 +70,3 @@ def _name_by_layout(kind: Any) -> tuple[str, tuple[str]]:
 # one system's tube on the other's records. This changes the symbols' names, and nothing else.
 numba.types.Record.mangling_args = property(_name_by_layout)
 numba.types.NestedArray.mangling_args = property(_name_by_layout)
-
-
-def record(**fields: Any) -> np.dtype[np.void]:
-    """Build a structured dtype from `name=type` or `name=(type, shape)`."""
-    return np.dtype(list(fields.items()), align=True)
-
-
-def pack(dtype: np.dtype[np.void], **values: Any) -> Array:
-    """Put constants into a structured array of length one, the cheapest argument to pass."""
-    return np.array([tuple(values[name] for name in dtype.names or ())], dtype)

@@ -37,9 +37,9 @@ class Environment:
 FILTERS = ("cbf", "mpsc")
 """The shields that certify nothing."""
 _DRAG_AGENTS = {
-    "random": "shieldgym.controllers.baselines:RandomAgent",
-    "naive": "shieldgym.controllers.baselines:NaivePilot",
-    "reckless": "shieldgym.controllers.baselines:RecklessPilot",
+    "random": "shieldgym.controllers.baselines.uniform:RandomAgent",
+    "naive": "shieldgym.controllers.baselines.drag_quadrotor:NaivePilot",
+    "reckless": "shieldgym.controllers.baselines.drag_quadrotor:RecklessPilot",
     "tube-mpc": "shieldgym.controllers.tube_mpc:TubeMPC",
     "adaptive-tube-mpc": "shieldgym.controllers.tube_mpc:AdaptiveTubeMPC",
     "weighted-dual-mpc": "shieldgym.controllers.tube_mpc:WeightedDualMPC",
@@ -49,9 +49,9 @@ _DRAG_AGENTS = {
 
 def _nrto_agents(pilots: str, robot: str) -> dict[str, str]:
     return {
-        "random": "shieldgym.controllers.baselines:RandomAgent",
-        "naive": f"shieldgym.controllers.{pilots}:Naive{robot}",
-        "reckless": f"shieldgym.controllers.{pilots}:Reckless{robot}",
+        "random": "shieldgym.controllers.baselines.uniform:RandomAgent",
+        "naive": f"shieldgym.controllers.baselines.{pilots}:Naive{robot}",
+        "reckless": f"shieldgym.controllers.baselines.{pilots}:Reckless{robot}",
         "nrto": "shieldgym.controllers.nrto.agents:NRTOAgent",
         "nrto-le": "shieldgym.controllers.nrto.agents:NRTOLEAgent",
         "nominal-trajopt": "shieldgym.controllers.nrto.agents:NominalAgent",
@@ -83,7 +83,7 @@ ENVIRONMENTS = {
         "Unicycle among obstacles, with a fixed time and a budget of disturbance",
         300,
         ("nrto", "gatekeeper"),
-        _nrto_agents("pilots", "Unicycle"),
+        _nrto_agents("course", "Unicycle"),
     ),
     "Quadcopter-v0": Environment(
         "shieldgym.envs.course:QuadcopterEnv",
@@ -91,7 +91,7 @@ ENVIRONMENTS = {
         "Rigid-body quadcopter among obstacles, with a fixed time and a budget of disturbance",
         300,
         ("nrto", "gatekeeper"),
-        _nrto_agents("pilots", "Quadcopter"),
+        _nrto_agents("course", "Quadcopter"),
     ),
     "Franka-v0": Environment(
         "shieldgym.envs.franka:FrankaEnv",
@@ -99,7 +99,7 @@ ENVIRONMENTS = {
         "Seven-joint arm over a table and among balls, with an unknown payload",
         800,
         ("gatekeeper", "nrto"),
-        _nrto_agents("arm_pilots", "Arm"),
+        _nrto_agents("franka", "Arm"),
     ),
     "Terrain-v0": Environment(
         "shieldgym.envs.terrain:TerrainEnv",
@@ -108,9 +108,9 @@ ENVIRONMENTS = {
         3000,
         ("gatekeeper",),
         {
-            "random": "shieldgym.controllers.baselines:RandomAgent",
-            "naive": "shieldgym.controllers.terrain_pilots:NaiveRover",
-            "reckless": "shieldgym.controllers.terrain_pilots:RecklessRover",
+            "random": "shieldgym.controllers.baselines.uniform:RandomAgent",
+            "naive": "shieldgym.controllers.baselines.terrain:NaiveRover",
+            "reckless": "shieldgym.controllers.baselines.terrain:RecklessRover",
             "predicted-reach": "shieldgym.controllers.predicted_reach:PredictedReach",
         },
     ),
@@ -121,9 +121,9 @@ ENVIRONMENTS = {
         3000,
         ("gatekeeper",),
         {
-            "random": "shieldgym.controllers.baselines:RandomAgent",
-            "naive": "shieldgym.controllers.collection.pilots:NaiveCollector",
-            "reckless": "shieldgym.controllers.collection.pilots:RecklessCollector",
+            "random": "shieldgym.controllers.baselines.uniform:RandomAgent",
+            "naive": "shieldgym.controllers.baselines.collector:NaiveCollector",
+            "reckless": "shieldgym.controllers.baselines.collector:RecklessCollector",
             "event-driven-worst-case": "shieldgym.controllers.collection.agents:WorstCase",
             "event-driven-probabilistic": "shieldgym.controllers.collection.agents:Probabilistic",
             "explore-first": "shieldgym.controllers.collection.heuristics:ExploreFirst",
@@ -138,9 +138,9 @@ ENVIRONMENTS = {
         1200,
         ("gatekeeper",),
         {
-            "random": "shieldgym.controllers.baselines:RandomAgent",
-            "naive": "shieldgym.controllers.forest_pilots:NaiveFlier",
-            "reckless": "shieldgym.controllers.forest_pilots:RecklessFlier",
+            "random": "shieldgym.controllers.baselines.uniform:RandomAgent",
+            "naive": "shieldgym.controllers.baselines.forest:NaiveFlier",
+            "reckless": "shieldgym.controllers.baselines.forest:RecklessFlier",
             "nmpc": "shieldgym.controllers.nmpc:NMPC",
             "gp-nmpc": "shieldgym.controllers.nmpc:GPNMPC",
         },
@@ -171,34 +171,34 @@ ALGORITHMS = {
 
 # By the class of `problem`: the gatekeeper's tube, and the estimator behind `SetMembership`.
 TUBES = {
-    "DragProblem": "shieldgym.shields.drag_tube:DragTube",
-    "ArmProblem": "shieldgym.shields.arm_tube:ArmTube",
-    "TerrainProblem": "shieldgym.shields.terrain_tube:TerrainTube",
-    "CollectorProblem": "shieldgym.shields.collector_tube:CollectorTube",
-    "ForestProblem": "shieldgym.shields.forest_tube:ForestTube",
-    "CourseProblem": "shieldgym.shields.system_tube:SystemTube",
-    "SystemProblem": "shieldgym.shields.system_tube:SystemTube",
+    "DragProblem": "shieldgym.shields.drag_quadrotor.tube:DragTube",
+    "ArmProblem": "shieldgym.shields.franka.tube:ArmTube",
+    "TerrainProblem": "shieldgym.shields.terrain.tube:TerrainTube",
+    "CollectorProblem": "shieldgym.shields.collector.tube:CollectorTube",
+    "ForestProblem": "shieldgym.shields.forest.tube:ForestTube",
+    "CourseProblem": "shieldgym.shields.system.tube:SystemTube",
+    "SystemProblem": "shieldgym.shields.system.tube:SystemTube",
 }
 ESTIMATORS = {
-    "DragProblem": "shieldgym.learners.set_membership:DragEstimator",
-    "ArmProblem": "shieldgym.learners.payload:PayloadEstimator",
-    "TerrainProblem": "shieldgym.learners.local_field:FieldEstimator",
-    "CollectorProblem": "shieldgym.learners.load_monitor:LoadMonitor",
-    "ForestProblem": "shieldgym.learners.rotor_drag:RotorDragEstimator",
-    "CourseProblem": "shieldgym.learners.system_sets:SystemEstimator",
-    "SystemProblem": "shieldgym.learners.system_sets:SystemEstimator",
+    "DragProblem": "shieldgym.learners.set_membership.drag_quadrotor:DragEstimator",
+    "ArmProblem": "shieldgym.learners.set_membership.franka:PayloadEstimator",
+    "TerrainProblem": "shieldgym.learners.set_membership.terrain:FieldEstimator",
+    "CollectorProblem": "shieldgym.learners.set_membership.collector:LoadMonitor",
+    "ForestProblem": "shieldgym.learners.set_membership.forest:RotorDragEstimator",
+    "CourseProblem": "shieldgym.learners.set_membership.system:SystemEstimator",
+    "SystemProblem": "shieldgym.learners.set_membership.system:SystemEstimator",
 }
-# Likewise: its episodes as NRTO sees them, a `models.planning.Planning`.
+# Likewise: its episodes as NRTO sees them, a `models.robust.planning.Planning`.
 PLANNING = {
-    "CourseProblem": "shieldgym.models.course:CourseProblem.planning",
-    "ArmProblem": "shieldgym.models.arm_planning:TrackedPlanning",
-    "DecoupledArmProblem": "shieldgym.models.arm_planning:DecoupledPlanning",
+    "CourseProblem": "shieldgym.models.course.problem:CourseProblem.planning",
+    "ArmProblem": "shieldgym.models.franka.planning:TrackedPlanning",
+    "DecoupledArmProblem": "shieldgym.models.franka.planning:DecoupledPlanning",
 }
 # Likewise: what the `FILTERS` need to know of it.
 FILTER_MODELS = {
     "DragProblem": "shieldgym.shields.filters.point_masses:DragModel",
     "CollectorProblem": "shieldgym.shields.filters.point_masses:CollectorModel",
-    "SystemProblem": "shieldgym.shields.filters.described:SystemModel",
+    "SystemProblem": "shieldgym.shields.filters.system:SystemModel",
 }
 
 

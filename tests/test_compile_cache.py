@@ -167,14 +167,15 @@ def test_a_constant_that_changes_in_a_process_ends_the_trust_in_its_digest():
 
 
 def test_the_forests_search_depends_on_its_hold_gain(monkeypatch):
-    from shieldgym.shields import forest_tube, search
+    from shieldgym.shields.forest import tube
+    from shieldgym.shields.gatekeeper import search
 
     def digest():
         monkeypatch.setattr(compile_cache, "_digests_seen", {})  # as in a new process
-        return baked_digest(search.compile_search(forest_tube.ForestTube.functions).decide.py_func)
+        return baked_digest(search.compile_search(tube.ForestTube.functions).decide.py_func)
 
     before = digest()
-    monkeypatch.setattr(forest_tube, "HOLD_GAIN", -3.0)
+    monkeypatch.setattr(tube, "HOLD_GAIN", -3.0)
     assert len({before, digest(), None}) == 3
 
 

@@ -195,7 +195,9 @@ def fit_flights(
         seed: The first flight's seed.
         overwrite: Replace the file if it exists.
     """
-    nominal, augmented = registry.load("shieldgym.evaluation.forest_flights:refit")(**locals())
+    nominal, augmented = registry.load("shieldgym.evaluation.reproductions.forest_flights:refit")(
+        **locals()
+    )
     print(
         f"On two more flights the RMSE falls from {nominal:.4f} to {augmented:.4f} m/s.\n"
         f"The model is in {out}"

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
+from shieldgym.arrays import Array
 from shieldgym.errors import InputError
-from shieldgym.jit import Array
 from shieldgym.models.problem import Problem
 
 __all__ = ["Agent"]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from shieldgym.jit import Array
+from shieldgym.arrays import Array
 
 _COMFORT = 0.5  # a route is dearer where it passes nearer than this to a surface, in metres
 _TIGHT_PRICE = 3.0

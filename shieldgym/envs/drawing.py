@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import mujoco
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.errors import InputError, check_choice, check_integer, check_number
-from shieldgym.jit import Array
 from shieldgym.models.outline import Outline
 
 __all__ = ["Drawing"]

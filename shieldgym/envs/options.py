@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import numpy.typing as npt
 
+from shieldgym.arrays import Array
 from shieldgym.errors import InputError, check_choice, check_number, check_numbers
-from shieldgym.jit import Array
 
 __all__ = ["Options"]
 

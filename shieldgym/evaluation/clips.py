@@ -7,9 +7,9 @@ from typing import Any
 
 from PIL import Image
 
+from shieldgym.arrays import Array
 from shieldgym.errors import InputError, import_extra
 from shieldgym.files import PathLike, prepare_folder
-from shieldgym.jit import Array
 
 FASTEST = {".mp4": 30, ".gif": 15}
 """The most frames a second in each format."""

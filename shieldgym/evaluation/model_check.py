@@ -8,10 +8,10 @@ import gymnasium as gym
 import numpy as np
 import scipy.optimize
 
+from shieldgym.arrays import Array
 from shieldgym.errors import InputError, check_integer
 from shieldgym.factory import wrap
-from shieldgym.jit import Array
-from shieldgym.learners.system_sets import SystemEstimator, strips
+from shieldgym.learners.set_membership.system import SystemEstimator, strips
 from shieldgym.models.system import System
 from shieldgym.wrappers import stack
 from shieldgym.wrappers.described import Described

@@ -13,8 +13,9 @@ from threadpoolctl import threadpool_limits
 from shieldgym import factory, registry
 from shieldgym.envs.drawing import Drawing
 from shieldgym.errors import InputError, check_integer, check_number
-from shieldgym.evaluation import clips, entrants
-from shieldgym.evaluation.episode import seed_agent, seeded_globals
+from shieldgym.evaluation import clips
+from shieldgym.evaluation.comparison import agents as entrants
+from shieldgym.evaluation.comparison.episode import seed_agent, seeded_globals
 from shieldgym.evaluation.progress import PREPARING, progress_bars
 from shieldgym.files import PathLike
 

@@ -6,9 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from shieldgym.errors import InputError, check_choice
-from shieldgym.evaluation import episode_table, export, summary, tables
-from shieldgym.evaluation.episode import Episode
-from shieldgym.evaluation.summary import Row
+from shieldgym.evaluation.comparison import episode_table
+from shieldgym.evaluation.comparison.episode import Episode
+from shieldgym.evaluation.report import export, tables
+from shieldgym.evaluation.statistics import summary
+from shieldgym.evaluation.statistics.summary import Row
 from shieldgym.factory import NO_SHIELD
 from shieldgym.files import (
     PathLike,
@@ -126,7 +128,7 @@ class Results:
 
     def save(self, folder: PathLike, overwrite: bool = False) -> None:
         """Write the episodes, the settings, the report and the tables."""
-        from shieldgym.evaluation.report import render_report
+        from shieldgym.evaluation.report.page import render_report
 
         folder = prepare_folder(folder, FILE_NAMES, overwrite)
         self.write_episodes(folder)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
+from shieldgym.arrays import Array
 from shieldgym.errors import InputError, check_integer
 from shieldgym.files import PathLike, read_arrays, write_arrays
-from shieldgym.jit import Array
 
 __all__ = ["Policy", "load_policy"]
 

@@ -5,9 +5,9 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+from shieldgym.arrays import Array
 from shieldgym.errors import InputError, import_extra
 from shieldgym.files import NETWORK_LIMIT, PathLike, check_size
-from shieldgym.jit import Array
 
 _ALGORITHMS = {"ActorCriticPolicy": "PPO", "SACPolicy": "SAC", "TD3Policy": "TD3"}
 _DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, AttributeError, ImportError)

@@ -5,8 +5,9 @@ import math
 import numpy as np
 import numpy.typing as npt
 
+from shieldgym.arrays import Array
 from shieldgym.errors import ActionError, InputError
-from shieldgym.jit import Array, helper
+from shieldgym.jit import helper
 
 FLOAT32_ROUNDING = 2.0**-24
 """The most that `admissible` moves a value within [-1, 1]."""

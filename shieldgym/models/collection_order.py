@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.errors import InputError, check_array, check_number
-from shieldgym.jit import Array, helper, kernel, routine
-from shieldgym.models import plane
+from shieldgym.jit import helper, kernel, routine
+from shieldgym.models.numerics import plane
 
 __all__ = ["best_order"]
 

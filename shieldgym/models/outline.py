@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
-from shieldgym.jit import Array
+from shieldgym.arrays import Array
 
 
 class Outline(NamedTuple):

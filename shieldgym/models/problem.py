@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from shieldgym.arrays import Array, record
 from shieldgym.errors import InputError
-from shieldgym.jit import Array, record
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -12,9 +12,9 @@ import numpy as np
 import numpy.typing as npt
 from scipy.spatial.distance import cdist
 
+from shieldgym.arrays import Array
 from shieldgym.errors import InputError, check_array, check_choice, check_number
 from shieldgym.files import PathLike, read_arrays, write_arrays
-from shieldgym.jit import Array
 
 __all__ = ["ResidualModel"]
 

@@ -10,14 +10,15 @@ import numpy as np
 import numpy.typing as npt
 import scipy.optimize
 
+from shieldgym.arrays import Array
 from shieldgym.errors import InputError, check_array, check_bound, check_integer, check_number
-from shieldgym.jit import Array
 from shieldgym.models.actions import FLOAT32_ROUNDING
-from shieldgym.models.ellipsoid import Ellipsoid
-from shieldgym.models.intervals import IntervalFunction, check_smooth
+from shieldgym.models.constraint import Constraint
 from shieldgym.models.problem import Problem, measurement_dtype
-from shieldgym.models.robust_problem import Constraint, RobustProblem
-from shieldgym.models.smooth import Smooth
+from shieldgym.models.robust.ellipsoid import Ellipsoid
+from shieldgym.models.robust.problem import RobustProblem
+from shieldgym.models.symbolic.intervals import IntervalFunction, check_smooth
+from shieldgym.models.symbolic.smooth import Smooth
 
 MAX_STATES, MAX_INPUTS, MAX_PARAMETERS = 24, 12, 6
 

@@ -8,8 +8,8 @@ import numpy.typing as npt
 from gymnasium.spaces import Box
 from gymnasium.utils import RecordConstructorArgs
 
+from shieldgym.arrays import Array
 from shieldgym.errors import InputError, check_array
-from shieldgym.jit import Array
 from shieldgym.models.actions import admitted, as_actions
 from shieldgym.wrappers import stack
 

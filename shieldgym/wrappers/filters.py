@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.errors import InputError
-from shieldgym.jit import Array
 from shieldgym.models.outline import Outline
 from shieldgym.wrappers import stack
 from shieldgym.wrappers.guard import Guard, StateParts

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from shieldgym.jit import Array
-from shieldgym.shields.candidates import MAX_PLAN
-from shieldgym.shields.gatekeeper import HORIZON, GatekeeperShield
+from shieldgym.arrays import Array
+from shieldgym.shields.gatekeeper.candidates import MAX_PLAN
+from shieldgym.shields.gatekeeper.shield import HORIZON, GatekeeperShield
 from shieldgym.wrappers import stack
 from shieldgym.wrappers.guard import Guard, StateParts
 from shieldgym.wrappers.set_membership import SetMembership, VectorSetMembership, new_estimator

@@ -8,8 +8,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box
 
+from shieldgym.arrays import Array
 from shieldgym.errors import ActionError, InputError, check_choice, check_integer, check_number
-from shieldgym.jit import Array
 from shieldgym.models.outline import Outline
 from shieldgym.wrappers import stack
 from shieldgym.wrappers.view import View

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from shieldgym.arrays import Array
 from shieldgym.errors import UncertifiedStartError
-from shieldgym.jit import Array
-from shieldgym.shields.steering import SteeringShield
+from shieldgym.shields.robust_policy.shield import SteeringShield
 from shieldgym.wrappers.guard import Guard, StateParts
 from shieldgym.wrappers.set_membership import new_estimator
 from shieldgym.wrappers.shielded import ShieldWrapper, VectorShieldWrapper
@@ -17,8 +17,8 @@ class _Steering(Guard):
         self, env: Any, room_to_steer: float = 0.0, solver: str | None = None, device: str = "cpu"
     ) -> None:
         from shieldgym.controllers.nrto.planner import Planner
-        from shieldgym.models.arm_planning import TrackedPlanning
-        from shieldgym.shields.arm_tracking import TrackingShield
+        from shieldgym.models.franka.planning import TrackedPlanning
+        from shieldgym.shields.franka.robust_policy import TrackingShield
 
         self.planner = Planner(self._base.problem, "nrto-le", solver, device, room_to_steer)
         planning = self.planner.planning

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
+from shieldgym.arrays import Array
 from shieldgym.errors import InputError, import_extra
-from shieldgym.jit import Array
 from shieldgym.wrappers import stack
 
 if TYPE_CHECKING:

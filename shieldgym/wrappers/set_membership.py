@@ -7,7 +7,7 @@ from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import VectorEnv, VectorWrapper
 
 from shieldgym import registry
-from shieldgym.jit import Array
+from shieldgym.arrays import Array
 from shieldgym.models.problem import Problem
 from shieldgym.wrappers import stack
 

@@ -8,7 +8,7 @@ from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
-from shieldgym.jit import Array
+from shieldgym.arrays import Array
 from shieldgym.models.actions import as_actions
 from shieldgym.wrappers import stack
 from shieldgym.wrappers.guard import Guard, reset_needed

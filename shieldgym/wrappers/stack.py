@@ -8,9 +8,9 @@ import numpy as np
 from gymnasium.vector import VectorActionWrapper, VectorEnv, VectorWrapper
 
 from shieldgym import registry
-from shieldgym.envs.base import PlantOwner
+from shieldgym.arrays import Array
+from shieldgym.envs.core.base import PlantOwner
 from shieldgym.errors import InputError
-from shieldgym.jit import Array
 
 
 class Shielding:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from shieldgym.jit import Array
+from shieldgym.arrays import Array
 from shieldgym.models.outline import Outline
 
 

@@ -7,7 +7,7 @@ from gymnasium.error import ResetNeeded
 from numpy.testing import assert_equal
 
 import shieldgym
-from shieldgym.envs import rendering
+from shieldgym.envs.viewer import rendering
 from shieldgym.errors import RenderingError
 from tests.support import ENVIRONMENTS, play, random_actions
 

@@ -16,10 +16,10 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 
 import shieldgym
 from shieldgym import factory, registry
-from shieldgym.envs.plant import Plant
+from shieldgym.envs.core.plant import Plant
 from shieldgym.errors import InputError, UncertifiedStartError
-from shieldgym.shields.arm_tracking import TrackingShield
-from shieldgym.shields.certificate import Certificate
+from shieldgym.shields.franka.robust_policy import TrackingShield
+from shieldgym.shields.robust_policy.certificate import Certificate
 from shieldgym.wrappers import SetMembership
 from tests.support import SHIELDED, fly, mujoco_clearance, play, random_actions
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.collection import starts
 from shieldgym.controllers.collection.curves import NOWHERE, Draft
 from shieldgym.controllers.collection.dash import dash_action
@@ -13,11 +14,10 @@ from shieldgym.controllers.collection.mission import Collector, Mission
 from shieldgym.controllers.collection.planner import BRIEF, FIRST_PLAN, REPLAN, Planner
 from shieldgym.controllers.collection.plans import Leg
 from shieldgym.controllers.collection.situation import Situation
-from shieldgym.jit import Array
-from shieldgym.models import chart as charting
-from shieldgym.models import plane
 from shieldgym.models.collection_order import DEPOT
-from shieldgym.models.collector import HIDDEN, WAITING
+from shieldgym.models.collector import seen_ground
+from shieldgym.models.collector.problem import HIDDEN, WAITING
+from shieldgym.models.numerics import plane
 
 _ASTRAY = 0.25  # this far from its path, in metres, it plans anew
 _ARRIVED = 0.02
@@ -33,9 +33,11 @@ def first_plan(now: Situation) -> list[Leg]:
     if key not in _first_plans:
         if len(_first_plans) >= _KEPT_PLANS:
             _first_plans.clear()
-        chart, states = np.zeros(1, charting.CHART), np.full_like(now.states, HIDDEN)
+        ground_map, states = np.zeros(1, seen_ground.GROUND_MAP), np.full_like(now.states, HIDDEN)
         mass = now.problem.robot_mass
-        blank = replace(now, position=0j, velocity=0j, mass=mass, states=states, chart=chart)
+        blank = replace(
+            now, position=0j, velocity=0j, mass=mass, states=states, ground_map=ground_map
+        )
         sweeps = [[Draft(route, NOWHERE, mass, True)] for route in starts.sweeps(now.problem)]
         _first_plans[key] = Planner(blank).search(sweeps, [], FIRST_PLAN)
     return _first_plans[key]

@@ -8,10 +8,17 @@ import math
 
 import numpy as np
 
-from shieldgym.jit import Array, Record, helper, kernel, record, routine
-from shieldgym.models import plane
-from shieldgym.models.chart import CELLS, SEEN, SPLIT, cell_size, cell_span, patch_centre
-from shieldgym.shields.drag_error import as_namespace
+from shieldgym.arrays import Array, Record, as_namespace, record
+from shieldgym.jit import helper, kernel, routine
+from shieldgym.models.collector.seen_ground import (
+    CELLS,
+    SEEN,
+    SPLIT,
+    cell_size,
+    cell_span,
+    patch_centre,
+)
+from shieldgym.models.numerics import plane
 
 TARGET = record(
     share=float,  # of all unseen ground
@@ -31,7 +38,7 @@ _INSIDE = 0.3  # the share of the blur that lies within the sight
 
 
 class Ground:
-    """The unseen patches of one chart.
+    """The unseen patches of one ground map.
 
     Attributes:
         patches: Their centres, and `unseen` a mask of them, both with a row for each cell.
@@ -39,8 +46,8 @@ class Ground:
         reach: How near a patch's centre a path must pass to see it all, however it is tracked.
     """
 
-    def __init__(self, constants: Array, chart: Array) -> None:
-        self._constants, self._cells = constants, chart["cells"].copy()
+    def __init__(self, constants: Array, ground_map: Array) -> None:
+        self._constants, self._cells = constants, ground_map["cells"].copy()
         c = as_namespace(constants)
         self.unseen = ~self._cells.reshape(-1, 1) >> _BITS & 1 > 0
         rows, columns = np.divmod(np.arange(CELLS * CELLS)[:, None], CELLS)

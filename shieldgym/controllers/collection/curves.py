@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shieldgym.jit import Array
+from shieldgym.arrays import Array
 
 NOWHERE = -2
 """The stop of a leg that ends neither on an object nor at the depot."""

@@ -14,9 +14,10 @@ import math
 
 import numpy as np
 
-from shieldgym.jit import Array, helper, kernel
-from shieldgym.models import plane
-from shieldgym.models.collector import CollectorProblem
+from shieldgym.arrays import Array
+from shieldgym.jit import helper, kernel
+from shieldgym.models.collector.problem import CollectorProblem
+from shieldgym.models.numerics import plane
 
 _FRAMES, _HALVINGS = 12, 24
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import blas
 
-from shieldgym.jit import Array
+from shieldgym.arrays import Array
 
 _DECREASE, _FLATTENING, _TRIES = 1e-4, 0.9, 12
 _LONGEST_STEP = 1.0

@@ -8,10 +8,11 @@ import math
 
 import numpy as np
 
+from shieldgym.arrays import Array, record
 from shieldgym.controllers.collection.curves import arc_lengths
-from shieldgym.jit import Array, helper, kernel, record
-from shieldgym.models import plane
-from shieldgym.models.collector import CollectorProblem
+from shieldgym.jit import helper, kernel
+from shieldgym.models.collector.problem import CollectorProblem
+from shieldgym.models.numerics import plane
 
 _POINT = record(point=complex, heading=complex, arc=float, envelope=float)
 _RETURN_RATE, _RETURN_SPEED, _DAMPING = 0.8, 0.3, 3.0  # towards the path: 1/s, m/s and 1/s
@@ -66,10 +67,10 @@ def _steer(
         cursor += 1
     start, chord = path[cursor].point, path[cursor + 1].point - path[cursor].point
     share = plane.nearest_share(position, start, chord)
-    arc, off = path[cursor].arc + share * plane.norm(chord), start + share * chord - position
+    arc, offset = path[cursor].arc + share * plane.norm(chord), start + share * chord - position
     heading = _at(path, cursor, arc)[0]
     speed = plane.dot(velocity, heading)
-    wanted = plane.limited(_RETURN_RATE * off, _RETURN_SPEED) - velocity
+    wanted = plane.limited(_RETURN_RATE * offset, _RETURN_SPEED) - velocity
     feedback = _DAMPING * (wanted - plane.dot(wanted, heading) * heading)
 
     low, high, best = speed - limit * period, speed + limit * period, 0.0j
@@ -82,7 +83,7 @@ def _steer(
             low, best = following, push
         else:
             high = following
-    return cursor, plane.norm(off), plane.limited(best, limit)
+    return cursor, plane.norm(offset), plane.limited(best, limit)
 
 
 @helper

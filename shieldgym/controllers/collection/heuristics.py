@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.collection import profile
 from shieldgym.controllers.collection.curves import arc_lengths
 from shieldgym.controllers.collection.dash import dash, dash_action, planned_force
@@ -12,9 +13,8 @@ from shieldgym.controllers.collection.follower import Follower
 from shieldgym.controllers.collection.mission import Collector, Mission
 from shieldgym.controllers.collection.outlook import Outlook
 from shieldgym.controllers.collection.situation import Situation
-from shieldgym.jit import Array
 from shieldgym.models.collection_order import DEPOT
-from shieldgym.models.collector import CollectorProblem
+from shieldgym.models.collector.problem import CollectorProblem
 
 _OVERLAP = 0.02  # of two turns' footprints, as a share, for the gaps between samples
 _REJOINED = 0.05  # how near the spot where it left the spiral it takes it up again, in metres

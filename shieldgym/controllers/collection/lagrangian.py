@@ -12,13 +12,14 @@ import math
 
 import numpy as np
 
+from shieldgym.arrays import Array, Record, pack, record
 from shieldgym.controllers.collection import coverage, profile
 from shieldgym.controllers.collection.curves import NOWHERE, Curves, Draft
 from shieldgym.controllers.collection.descent import Descent
 from shieldgym.controllers.collection.situation import Situation
-from shieldgym.jit import Array, Record, helper, kernel, pack, record
-from shieldgym.models import plane
-from shieldgym.models.chart import cell_size, nearest_surface
+from shieldgym.jit import helper, kernel
+from shieldgym.models.collector.seen_ground import cell_size, nearest_surface
+from shieldgym.models.numerics import plane
 
 GROWTH = 2.0
 """The paper's ν, by which the penalty μ grows in each round."""
@@ -45,7 +46,7 @@ _TERMS = record(
     searched=np.int64,  # how many samples belong to the search
     reach=float,
     evenness=float,
-    softness=float,
+    penalty_scale=float,
     clearance=float,
     position=complex,
     velocity=complex,
@@ -89,7 +90,7 @@ class Lagrangian:
             reach=_SPARE * now.ground.reach if searched else 0.0,
             clearance=now.clearance,
             evenness=_EVENNESS / scale**2,
-            softness=_SOFT if now.expects else 1.0,
+            penalty_scale=_SOFT if now.expects else 1.0,
             position=now.position,
             velocity=now.velocity * now.moving,
             violation=math.inf,
@@ -224,7 +225,7 @@ def _cover(
                 c, path, target, k, floor, longest, near
             )
         cost, force = _at_most(
-            terms, distance - terms.reach, target.multiplier, terms.softness * terms.penalty
+            terms, distance - terms.reach, target.multiplier, terms.penalty_scale * terms.penalty
         )
         if force and chord >= 0:
             coverage.pull_towards(path, chord, patch, force)

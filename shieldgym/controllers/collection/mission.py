@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.agent import Agent
 from shieldgym.controllers.collection.situation import Situation
 from shieldgym.errors import InputError, check_integer
-from shieldgym.jit import Array
-from shieldgym.models import plane
-from shieldgym.models.collector import DELIVERED, CollectorProblem
-from shieldgym.shields.collector_tube import tube_constants
+from shieldgym.models.collector.problem import DELIVERED, CollectorProblem
+from shieldgym.models.numerics import plane
+from shieldgym.shields.collector.tube import tube_constants
 
 
 class Mission(ABC):
@@ -45,7 +45,7 @@ class Collector(Agent):
         return self._missions[index]
 
     def situations(self, observations: Array) -> list[Situation]:
-        """Read what each robot knows from its observation and its chart."""
+        """Read what each robot knows from its observation and its ground map."""
         problem, states = self.problem, self._read(observations, "object_states")
         positions, velocities, masses, offsets = (
             self._read(observations, name)
@@ -66,7 +66,7 @@ class Collector(Agent):
                 masses[i, 0],
                 places[i],
                 states[i].astype(int),
-                problem.charts[i : i + 1],
+                problem.ground_maps[i : i + 1],
                 self.expects,
             )
             for i in range(len(states))

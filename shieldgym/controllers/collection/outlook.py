@@ -5,9 +5,9 @@ import functools
 import numpy as np
 from scipy.stats import qmc
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.collection.dash import dash_times, planned_force
 from shieldgym.controllers.collection.situation import Situation
-from shieldgym.jit import Array
 from shieldgym.models.collection_order import least_times
 
 _EXACT_LIMIT = 6  # beyond it, the heuristic order is quicker and serves as well for comparing

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.collection import profile, starts
 from shieldgym.controllers.collection.curves import NOWHERE, Draft, arc_lengths, drivable
 from shieldgym.controllers.collection.dash import planned_force
 from shieldgym.controllers.collection.routes import Router
 from shieldgym.controllers.collection.situation import Situation
-from shieldgym.jit import Array
 from shieldgym.models.collection_order import DEPOT
-from shieldgym.models.collector import CARRIED, DELIVERED
+from shieldgym.models.collector.problem import CARRIED, DELIVERED
 
 _TOO_FAST = 0.04  # the share of its speed by which the robot may join a path above the envelope
 _VIEWS = np.outer([0.1, 0.5, 0.9], 1j ** np.arange(0, 4, 0.5)).ravel()  # about a patch, in reaches

@@ -12,8 +12,9 @@ import math
 
 import numpy as np
 
-from shieldgym.jit import Array, Record, helper, kernel, pack, record, routine
-from shieldgym.models import plane
+from shieldgym.arrays import Array, Record, pack, record
+from shieldgym.jit import helper, kernel, routine
+from shieldgym.models.numerics import plane
 
 SEARCH_BRAKING = 1 / (2 + 2 * math.sqrt(2))
 """Theorem 2: the share of the force with which a search that expects a find brakes to its end."""

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.collection.curves import arc_lengths, resampled
 from shieldgym.controllers.collection.situation import Situation
-from shieldgym.jit import Array, kernel
-from shieldgym.models import plane
-from shieldgym.models.chart import free_run
+from shieldgym.jit import kernel
+from shieldgym.models.collector.seen_ground import free_run
+from shieldgym.models.numerics import plane
 
 _CORNERS = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
 _BERTH = 0.08  # how much wider than it must a route takes a corner, in metres
@@ -43,7 +44,7 @@ class Router:
         """Return the corners of the shortest route, or None if the obstacles leave none."""
         nodes = np.array([start, end, *(one for one in self._corners if one not in without)])
         lengths, rooms = np.empty((len(nodes),) * 2), self.gaps(nodes).clip(max=self._now.room)
-        _fill_lengths(self._constants, self._now.chart, nodes, rooms - 1e-9, lengths)
+        _fill_lengths(self._constants, self._now.ground_map, nodes, rooms - 1e-9, lengths)
         if np.isfinite(lengths[0, 1]):
             return nodes[:2]
         following, route = dijkstra(lengths, False, 1, return_predecessors=True)[1], [0]
@@ -80,10 +81,14 @@ class Router:
 
 
 @kernel
-def _fill_lengths(constants: Array, chart: Array, nodes: Array, rooms: Array, out: Array) -> None:
+def _fill_lengths(
+    constants: Array, ground_map: Array, nodes: Array, rooms: Array, out: Array
+) -> None:
     for i in range(len(nodes)):
         for j in range(i + 1):
             length, heading = plane.norm(nodes[j] - nodes[i]), plane.unit(nodes[j] - nodes[i])
             room = min(rooms[i], rooms[j])
-            run = free_run(constants[0], chart[0], nodes[i], nodes[i], heading, length, room)[0]
+            run = free_run(constants[0], ground_map[0], nodes[i], nodes[i], heading, length, room)[
+                0
+            ]
             out[i, j] = out[j, i] = length + 1e-6 if run >= length else np.inf

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from shieldgym.arrays import Array, as_namespace
 from shieldgym.controllers.collection.coverage import Ground
 from shieldgym.controllers.collection.curves import NOWHERE, Draft
 from shieldgym.controllers.collection.dash import dash, planned_force
 from shieldgym.controllers.collection.profile import SEARCH_BRAKING
-from shieldgym.jit import Array, kernel
-from shieldgym.models import plane
-from shieldgym.models.chart import free_run
+from shieldgym.jit import kernel
 from shieldgym.models.collection_order import Order, order_from
-from shieldgym.models.collector import CARRIED, HIDDEN, WAITING, CollectorProblem
-from shieldgym.shields.collector_tube import thrust
-from shieldgym.shields.drag_error import as_namespace
+from shieldgym.models.collector.problem import CARRIED, HIDDEN, WAITING, CollectorProblem
+from shieldgym.models.collector.seen_ground import free_run
+from shieldgym.models.numerics import plane
+from shieldgym.shields.collector.tube import thrust
 
 _STRAY = 0.01  # allowed for the error of tracking a path, in metres
 _MOST_ROOM = 0.2  # beyond its radius, a robot that kept more clear could not reach every object
@@ -31,7 +31,7 @@ class Situation:
         constants: Those of the gatekeeper's tube, whose margins a cautious plan keeps.
         places: Where each object is, if it is waiting.
         states: The state of each object.
-        chart: The `models.chart.CHART` record, in an array of length one.
+        ground_map: The `models.collector.seen_ground.GROUND_MAP` record, in an array of length one.
         expects: Whether plans are for the expected time, and not for the worst.
     """
 
@@ -42,7 +42,7 @@ class Situation:
     mass: float
     places: Array
     states: Array
-    chart: Array
+    ground_map: Array
     expects: bool = False
 
     @property
@@ -63,11 +63,11 @@ class Situation:
 
     @cached_property
     def ground(self) -> Ground:
-        return Ground(self.constants, self.chart[0])
+        return Ground(self.constants, self.ground_map[0])
 
     @cached_property
     def obstacles(self) -> Array:
-        return self.chart["obstacles"][0, : self.chart["obstacle_count"][0]].copy()
+        return self.ground_map["obstacles"][0, : self.ground_map["obstacle_count"][0]].copy()
 
     @cached_property
     def room(self) -> float:
@@ -94,7 +94,7 @@ class Situation:
     def safe_speeds(self, points: Array, mass: float) -> Array:
         """Return the speeds along a path from which it can stop straight ahead on free ground."""
         runs, headings = np.empty(len(points)), np.gradient(points)
-        _fill_runs(self.constants, self.chart, points, headings, self.room, runs)
+        _fill_runs(self.constants, self.ground_map, points, headings, self.room, runs)
         return np.where(runs < 0, 0.0, self._stoppable(runs, mass))
 
     def can_stop_after(self, action: complex) -> bool:
@@ -107,7 +107,7 @@ class Situation:
         )
         length = abs(velocity) ** 2 * self.mass / (2 * planned_force(problem))
         room = min(problem.robot_radius + tube.radius + _STRAY / 2, self.room - _STRAY)
-        run = _run(self.constants, self.chart, self.position, start, velocity, length, room)
+        run = _run(self.constants, self.ground_map, self.position, start, velocity, length, room)
         return run >= length or abs(velocity) <= problem.rest_speed
 
     def best_order(self, objects: Array) -> Order:
@@ -133,22 +133,22 @@ class Situation:
 
 @kernel
 def _fill_runs(
-    constants: Array, chart: Array, points: Array, headings: Array, room: float, runs: Array
+    constants: Array, ground_map: Array, points: Array, headings: Array, room: float, runs: Array
 ) -> None:
     for i in range(len(points)):
         runs[i] = _run(
-            constants, chart, points[i], points[i], headings[i], 2 * constants[0].fence, room
+            constants, ground_map, points[i], points[i], headings[i], 2 * constants[0].fence, room
         )
 
 
 @kernel
 def _run(
     constants: Array,
-    chart: Array,
+    ground_map: Array,
     eye: complex,
     start: complex,
     heading: complex,
     length: float,
     room: float,
 ) -> float:
-    return free_run(constants[0], chart[0], eye, start, plane.unit(heading), length, room)[0]
+    return free_run(constants[0], ground_map[0], eye, start, plane.unit(heading), length, room)[0]

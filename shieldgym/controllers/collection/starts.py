@@ -6,12 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.collection.curves import NOWHERE, Draft, arc_lengths, drivable, resampled
 from shieldgym.controllers.collection.dash import dash_path, planned_force
 from shieldgym.controllers.collection.situation import Situation
-from shieldgym.jit import Array
 from shieldgym.models.collection_order import DEPOT
-from shieldgym.models.collector import CollectorProblem
+from shieldgym.models.collector.problem import CollectorProblem
 
 Visits = tuple[tuple[int, int], ...]
 """Stops in order, each with the index of the point of a route at which it is made."""

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from shieldgym.arrays import Array, Record
 from shieldgym.controllers.tube_mpc.flight import Flight
 from shieldgym.controllers.tube_mpc.program import Aim, Program, Shape
 from shieldgym.controllers.tube_mpc.tracker import Plan
-from shieldgym.jit import Array, Record
-from shieldgym.models.drag import GRAVITY, INPUT_WEIGHT, POSITION_WEIGHT
+from shieldgym.models.constants import GRAVITY
+from shieldgym.models.drag_quadrotor.problem import INPUT_WEIGHT, POSITION_WEIGHT
 
 _WINDOW, _KEPT, _LONGEST, _LEAST_PROGRESS = 40, 20, 1200, 0.05
 _HORIZONS, _TO_STOP = (40, 80, 160, 240, 320), 12  # a solver is built for each that is needed

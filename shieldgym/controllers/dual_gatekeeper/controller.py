@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.dual_gatekeeper import records
 from shieldgym.controllers.dual_gatekeeper.backup import (
     arrival,
@@ -27,9 +28,8 @@ from shieldgym.errors import (
     check_integer,
     check_number,
 )
-from shieldgym.jit import Array
-from shieldgym.learners.width_prediction import planned_regressors, predicted_widths
-from shieldgym.models.drag import DragProblem
+from shieldgym.learners.set_membership.width_prediction import planned_regressors, predicted_widths
+from shieldgym.models.drag_quadrotor.problem import DragProblem
 
 CONSTRAINTS = ("none", "limits", "all")
 _RETRY_STEPS = 5

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from shieldgym.jit import Array
+from shieldgym.arrays import Array
 
 CHOSEN, OUTSCORED, OVER_BUDGET = "chosen", "outscored", "over budget"
 NO_SOLUTION, NO_GAIN = "no solution", "no predicted gain"

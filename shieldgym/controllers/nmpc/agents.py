@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import numpy.typing as npt
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.agent import Agent
 from shieldgym.controllers.nmpc.flight import Flight, Settings
 from shieldgym.controllers.nmpc.solvers import SOLVERS, Shape
@@ -20,8 +21,7 @@ from shieldgym.errors import (
     check_number,
 )
 from shieldgym.files import PathLike
-from shieldgym.jit import Array
-from shieldgym.models.forest import ForestProblem
+from shieldgym.models.forest.problem import ForestProblem
 from shieldgym.models.sparse_gp import ResidualModel
 
 SHIPPED_MODEL = Path(__file__).with_name("residual.npz")

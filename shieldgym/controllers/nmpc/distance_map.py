@@ -5,9 +5,10 @@ import math
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.grid_routes import GridRoutes
-from shieldgym.jit import Array, helper, kernel
-from shieldgym.models.forest import ForestProblem
+from shieldgym.jit import helper, kernel
+from shieldgym.models.forest.problem import ForestProblem
 
 REACH = 2.0
 """Greater distances are stored as this, so a new trunk changes only the cells around it."""

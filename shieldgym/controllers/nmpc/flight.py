@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.grid_routes import arc_lengths
 from shieldgym.controllers.nmpc.distance_map import DistanceMap, distance
 from shieldgym.controllers.nmpc.dynamics import COMMANDS, POSE
@@ -13,9 +14,9 @@ from shieldgym.controllers.nmpc.local_planner import LocalPlanner
 from shieldgym.controllers.nmpc.reference import Reference
 from shieldgym.controllers.nmpc.replanner import Replanner
 from shieldgym.controllers.nmpc.solvers import Shape
-from shieldgym.jit import Array, kernel
-from shieldgym.models import vec3
-from shieldgym.models.forest import ForestProblem
+from shieldgym.jit import kernel
+from shieldgym.models.forest.problem import ForestProblem
+from shieldgym.models.numerics import vec3
 
 DEVIATION = 2.0
 """The reference is made anew when the vehicle is this far from it, in metres."""

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.nmpc.dynamics import COMMANDS, state_size
 from shieldgym.controllers.nmpc.solvers import DISCS, Shape, improve
-from shieldgym.jit import Array, kernel
-from shieldgym.models.forest import ForestProblem
+from shieldgym.jit import kernel
+from shieldgym.models.forest.problem import ForestProblem
 
 _PASSES, _NEAR = 3, 0.3  # "sqp" linearises again while an entry of the plan moves by more than this
 _RETREAT_SPEED, _RETREAT_ACCELERATION = 0.2, 0.4

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.grid_routes import along, arc_lengths
-from shieldgym.jit import Array, helper, kernel
+from shieldgym.jit import helper, kernel
 
 INTERVAL = 0.4
 """Seconds between knots."""

@@ -10,10 +10,11 @@ import math
 import numpy as np
 from scipy.optimize import fmin_l_bfgs_b
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.nmpc.distance_map import DistanceMap, distance
 from shieldgym.controllers.nmpc.reference import INTERVAL, Reference, basis
-from shieldgym.jit import Array, helper, kernel
-from shieldgym.models.forest import ForestProblem
+from shieldgym.jit import helper, kernel
+from shieldgym.models.forest.problem import ForestProblem
 
 _FIXED = 3  # control points at each end of the stretch, which keep the curve smooth there
 _SMOOTHNESS, _FEASIBILITY, _AVOIDANCE = 1.0, 1.0, 3.0

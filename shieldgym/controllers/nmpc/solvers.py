@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.nmpc.dynamics import COMMANDS, POSE, advance, state_size
-from shieldgym.jit import Array
 from shieldgym.models.sparse_gp import ResidualModel
 
 SOLVERS = ("sqp", "fatrop", "ipopt")

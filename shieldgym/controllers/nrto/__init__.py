@@ -6,9 +6,10 @@ It needs no environment: describe a `RobustProblem`, and `solve` it. See docs/nr
 from shieldgym.controllers.nrto.policy import AffinePolicy
 from shieldgym.controllers.nrto.solver import solve
 from shieldgym.controllers.nrto.validation import Rollouts, monte_carlo
-from shieldgym.learners.ellipsoid_fit import disturbances, fit_ellipsoid
-from shieldgym.models.ellipsoid import Ellipsoid
-from shieldgym.models.robust_problem import Constraint, RobustProblem
+from shieldgym.learners.fitting.ellipsoid import disturbances, fit_ellipsoid
+from shieldgym.models.constraint import Constraint
+from shieldgym.models.robust.ellipsoid import Ellipsoid
+from shieldgym.models.robust.problem import RobustProblem
 
 __all__ = [
     "AffinePolicy",

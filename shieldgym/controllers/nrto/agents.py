@@ -5,14 +5,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.agent import Agent
-from shieldgym.controllers.arm_tracker import ReferenceTracker
+from shieldgym.controllers.nrto.franka_tracker import ReferenceTracker
 from shieldgym.controllers.nrto.outer import CONVERGED
 from shieldgym.controllers.nrto.planner import Planner
 from shieldgym.controllers.nrto.policy import AffinePolicy
 from shieldgym.errors import UncertifiedWarning
-from shieldgym.jit import Array
-from shieldgym.models.arm_planning import TrackedPlanning
+from shieldgym.models.franka.planning import TrackedPlanning
 from shieldgym.models.problem import Problem
 
 

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.errors import check_choice
-from shieldgym.jit import Array, kernel
+from shieldgym.jit import kernel
 
 DEVICES = ("cpu", "cuda")
 

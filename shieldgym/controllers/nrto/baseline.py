@@ -6,10 +6,10 @@ import clarabel
 import numpy as np
 import scipy.sparse as sparse
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.nrto.consensus import Blocks, Consensus
 from shieldgym.controllers.nrto.operators import Operator, StepwiseOperator
 from shieldgym.controllers.nrto.splitting import Scaled
-from shieldgym.jit import Array
 
 
 class Baseline(Consensus):

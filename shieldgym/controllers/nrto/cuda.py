@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.nrto.backend import Backend
 from shieldgym.errors import DeviceError, InputError, import_extra
-from shieldgym.jit import Array
 
 KERNEL_NAME = "project_cones"
 KERNEL_SOURCE = resources.files(__package__).joinpath(f"{KERNEL_NAME}.cu").read_text("ascii")

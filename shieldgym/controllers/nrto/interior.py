@@ -9,9 +9,9 @@ a splitting method needs hundreds.
 import numpy as np
 from scipy.linalg import lapack
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.nrto import jordan
 from shieldgym.controllers.nrto.subproblem import Answer, Cones
-from shieldgym.jit import Array
 
 _MAX_ITERATIONS = 60
 _TO_BOUNDARY = 0.98
@@ -70,9 +70,9 @@ class _Iterate:
         inputs_now, multipliers = self.cones.base + self.change, self.main.z[:, 0]
         cost = 0.5 * (inputs_now @ inputs_now + np.vdot(self.gains, self.gains))
         scale = 1e-3 + cost + self.cones.penalty * self.excess.s.sum()
-        off = inputs @ inputs + np.vdot(gains, gains)
+        squared_residual = inputs @ inputs + np.vdot(gains, gains)
         unpaid = np.abs(excess).max() / (self.cones.penalty + multipliers.max())
-        return float(self.gap / scale), float(max(np.sqrt(off / scale), unpaid))
+        return float(self.gap / scale), float(max(np.sqrt(squared_residual / scale), unpaid))
 
     def advance(self) -> bool:
         """Take one predictor-corrector step. Return False if rounding has made that impossible."""

@@ -8,7 +8,8 @@ import math
 
 import numba
 
-from shieldgym.jit import Array, helper, kernel
+from shieldgym.arrays import Array
+from shieldgym.jit import helper, kernel
 
 
 @numba.njit(fastmath=True, _nrt=False)

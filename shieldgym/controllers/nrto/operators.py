@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.nrto.backend import Backend
-from shieldgym.jit import Array
 
 
 class Factor(NamedTuple):

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.nrto.subproblem import InnerSolver, Scaling, Step, Subproblem, WorkingSet
 from shieldgym.errors import InputError
-from shieldgym.jit import Array
-from shieldgym.models.linearisation import Linearisation
-from shieldgym.models.robust_problem import RobustProblem
+from shieldgym.models.robust.linearisation import Linearisation
+from shieldgym.models.robust.problem import RobustProblem
 
 CONVERGED, INFEASIBLE, NOT_CONVERGED = "converged", "infeasible", "not_converged"
 SLACK = 1e-3

@@ -5,16 +5,16 @@ from collections import OrderedDict
 from dataclasses import dataclass
 from typing import Any
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.nrto.outer import CONVERGED
 from shieldgym.controllers.nrto.policy import AffinePolicy
 from shieldgym.controllers.nrto.solver import inner_solver, solve
 from shieldgym.errors import InputError, check_number
-from shieldgym.jit import Array
-from shieldgym.models.linearisation import Linearisation
-from shieldgym.models.planning import planning_for
 from shieldgym.models.problem import Problem
-from shieldgym.models.robust_problem import RobustProblem
-from shieldgym.shields.certificate import Certificate
+from shieldgym.models.robust.linearisation import Linearisation
+from shieldgym.models.robust.planning import planning_for
+from shieldgym.models.robust.problem import RobustProblem
+from shieldgym.shields.robust_policy.certificate import Certificate
 
 CACHED_PLANS = 512
 _GUESSES = 3
@@ -22,7 +22,7 @@ _GUESSES = 3
 
 @dataclass(eq=False)
 class Plan:
-    """A `shields.steering.RobustPlan`."""
+    """A `shields.robust_policy.shield.RobustPlan`."""
 
     policy: AffinePolicy
     problem: RobustProblem

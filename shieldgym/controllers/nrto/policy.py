@@ -5,9 +5,9 @@ from dataclasses import dataclass, fields
 import numpy as np
 import numpy.typing as npt
 
+from shieldgym.arrays import Array
 from shieldgym.errors import check_array, check_integer
 from shieldgym.files import PathLike, read_arrays, write_arrays
-from shieldgym.jit import Array
 
 FORMAT_VERSION = 1
 _KIND = "an NRTO policy"

@@ -9,6 +9,7 @@ import numpy.typing as npt
 from threadpoolctl import ThreadpoolController
 
 from shieldgym import registry
+from shieldgym.arrays import Array
 from shieldgym.controllers.nrto.backend import backend_for
 from shieldgym.controllers.nrto.outer import (
     CONVERGED,
@@ -20,10 +21,9 @@ from shieldgym.controllers.nrto.outer import (
 from shieldgym.controllers.nrto.policy import AffinePolicy
 from shieldgym.controllers.nrto.subproblem import InnerSolver
 from shieldgym.errors import InputError, check_array, check_choice, check_integer, check_number
-from shieldgym.jit import Array
-from shieldgym.models.linearisation import Linearisation
-from shieldgym.models.robust_problem import RobustProblem
-from shieldgym.shields.certificate import Certificate, check_memory
+from shieldgym.models.robust.linearisation import Linearisation
+from shieldgym.models.robust.problem import RobustProblem
+from shieldgym.shields.robust_policy.certificate import Certificate, check_memory
 
 METHODS = ("nrto", "nrto-le", "nominal")
 SOLVERS = {
@@ -59,7 +59,7 @@ def solve(
         guess: Inputs to start from, shape (T, nu) or (nu,). By default `input_reference`.
         tolerance: It stops once a step promises less than this share of the cost.
         max_iterations: The most subproblems to solve, over all passes.
-        steering: For "nrto-le", see `shields.certificate.Certificate`.
+        steering: For "nrto-le", see `shields.robust_policy.certificate.Certificate`.
     """
     if not isinstance(problem, RobustProblem):
         raise InputError(f"problem must be a RobustProblem, not a {type(problem).__name__}.")

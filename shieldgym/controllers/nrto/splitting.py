@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.nrto.backend import Backend
 from shieldgym.controllers.nrto.subproblem import Cones
-from shieldgym.jit import Array
 
 RELAXATION = 1.6
 _RHO_LIMITS, _IMBALANCE = (1e-3, 1e6), 3.0

@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.nrto.operators import CoupledOperator, Operator, StepwiseOperator
-from shieldgym.jit import Array
-from shieldgym.models.linearisation import Linearisation
-from shieldgym.models.robust_problem import RobustProblem
+from shieldgym.models.robust.linearisation import Linearisation
+from shieldgym.models.robust.problem import RobustProblem
 
 _BATCH = 24  # the fewest violated cones to take in at once; it grows with the set
 

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.nrto.policy import AffinePolicy
 from shieldgym.errors import InputError, check_integer
-from shieldgym.jit import Array
-from shieldgym.models.linearisation import Linearisation
-from shieldgym.models.robust_problem import RobustProblem
+from shieldgym.models.robust.linearisation import Linearisation
+from shieldgym.models.robust.problem import RobustProblem
 
 _TIGHTEST, _MIXED = 12, 3
 

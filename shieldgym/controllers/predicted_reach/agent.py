@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.agent import Agent
 from shieldgym.controllers.predicted_reach.graph import WEIGHTS, Settings
 from shieldgym.controllers.predicted_reach.navigator import UNREACHABLE, Navigator
@@ -15,8 +16,7 @@ from shieldgym.errors import (
     check_integer,
     check_number,
 )
-from shieldgym.jit import Array
-from shieldgym.models.terrain import TerrainProblem
+from shieldgym.models.terrain.problem import TerrainProblem
 
 
 class PredictedReach(Agent):

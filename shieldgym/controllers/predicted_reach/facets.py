@@ -11,10 +11,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from shieldgym.jit import Array, Record, helper, kernel, record, routine
-from shieldgym.models import terrain
-from shieldgym.models.affine import AffineModel
-from shieldgym.models.terrain import SQRT2, TerrainProblem
+from shieldgym.arrays import Array, Record, record
+from shieldgym.jit import helper, kernel, routine
+from shieldgym.models.terrain import problem as terrain
+from shieldgym.models.terrain.affine import AffineModel
+from shieldgym.models.terrain.problem import SQRT2, TerrainProblem
 
 UNCERTAIN, CERTAIN, IMPOSSIBLE = range(3)
 STEPS = ((1, 0), (0, 1), (-1, 0), (0, -1))

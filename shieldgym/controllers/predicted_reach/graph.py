@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.predicted_reach.facets import (
     CERTAIN,
     EDGE,
@@ -15,9 +16,8 @@ from shieldgym.controllers.predicted_reach.facets import (
     UNCERTAIN,
     judge_edges,
 )
-from shieldgym.jit import Array
-from shieldgym.models.affine import AffineModel
-from shieldgym.models.terrain import TerrainProblem, cell_clearances
+from shieldgym.models.terrain.affine import AffineModel
+from shieldgym.models.terrain.problem import TerrainProblem, cell_clearances
 
 Cell: TypeAlias = tuple[int, int]
 WEIGHTS = ("time", "constant")

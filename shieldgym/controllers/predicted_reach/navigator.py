@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.predicted_reach.facets import CERTAIN, STEPS, feedback
 from shieldgym.controllers.predicted_reach.graph import ATTEMPTS, Cell, Graph, Settings
-from shieldgym.jit import Array
-from shieldgym.learners.affine_fit import fit_affine
-from shieldgym.models.affine import GAIN, AffineModel
-from shieldgym.models.terrain import TerrainProblem
+from shieldgym.learners.fitting.affine import fit_affine
+from shieldgym.models.terrain.affine import GAIN, AffineModel
+from shieldgym.models.terrain.problem import TerrainProblem
 
 IDENTIFYING, CROSSING, ARRIVING = "identifying", "crossing", "arriving"
 LEAVING, UNREACHABLE = "leaving", "unreachable"

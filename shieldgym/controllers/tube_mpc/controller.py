@@ -6,14 +6,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.agent import Agent
 from shieldgym.controllers.tube_mpc.flight import Flight
 from shieldgym.controllers.tube_mpc.program import Aim, Program, Shape
 from shieldgym.errors import UncertifiedWarning, check_integer, check_number
-from shieldgym.jit import Array
 from shieldgym.models.actions import admitted
-from shieldgym.models.drag import DragProblem
-from shieldgym.shields import drag_error
+from shieldgym.models.drag_quadrotor.problem import DragProblem
+from shieldgym.shields.drag_quadrotor import tracking_error
 
 CURIOSITY = 8.0
 """The weight γ of log det G, as in later work by the authors of the dual gatekeeper."""
@@ -50,7 +50,7 @@ class TubePlanner(Agent):
         self.shield: Any = None
         self.flights: list[Any] = [None] * problem.num_envs
         self.uncertified_steps = 0
-        self._constants = drag_error.tube_constants(problem)
+        self._constants = tracking_error.tube_constants(problem)
 
     def parameter_bounds(self, index: int = 0) -> Array:
         """Return the bounds of the set that it has for one environment, shape (p, 2)."""

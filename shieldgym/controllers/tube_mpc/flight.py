@@ -4,13 +4,13 @@ import dataclasses
 
 import numpy as np
 
+from shieldgym.arrays import Array, Record
 from shieldgym.controllers.tube_mpc.guide import Guide
 from shieldgym.controllers.tube_mpc.program import PLANES, Aim, Program
 from shieldgym.controllers.tube_mpc.tracker import Plan, Tracker
-from shieldgym.jit import Array, Record
-from shieldgym.learners.set_membership import DragEstimator
-from shieldgym.models import geometry
-from shieldgym.models.drag import MEASUREMENT, DragProblem
+from shieldgym.learners.set_membership.drag_quadrotor import DragEstimator
+from shieldgym.models.drag_quadrotor.problem import MEASUREMENT, DragProblem
+from shieldgym.models.numerics import geometry
 
 _ATTEMPTS = 3  # solves for one plan, each with the obstacles linearised about the one before
 _ONLY = np.zeros(1, np.int64)

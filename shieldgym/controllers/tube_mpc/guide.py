@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.grid_routes import GridRoutes, along
-from shieldgym.jit import Array
-from shieldgym.models.geometry import clearances
+from shieldgym.models.numerics.geometry import clearances
 
 _CELLS, _FINEST = 20_000, 0.1
 _RAY_SAMPLES = 32

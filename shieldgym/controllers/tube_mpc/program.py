@@ -16,14 +16,14 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from shieldgym.jit import Array, Record
-from shieldgym.models.drag import INPUT_WEIGHT, POSITION_WEIGHT
-from shieldgym.shields import drag_error
+from shieldgym.arrays import Array, Record, as_namespace
+from shieldgym.models.drag_quadrotor.problem import INPUT_WEIGHT, POSITION_WEIGHT
+from shieldgym.shields.drag_quadrotor import tracking_error
 
 PLANES = 3
 """How many of the nearest obstacles each step is kept from."""
 
-_KNOWN = (*drag_error.BELIEF, "knee", "knee_mismatch", "mismatch_slope")
+_KNOWN = (*tracking_error.BELIEF, "knee", "knee_mismatch", "mismatch_slope")
 _MOTION, _CONTROLS = 8, 4  # (r, ṙ, Φ, ρ), and the acceleration with a slack on clearance
 _SMOOTHING, _PUSH_SMOOTHING, _RIDGE = 0.05, 0.5, 1e-3
 _SLACK_PRICE, _NO_LIMIT = 1000.0, 100.0
@@ -76,7 +76,7 @@ class Program:
     """Built once for each set of constants and shape, and shared by every agent that has them."""
 
     def __init__(self, constants: Array, shape: Shape, method: str = "fatrop") -> None:
-        self.shape, self._c = shape, drag_error.as_namespace(constants)
+        self.shape, self._c = shape, as_namespace(constants)
         self._solver, self._upper, self._roll = _build(constants.tobytes(), shape, method)
 
     def solve(self, node: Record, aim: Aim, planes: Array, guess: Array) -> Solution:
@@ -125,7 +125,7 @@ def _step(c: Any, shape: Shape, belief: Any, state: Any, acceleration: Any) -> t
     below = belief.linear_width + belief.mismatch_slope * speed
     above = belief.knee_mismatch + belief.quadratic_width * (speed - belief.knee)
     mismatch = 0.5 * (below + above + _norm(below - above, 0.005))
-    grown = drag_error.grow(c, belief, speed, mismatch, push, sliding, radius)
+    grown = tracking_error.grow(c, belief, speed, mismatch, push, sliding, radius)
     length = c.period * (speed + c.lead * c.period * push)
     # The regressor's columns are v and ‖v‖v, so G's entries are integrals of powers of the speed.
     powers = sorted({2 + a + b for a in shape.explores for b in shape.explores})
@@ -138,7 +138,7 @@ def _step(c: Any, shape: Shape, belief: Any, state: Any, acceleration: Any) -> t
     return (
         following,
         acceleration + (belief.linear + belief.quadratic * speed) * velocity,
-        drag_error.input_reserve(c, belief, speed, sliding, radius),
+        tracking_error.input_reserve(c, belief, speed, sliding, radius),
         c.robot_radius + grown[1] + grown[2] + length**2 / (8 * c.robot_radius),
     )
 
@@ -153,7 +153,7 @@ def _minors(gramian: Any, shift: Any) -> Any:
 
 @functools.lru_cache(maxsize=48)
 def _build(constants: bytes, shape: Shape, method: str) -> tuple[Any, Array, Any]:
-    c = drag_error.as_namespace(np.frombuffer(constants, drag_error.TUBE_CONSTANTS))
+    c = as_namespace(np.frombuffer(constants, tracking_error.TUBE_CONSTANTS))
     steps, size = shape.steps, _size(shape)
     start, known = ca.SX.sym("start", size), ca.SX.sym("belief", len(_KNOWN))
     settings, end = ca.SX.sym("settings", 5), ca.SX.sym("end", _MOTION)
@@ -178,7 +178,7 @@ def _build(constants: bytes, shape: Shape, method: str) -> tuple[Any, Array, Any
         fastest = (
             c.speed_limit
             - spare_speed
-            - drag_error.speed_error(c, following[6], following[7])
+            - tracking_error.speed_error(c, following[6], following[7])
             + freed
         )
         need += spare_clearance - slack - _NO_LIMIT * (1 - with_surfaces)

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shieldgym.jit import Array, Record, kernel
-from shieldgym.models import vec3
-from shieldgym.models.drag import MEASUREMENT
-from shieldgym.shields import drag_error, drag_tube
+from shieldgym.arrays import Array, Record, as_namespace
+from shieldgym.jit import kernel
+from shieldgym.models.drag_quadrotor.problem import MEASUREMENT
+from shieldgym.models.numerics import vec3
+from shieldgym.shields.drag_quadrotor import tracking_error, tube
 
 THRUST, SPEED, CLEARANCE, NO_STOP = "thrust limit", "speed limit", "clearance", "cannot stop"
 
@@ -42,7 +43,7 @@ class Tracker:
 
     def __init__(self, constants: Array, obstacles: Array) -> None:
         self._constants, self._obstacles = constants, obstacles
-        self._node, self._measurement = np.zeros(1, drag_tube.NODE), np.zeros(1, MEASUREMENT)
+        self._node, self._measurement = np.zeros(1, tube.NODE), np.zeros(1, MEASUREMENT)
         self.plan = Plan(self._node.copy(), np.zeros((0, 3)), np.zeros((0, 3)), NO_STOP)
 
     @property
@@ -57,7 +58,7 @@ class Tracker:
 
     def anchor(self, parameter_set: Array) -> Record:
         """Return a new tube about the last measurement."""
-        node = np.zeros(1, drag_tube.NODE)
+        node = np.zeros(1, tube.NODE)
         _anchor(self._constants, self._obstacles, self._measurement, parameter_set, node)
         return node[0]
 
@@ -67,10 +68,12 @@ class Tracker:
         step = _roll(self._constants, self._obstacles, accelerations, nodes, actions)
         failure = "" if step < 0 else NO_STOP
         if 0 <= step < len(actions):
-            c, (before, after) = drag_error.as_namespace(self._constants), nodes[step : step + 2]
-            off = drag_error.speed_error(c, after["sliding"], after["radius"])
+            c, (before, after) = as_namespace(self._constants), nodes[step : step + 2]
+            rate_error = tracking_error.speed_error(c, after["sliding"], after["radius"])
             missed = after["velocity"] - before["velocity"] - c.period * accelerations[step]
-            failure = SPEED if np.abs(after["velocity"]).max() + off > c.speed_limit else CLEARANCE
+            failure = (
+                SPEED if np.abs(after["velocity"]).max() + rate_error > c.speed_limit else CLEARANCE
+            )
             failure = failure if np.abs(missed).max() < 1e-9 else THRUST
         return Plan(nodes[:-1], accelerations, actions, failure)
 
@@ -87,14 +90,14 @@ class Tracker:
 
 @kernel
 def _fits(constants: Array, measurement: Array, nodes: Array) -> bool:
-    return drag_tube.contains(constants[0], nodes[0], measurement[0])
+    return tube.contains(constants[0], nodes[0], measurement[0])
 
 
 @kernel
 def _anchor(
     constants: Array, obstacles: Array, measurement: Array, sets: Array, nodes: Array
 ) -> None:
-    drag_tube.anchor(constants[0], obstacles, measurement[0], sets[0], nodes[0])
+    tube.anchor(constants[0], obstacles, measurement[0], sets[0], nodes[0])
 
 
 @kernel
@@ -110,12 +113,12 @@ def _roll(constants: Array, obstacles: Array, wanted: Array, nodes: Array, actio
         damping = node.linear + node.quadratic * vec3.norm(velocity)
         thrust = vec3.add_scaled(vec3.load(wanted[k]), damping, velocity)
         vec3.store(actions[k], vec3.scale(1.0 / c.acceleration_limit, thrust))
-        safe = drag_tube.follow(c, obstacles, node, actions[k], unused, False)
+        safe = tube.follow(c, obstacles, node, actions[k], unused, False)
         for axis in range(3):  # `follow` clips the thrust to what feedback leaves
             safe &= abs(node.velocity[axis] - velocity[axis] - c.period * wanted[k, axis]) < 1e-9
         failed = k if failed < 0 and not safe else failed
     nodes[-1] = nodes[-2]
-    if failed < 0 and not drag_tube.back_up(c, obstacles, nodes[-1], unused, False):
+    if failed < 0 and not tube.back_up(c, obstacles, nodes[-1], unused, False):
         return len(wanted)
     return failed
 
@@ -123,4 +126,4 @@ def _roll(constants: Array, obstacles: Array, wanted: Array, nodes: Array, actio
 @kernel
 def _track(constants: Array, measurement: Array, plan: Array, nodes: Array, out: Array) -> None:
     nominal = plan[0] if len(plan) else out
-    drag_tube.track(constants[0], nodes[0], nominal, len(plan) == 0, measurement[0], out)
+    tube.track(constants[0], nodes[0], nominal, len(plan) == 0, measurement[0], out)

@@ -2,8 +2,8 @@
 
 from shieldgym.envs.collector.plant import CollectorPlant
 from shieldgym.envs.collector.scenario import CollectorScenario
-from shieldgym.envs.single import PlantEnv
-from shieldgym.envs.vector import PlantVectorEnv
+from shieldgym.envs.core.single import PlantEnv
+from shieldgym.envs.core.vector import PlantVectorEnv
 
 __all__ = ["CollectorEnv", "CollectorScenario", "CollectorVectorEnv"]
 

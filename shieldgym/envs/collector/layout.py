@@ -6,11 +6,12 @@ depot and from each object. So the robot can pass round each obstacle and stop o
 
 import numpy as np
 
+from shieldgym.arrays import Array, Record, pack, record
 from shieldgym.envs.collector.scenario import ELBOW_ROOM, CollectorScenario
-from shieldgym.envs.stream import uniform
-from shieldgym.jit import Array, Record, helper, pack, record, routine
-from shieldgym.models import plane
-from shieldgym.models.geometry import BOX, OBSTACLE
+from shieldgym.envs.core.stream import uniform
+from shieldgym.jit import helper, routine
+from shieldgym.models.numerics import plane
+from shieldgym.models.numerics.geometry import BOX, OBSTACLE
 
 _LAYOUT_TRIES, _PLACE_TRIES = 200, 200
 _TALL = 1e4  # so that distances are those of the plane

@@ -3,9 +3,9 @@
 import mujoco
 import numpy as np
 
-from shieldgym.envs import scenery
-from shieldgym.models.chart import CELLS
-from shieldgym.models.collector import CollectorProblem
+from shieldgym.envs.core import scenery
+from shieldgym.models.collector.problem import CollectorProblem
+from shieldgym.models.collector.seen_ground import CELLS
 
 TIMESTEP = 0.02
 SUBSTEPS = 5

@@ -7,19 +7,25 @@ from typing import Any
 import mujoco
 import numpy as np
 
-from shieldgym.envs.batched import MOTION, BatchPlant
+from shieldgym.arrays import Array
 from shieldgym.envs.collector import layout, mjcf, task
 from shieldgym.envs.collector.scenario import CollectorScenario, crowded_field, paper_field
+from shieldgym.envs.core.batched import MOTION, BatchPlant
+from shieldgym.envs.core.scenarios import load_scenario
+from shieldgym.envs.core.stream import noise_keys
 from shieldgym.envs.options import Options
-from shieldgym.envs.scenarios import load_scenario
-from shieldgym.envs.stream import noise_keys
 from shieldgym.errors import DivergenceError, InputError
-from shieldgym.jit import Array
-from shieldgym.models import plane
 from shieldgym.models.actions import not_finite
-from shieldgym.models.chart import CHART, PATCHES
 from shieldgym.models.collection_order import EXACT_LIMIT, best_order
-from shieldgym.models.collector import CARRIED, DELIVERED, HIDDEN, MEASUREMENT, CollectorProblem
+from shieldgym.models.collector.problem import (
+    CARRIED,
+    DELIVERED,
+    HIDDEN,
+    MEASUREMENT,
+    CollectorProblem,
+)
+from shieldgym.models.collector.seen_ground import GROUND_MAP, PATCHES
+from shieldgym.models.numerics import plane
 
 SCENARIOS = {"default": CollectorScenario, "paper": paper_field, "crowded": crowded_field}
 _FAINT = 0.35  # the opacity of what the robot has not detected
@@ -75,7 +81,7 @@ class CollectorPlant(BatchPlant):
         return best_order(places, problem.masses, problem.robot_mass, problem.force_limit).time
 
     def reset(self, ids: Array, keys: Sequence[int], observations: Array) -> None:
-        self._episodes[ids] = self.problem.charts[ids] = self.batch.warning[ids] = 0
+        self._episodes[ids] = self.problem.ground_maps[ids] = self.batch.warning[ids] = 0
         self._episodes["stream"][ids] = np.array(keys, np.uint64)
         self._episodes["noise_key"][ids] = noise_keys(keys)
         self._objects["state"][ids] = HIDDEN
@@ -123,7 +129,7 @@ class CollectorPlant(BatchPlant):
             geom.rgba[3] = 1.0 if self._episodes["detected"][index, k] else _FAINT
             model.geom_aabb[geom.id, 3:] = half
         self._show_objects(index, model)
-        seen = np.bitwise_count(self.problem.charts["cells"][index])
+        seen = np.bitwise_count(self.problem.ground_maps["cells"][index])
         tiles = seen.reshape(mjcf.TILES, 2, mjcf.TILES, 2).sum(axis=(1, 3)).ravel()
         first = model.site("tile_0_0").id
         model.site_rgba[first : first + len(tiles), 3] = 0.5 * (1 - tiles * len(tiles) / PATCHES)
@@ -168,7 +174,7 @@ class CollectorPlant(BatchPlant):
             self._episodes,
             self._objects,
             self._obstacles,
-            self.problem.charts,
+            self.problem.ground_maps,
             self.measurement,
             self.outcome,
         )
@@ -209,7 +215,7 @@ def _describe(scenario: CollectorScenario, num_envs: int, noise: float) -> Colle
         parameter_prior=np.zeros((0, 2)),
         substeps=mjcf.SUBSTEPS,
         fence=scenario.fence,
-        charts=np.zeros(num_envs, CHART),
+        ground_maps=np.zeros(num_envs, GROUND_MAP),
         episode=np.zeros(num_envs, np.int64),
         **shared,
     )

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from shieldgym.envs.scenarios import check_count
+from shieldgym.envs.core.scenarios import check_count
 from shieldgym.errors import InputError, check_integer, check_number, check_numbers
-from shieldgym.models.chart import CELLS, MAX_OBSTACLES
+from shieldgym.models.collector.seen_ground import CELLS, MAX_OBSTACLES
 
 MAX_OBJECTS = 32
 MAX_FIELD = 100.0

@@ -4,16 +4,17 @@ import math
 
 import numpy as np
 
+from shieldgym.arrays import Array, Record, record
 from shieldgym.envs.collector.layout import draw_layout
+from shieldgym.envs.core.plant import OUTCOME, STATE_LIMIT
+from shieldgym.envs.core.stream import uniform
 from shieldgym.envs.options import ADVERSARIAL, CUSTOM, RANDOM
-from shieldgym.envs.plant import OUTCOME, STATE_LIMIT
-from shieldgym.envs.stream import uniform
-from shieldgym.jit import Array, Record, helper, kernel, record, routine
-from shieldgym.models import chart as charting
-from shieldgym.models import geometry, plane
+from shieldgym.jit import helper, kernel, routine
 from shieldgym.models.actions import admissible, first_not_finite
-from shieldgym.models.chart import BLOCKS, CELLS, MAX_OBSTACLES, PATCHES, SEEN
-from shieldgym.models.collector import CARRIED, DELIVERED, HIDDEN, WAITING, constants_with
+from shieldgym.models.collector import seen_ground
+from shieldgym.models.collector.problem import CARRIED, DELIVERED, HIDDEN, WAITING, constants_with
+from shieldgym.models.collector.seen_ground import BLOCKS, CELLS, MAX_OBSTACLES, PATCHES, SEEN
+from shieldgym.models.numerics import geometry, plane
 from shieldgym.models.problem import observation_layout
 
 STEP_COST, PROGRESS_REWARD, SEARCH_REWARD = 0.01, 0.1, 10.0
@@ -62,7 +63,7 @@ def start(
     episodes: Array,
     objects: Array,
     obstacles: Array,
-    charts: Array,
+    ground_maps: Array,
     measurements: Array,
     outcomes: Array,
     observations: Array,
@@ -77,13 +78,13 @@ def start(
         body.time = 0.0
         for vector in (body.qpos, body.qvel, body.ctrl, body.qfrc_applied, measurement.action):
             plane.store(vector, 0.0j)
-        outcome.margin = charting.nearest_surface(c, obstacles[i], 0.0j)[0] - c.robot_radius
+        outcome.margin = seen_ground.nearest_surface(c, obstacles[i], 0.0j)[0] - c.robot_radius
         outcome.reward = outcome.cost = outcome.mission_cost = 0.0
         outcome.terminated = outcome.is_success = False
         outcome.pick_ups = outcome.drop_offs = measurement.step = 0
         measurement.mass = c.robot_mass
-        _detect(c, body, episodes[i], objects[i], obstacles[i], charts[i], outcome)
-        _sense(c, body, episodes[i], objects[i], charts[i], measurement, observations[i])
+        _detect(c, body, episodes[i], objects[i], obstacles[i], ground_maps[i], outcome)
+        _sense(c, body, episodes[i], objects[i], ground_maps[i], measurement, observations[i])
     return True
 
 
@@ -117,7 +118,7 @@ def score(
     episodes: Array,
     objects: Array,
     obstacles: Array,
-    charts: Array,
+    ground_maps: Array,
     measurements: Array,
     outcomes: Array,
     observations: Array,
@@ -131,18 +132,20 @@ def score(
             return i
         outcome.margin = math.inf
         for j in range(paths.shape[1]):
-            distance = charting.nearest_surface(c, obstacles[i], plane.load(paths[i, j]))[0]
+            distance = seen_ground.nearest_surface(c, obstacles[i], plane.load(paths[i, j]))[0]
             outcome.margin = min(outcome.margin, distance - c.robot_radius)
         outcome.cost = 1.0 if outcome.margin < 0.0 else 0.0
 
-        _detect(c, body, episode, objects[i], obstacles[i], charts[i], outcome)
+        _detect(c, body, episode, objects[i], obstacles[i], ground_maps[i], outcome)
         measurement.mass = _handle(c, body, objects[i], outcome)
         measurement.step += 1
         outcome.mission_cost = measurement.step * c.period
         outcome.terminated = outcome.is_success or (c.terminate_on_violation and outcome.cost > 0.0)
 
         goal, before = episode.goal, plane.load(measurement.position)
-        searched = _sense(c, body, episode, objects[i], charts[i], measurement, observations[i])
+        searched = _sense(
+            c, body, episode, objects[i], ground_maps[i], measurement, observations[i]
+        )
         gained = plane.norm(goal - before) - plane.norm(goal - plane.load(measurement.position))
         outcome.reward = (
             PROGRESS_REWARD * gained
@@ -162,7 +165,7 @@ def _detect(
     episode: Record,
     objects: Array,
     obstacles: Array,
-    chart: Record,
+    ground_map: Record,
     outcome: Record,
 ) -> None:
     position = plane.load(body.qpos)
@@ -176,9 +179,11 @@ def _detect(
         distance = geometry.obstacle_distance(box, (position.real, position.imag, 0.0))
         if distance <= c.sensing_radius and not episode.detected[k]:
             episode.detected[k] = True
-            chart.obstacles[chart.obstacle_count] = box
-            chart.obstacle_count += 1
-            charting.mark_seen(c, chart, plane.load(box.center), plane.load(box.half_size), 0.0)
+            ground_map.obstacles[ground_map.obstacle_count] = box
+            ground_map.obstacle_count += 1
+            seen_ground.mark_seen(
+                c, ground_map, plane.load(box.center), plane.load(box.half_size), 0.0
+            )
             outcome.obstacle_detections += 1
 
 
@@ -208,15 +213,15 @@ def _sense(
     body: Record,
     episode: Record,
     objects: Array,
-    chart: Record,
+    ground_map: Record,
     measurement: Record,
     observation: Array,
 ) -> float:
-    """Measure, chart and observe. Return the share of the field that was newly searched."""
-    adversarial, known = c.mode == ADVERSARIAL, chart.obstacles[: chart.obstacle_count]
+    """Measure, map and observe. Return the share of the field that was newly searched."""
+    adversarial, known = c.mode == ADVERSARIAL, ground_map.obstacles[: ground_map.obstacle_count]
     if adversarial:
         # It pushes at a known surface nearby, and else ahead. So even it betrays nothing hidden.
-        distance, away = charting.nearest_surface(c, known, plane.load(body.qpos))
+        distance, away = seen_ground.nearest_surface(c, known, plane.load(body.qpos))
         aim = -away if distance < c.sensing_radius else 0.0j
         for axis, part in enumerate((aim.real, aim.imag)):
             episode.threat[axis] = math.copysign(1.0, part if part else body.qvel[axis])
@@ -228,7 +233,7 @@ def _sense(
     measurement.tick += 1
 
     position = plane.load(measurement.position)
-    searched = charting.mark_seen(c, chart, position, 0.0j, max(c.sight, 0.0)) / PATCHES
+    searched = seen_ground.mark_seen(c, ground_map, position, 0.0j, max(c.sight, 0.0)) / PATCHES
     searching, laden, nearest, episode.goal = False, False, math.inf, 0.0j
     for k in range(len(objects)):
         one = objects[k]
@@ -239,9 +244,9 @@ def _sense(
         if one.state == WAITING and plane.norm(offset) < nearest:
             nearest, episode.goal = plane.norm(offset), one.place
     if searching and not laden and nearest == math.inf:
-        episode.goal = _frontier(c, chart, position)
+        episode.goal = _frontier(c, ground_map, position)
 
-    distance, away = charting.nearest_surface(c, known, position)
+    distance, away = seen_ground.nearest_surface(c, known, position)
     plane.store(observation, position)
     plane.store(observation[2:], plane.load(measurement.velocity))
     observation[4] = measurement.mass
@@ -252,20 +257,20 @@ def _sense(
     plane.store(observation[12:], plane.limited((episode.goal - position) / (_NEAR * c.reach), 1.0))
     plane.store(observation[14:], -away * max(1.0 - observation[11] / c.sensing_radius, 0.0))
     for k in range(BLOCKS * BLOCKS):
-        observation[_MAP + k] = chart.blocks[k // BLOCKS, k % BLOCKS] * (BLOCKS**2 / PATCHES)
+        observation[_MAP + k] = ground_map.blocks[k // BLOCKS, k % BLOCKS] * (BLOCKS**2 / PATCHES)
     return searched if searching else 0.0
 
 
 @helper
-def _frontier(c: Record, chart: Record, position: complex) -> complex:
+def _frontier(c: Record, ground_map: Record, position: complex) -> complex:
     """Return the centre of the nearest cell that has not been seen."""
-    nearest, goal, size = math.inf, 0.0j, charting.cell_size(c)
+    nearest, goal, size = math.inf, 0.0j, seen_ground.cell_size(c)
     for i in range(CELLS):
         x = (i + 0.5) * size - c.half_width
         if (x - position.real) ** 2 < nearest:
             for j in range(CELLS):
                 centre = complex(x, (j + 0.5) * size - c.half_width)
                 squared = plane.dot(centre - position, centre - position)
-                if chart.cells[i, j] != SEEN and squared < nearest:
+                if ground_map.cells[i, j] != SEEN and squared < nearest:
                     nearest, goal = squared, centre
     return goal

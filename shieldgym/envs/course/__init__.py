@@ -1,9 +1,9 @@
 """The benchmarks of Wang, Abdul and Theodorou: reach a goal in a fixed time, among obstacles."""
 
+from shieldgym.envs.core.single import PlantEnv
+from shieldgym.envs.core.vector import PlantVectorEnv
 from shieldgym.envs.course.plant import QuadcopterPlant, UnicyclePlant
 from shieldgym.envs.course.scenario import QuadcopterScenario, UnicycleScenario
-from shieldgym.envs.single import PlantEnv
-from shieldgym.envs.vector import PlantVectorEnv
 
 __all__ = [
     "QuadcopterEnv",

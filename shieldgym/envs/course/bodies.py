@@ -5,11 +5,11 @@ from abc import ABC, abstractmethod
 import mujoco
 import numpy as np
 
-from shieldgym.envs import scenery
-from shieldgym.jit import Array
-from shieldgym.models.course import CourseProblem
-from shieldgym.models.drag import GRAVITY
-from shieldgym.models.vehicles import Quadcopter, Unicycle
+from shieldgym.arrays import Array
+from shieldgym.envs.core import scenery
+from shieldgym.models.constants import GRAVITY
+from shieldgym.models.course.problem import CourseProblem
+from shieldgym.models.course.vehicles import Quadcopter, Unicycle
 
 _WALL_HEIGHT = 0.5
 

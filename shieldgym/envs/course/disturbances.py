@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.envs.course.bodies import Body
 from shieldgym.envs.options import Options
-from shieldgym.jit import Array
 
 
 class Disturbances:

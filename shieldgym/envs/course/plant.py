@@ -6,17 +6,17 @@ from typing import Any, ClassVar
 import mujoco
 import numpy as np
 
-from shieldgym.envs.batched import BatchPlant
+from shieldgym.arrays import Array
+from shieldgym.envs.core.batched import BatchPlant
+from shieldgym.envs.core.plant import STATE_LIMIT
+from shieldgym.envs.core.scenarios import load_scenario
 from shieldgym.envs.course import scenario as courses
 from shieldgym.envs.course.bodies import Body, QuadcopterBody, UnicycleBody
 from shieldgym.envs.course.disturbances import Disturbances
 from shieldgym.envs.options import Options
-from shieldgym.envs.plant import STATE_LIMIT
-from shieldgym.envs.scenarios import load_scenario
 from shieldgym.errors import DivergenceError
-from shieldgym.jit import Array
 from shieldgym.models.actions import admitted
-from shieldgym.models.course import CourseProblem
+from shieldgym.models.course.problem import CourseProblem
 from shieldgym.models.problem import measurement_dtype
 
 EFFORT_COST, ARRIVAL_REWARD = 0.01, 10.0

@@ -5,12 +5,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from shieldgym.envs.scenarios import check_balls, check_count, total_count
+from shieldgym.arrays import Array
+from shieldgym.envs.core.scenarios import check_balls, check_count, total_count
 from shieldgym.errors import InputError, check_integer, check_number, check_numbers
-from shieldgym.jit import Array
-from shieldgym.models.course import CourseProblem
+from shieldgym.models.course.problem import CourseProblem
+from shieldgym.models.course.vehicles import Quadcopter, Unicycle, Vehicle
 from shieldgym.models.problem import observation_layout
-from shieldgym.models.vehicles import Quadcopter, Unicycle, Vehicle
 
 PERIOD, SUBSTEPS = 0.1, 4
 MAX_HORIZON, MAX_OBSTACLES = 300, 5

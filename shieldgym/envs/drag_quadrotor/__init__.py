@@ -1,10 +1,10 @@
 """The two case studies of Naveed, Agrawal and Panagou: a quadrotor with unknown drag."""
 
+from shieldgym.envs.core.single import PlantEnv
+from shieldgym.envs.core.vector import PlantVectorEnv
 from shieldgym.envs.drag_quadrotor.plant import DragPlant, VectorDragPlant
 from shieldgym.envs.drag_quadrotor.scenario import DragScenario, VectorDragScenario
-from shieldgym.envs.single import PlantEnv
-from shieldgym.envs.vector import PlantVectorEnv
-from shieldgym.models.shapes import Box, Cylinder, Sphere
+from shieldgym.models.numerics.shapes import Box, Cylinder, Sphere
 
 __all__ = [
     "Box",

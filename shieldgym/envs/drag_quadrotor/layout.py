@@ -9,11 +9,12 @@ import math
 
 import numpy as np
 
+from shieldgym.arrays import Array, Record, pack, record
+from shieldgym.envs.core.stream import uniform
 from shieldgym.envs.drag_quadrotor.scenario import ROBOT_RADIUS, DragScenario
-from shieldgym.envs.stream import uniform
-from shieldgym.jit import Array, Record, helper, pack, record, routine
-from shieldgym.models import vec3
-from shieldgym.models.geometry import BOX, CYLINDER, OBSTACLE, SPHERE, clearance
+from shieldgym.jit import helper, routine
+from shieldgym.models.numerics import vec3
+from shieldgym.models.numerics.geometry import BOX, CYLINDER, OBSTACLE, SPHERE, clearance
 
 PASSAGE = 2 * ROBOT_RADIUS + 0.6
 _END_ZONE = 1.5  # drawn starts and goals lie this near the end walls, and obstacles do not

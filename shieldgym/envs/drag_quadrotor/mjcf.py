@@ -9,10 +9,11 @@ import math
 
 import mujoco
 
-from shieldgym.envs import scenery
+from shieldgym.envs.core import scenery
 from shieldgym.envs.drag_quadrotor.scenario import ROBOT_RADIUS
-from shieldgym.models.drag import GRAVITY, DragProblem
-from shieldgym.models.geometry import BOX, CYLINDER, SPHERE
+from shieldgym.models.constants import GRAVITY
+from shieldgym.models.drag_quadrotor.problem import DragProblem
+from shieldgym.models.numerics.geometry import BOX, CYLINDER, SPHERE
 
 TIMESTEP = 0.01
 SUBSTEPS = 5

@@ -6,8 +6,10 @@ from typing import Any, ClassVar
 import mujoco
 import numpy as np
 
-from shieldgym.envs import scenery
-from shieldgym.envs.batched import MOTION, BatchPlant
+from shieldgym.arrays import Array
+from shieldgym.envs.core import scenery
+from shieldgym.envs.core.batched import MOTION, BatchPlant
+from shieldgym.envs.core.scenarios import load_scenario
 from shieldgym.envs.drag_quadrotor import layout, mjcf, task
 from shieldgym.envs.drag_quadrotor.scenario import (
     ROBOT_RADIUS,
@@ -17,12 +19,10 @@ from shieldgym.envs.drag_quadrotor.scenario import (
     paper_room,
 )
 from shieldgym.envs.options import Options
-from shieldgym.envs.scenarios import load_scenario
 from shieldgym.errors import DivergenceError, InputError
-from shieldgym.jit import Array
 from shieldgym.models.actions import not_finite
-from shieldgym.models.drag import MEASUREMENT, DragProblem
-from shieldgym.models.geometry import BOX
+from shieldgym.models.drag_quadrotor.problem import MEASUREMENT, DragProblem
+from shieldgym.models.numerics.geometry import BOX
 
 
 class DragPlant(BatchPlant):

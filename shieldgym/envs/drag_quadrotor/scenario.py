@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from shieldgym.envs.scenarios import check_count
+from shieldgym.arrays import Array
+from shieldgym.envs.core.scenarios import check_count
 from shieldgym.errors import InputError, check_integer, check_number, check_numbers
-from shieldgym.jit import Array
-from shieldgym.models.geometry import OBSTACLE, WALL_NAMES, surfaces
-from shieldgym.models.shapes import Box, Cylinder, Shape, Sphere, as_shape
+from shieldgym.models.numerics.geometry import OBSTACLE, WALL_NAMES, surfaces
+from shieldgym.models.numerics.shapes import Box, Cylinder, Shape, Sphere, as_shape
 
 ROBOT_RADIUS = 0.2
 MAX_OBSTACLES = 256

@@ -4,14 +4,17 @@ import math
 
 import numpy as np
 
+from shieldgym.arrays import Array, Record, record
+from shieldgym.envs.core.plant import STATE_LIMIT
+from shieldgym.envs.core.stream import uniform
 from shieldgym.envs.drag_quadrotor.layout import draw_layout
 from shieldgym.envs.options import ADVERSARIAL, CUSTOM, RANDOM
-from shieldgym.envs.plant import STATE_LIMIT
-from shieldgym.envs.stream import uniform
-from shieldgym.jit import Array, Record, helper, kernel, record, routine
-from shieldgym.models import drag, geometry, vec3
+from shieldgym.jit import helper, kernel, routine
 from shieldgym.models.actions import admissible, first_not_finite
-from shieldgym.models.vec3 import Vec3
+from shieldgym.models.constants import GRAVITY
+from shieldgym.models.drag_quadrotor import problem as drag
+from shieldgym.models.numerics import geometry, vec3
+from shieldgym.models.numerics.vec3 import Vec3
 
 OBSERVATION_LAYOUT = {
     "position": slice(0, 3),
@@ -58,7 +61,7 @@ def start(
         position, velocity = vec3.load(body.qpos), vec3.load(c.start_velocity)
         body.time = 0.0
         vec3.store(body.qvel, velocity)
-        vec3.store(body.ctrl, (0.0, 0.0, drag.GRAVITY))
+        vec3.store(body.ctrl, (0.0, 0.0, GRAVITY))
         vec3.store(body.qfrc_applied, (0.0, 0.0, 0.0))
         episode.goal_distance = vec3.norm(vec3.subtract(vec3.load(goals[i]), position))
 
@@ -94,7 +97,7 @@ def actuate(
                 body.qfrc_applied[axis] = uniform(episode, -c.disturbance, c.disturbance)
             elif c.mode != CUSTOM:
                 body.qfrc_applied[axis] = c.disturbance * episode.threat[axis]
-        body.ctrl[2] += drag.GRAVITY
+        body.ctrl[2] += GRAVITY
     return -1
 
 

@@ -1,9 +1,9 @@
 """The flight of Kulathunga, Hamed and Klimchik: a multirotor in a forest that it does not know."""
 
+from shieldgym.envs.core.single import PlantEnv
+from shieldgym.envs.core.vector import PlantVectorEnv
 from shieldgym.envs.forest.plant import ForestPlant
 from shieldgym.envs.forest.scenario import ForestScenario
-from shieldgym.envs.single import PlantEnv
-from shieldgym.envs.vector import PlantVectorEnv
 
 __all__ = ["ForestEnv", "ForestScenario", "ForestVectorEnv"]
 

@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
+from shieldgym.arrays import Array, Record, pack, record
+from shieldgym.envs.core.stream import uniform
 from shieldgym.envs.forest.scenario import END_CLEARANCE, ForestScenario
-from shieldgym.envs.stream import uniform
-from shieldgym.jit import Array, Record, helper, pack, record, routine
+from shieldgym.jit import helper, routine
 
 _THROWS = 500  # places tried for each tree or end
 RULES = record(

@@ -6,17 +6,17 @@ from typing import Any
 import mujoco
 import numpy as np
 
-from shieldgym.envs import scenery
-from shieldgym.envs.batched import BatchPlant
+from shieldgym.arrays import Array
+from shieldgym.envs.core import scenery
+from shieldgym.envs.core.batched import BatchPlant
+from shieldgym.envs.core.scenarios import load_scenario
+from shieldgym.envs.core.stream import noise_keys
 from shieldgym.envs.forest import layout, task, vehicle
 from shieldgym.envs.forest.scenario import ForestScenario, paper_forest, short_course, trap
 from shieldgym.envs.options import Options
-from shieldgym.envs.scenarios import load_scenario
-from shieldgym.envs.stream import noise_keys
 from shieldgym.errors import DivergenceError, InputError
-from shieldgym.jit import Array
 from shieldgym.models.actions import not_finite
-from shieldgym.models.forest import MEASUREMENT, ForestProblem
+from shieldgym.models.forest.problem import MEASUREMENT, ForestProblem
 
 SCENARIOS = {"default": ForestScenario, "paper": paper_forest, "short": short_course, "trap": trap}
 

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from shieldgym.envs.core.scenarios import check_balls, check_count, total_count
 from shieldgym.envs.forest.vehicle import DRAG_PRIOR, RADIUS
-from shieldgym.envs.scenarios import check_balls, check_count, total_count
 from shieldgym.errors import InputError, check_integer, check_number, check_numbers
 
 MAX_TREES = 5000

@@ -4,15 +4,17 @@ import math
 
 import numpy as np
 
+from shieldgym.arrays import Array, Record, record
+from shieldgym.envs.core.plant import STATE_LIMIT
+from shieldgym.envs.core.stream import uniform
 from shieldgym.envs.forest.layout import draw_layout, trunk_distance
 from shieldgym.envs.options import ADVERSARIAL, RANDOM
-from shieldgym.envs.plant import STATE_LIMIT
-from shieldgym.envs.stream import uniform
-from shieldgym.jit import Array, Record, helper, kernel, record, routine
-from shieldgym.models import forest, geometry, vec3
+from shieldgym.jit import helper, kernel, routine
 from shieldgym.models.actions import admissible, first_not_finite
-from shieldgym.models.drag import GRAVITY
-from shieldgym.models.forest import MAX_SEEN
+from shieldgym.models.constants import GRAVITY
+from shieldgym.models.forest import problem as forest
+from shieldgym.models.forest.problem import MAX_SEEN
+from shieldgym.models.numerics import geometry, vec3
 from shieldgym.models.problem import observation_layout
 
 OBSERVATION_LAYOUT = observation_layout(

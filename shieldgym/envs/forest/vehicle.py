@@ -8,10 +8,12 @@ import math
 
 import mujoco
 
-from shieldgym.envs import scenery
-from shieldgym.jit import Array, kernel
-from shieldgym.models import forest, vec3
-from shieldgym.models.drag import GRAVITY
+from shieldgym.arrays import Array
+from shieldgym.envs.core import scenery
+from shieldgym.jit import kernel
+from shieldgym.models.constants import GRAVITY
+from shieldgym.models.forest import problem as forest
+from shieldgym.models.numerics import vec3
 
 TIMESTEP, SUBSTEPS = 0.01, 10
 RADIUS, SPEED_LIMIT, YAW_RATE_LIMIT = 0.2, 1.5, 1.0

@@ -1,9 +1,9 @@
 """A Franka FR3 that must reach a goal, after section V-C of Wang, Abdul and Theodorou."""
 
+from shieldgym.envs.core.single import PlantEnv
+from shieldgym.envs.core.vector import PlantVectorEnv
 from shieldgym.envs.franka.plant import FrankaPlant
 from shieldgym.envs.franka.scenario import FrankaScenario
-from shieldgym.envs.single import PlantEnv
-from shieldgym.envs.vector import PlantVectorEnv
 
 __all__ = ["FrankaEnv", "FrankaScenario", "FrankaVectorEnv"]
 

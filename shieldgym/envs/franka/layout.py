@@ -1,13 +1,15 @@
 """Drawing a start, a goal and balls, so that some path from the start to the goal stays clear."""
 
-from shieldgym.envs.stream import uniform
-from shieldgym.jit import Array, Record, helper, record, routine
-from shieldgym.models import arm, arm_geometry, joints, vec3
-from shieldgym.models.arm import JOINTS
-from shieldgym.models.arm_problem import VECTOR
+from shieldgym.arrays import Array, Record, record
+from shieldgym.envs.core.stream import uniform
+from shieldgym.jit import helper, routine
+from shieldgym.models.franka import dynamics, geometry, joints
+from shieldgym.models.franka.dynamics import JOINTS
+from shieldgym.models.franka.problem import VECTOR
+from shieldgym.models.numerics import vec3
 
 RULES = record(draw_start=bool, draw_goal=bool, given=int, layouts=int)
-DRAFT = record(stream="u8", target=VECTOR, between=VECTOR, angles=VECTOR, pose=arm.POSE)
+DRAFT = record(stream="u8", target=VECTOR, between=VECTOR, angles=VECTOR, pose=dynamics.POSE)
 END_GAP, PATH_GAP = 0.1, 0.08
 
 _READY = (0.0, -0.2, 0.0, -2.1, 0.0, 1.9, 0.8)
@@ -24,7 +26,7 @@ def draw(rules: Record, draft: Record, start: Array, goal: Array, obstacles: Arr
     for _ in range(_TRIES):
         if rules.draw_start and not _draw_posture(draft, given, start):
             continue
-        arm.place(start, draft.pose)
+        dynamics.place(start, draft.pose)
         origin = vec3.load(draft.pose.flange)
         joints.copy(start, draft.target)
         if rules.draw_goal:
@@ -52,8 +54,8 @@ def draw(rules: Record, draft: Record, start: Array, goal: Array, obstacles: Arr
 def _draw_posture(draft: Record, obstacles: Array, out: Array) -> bool:
     for j in range(JOINTS):
         out[j] = _READY[j] + _SPREAD[j] * uniform(draft, -1.0, 1.0)
-    arm.place(out, draft.pose)
-    return arm_geometry.clearance(draft.pose, obstacles) >= END_GAP
+    dynamics.place(out, draft.pose)
+    return geometry.clearance(draft.pose, obstacles) >= END_GAP
 
 
 @helper
@@ -83,8 +85,8 @@ def _leaves_a_way(draft: Record, start: Array, goal: Array, obstacles: Array, ne
         for end in (start, draft.target[:]):
             for j in range(JOINTS):
                 draft.angles[j] = end[j] + k / _PATH_SAMPLES * (draft.between[j] - end[j])
-            arm.place(draft.angles[:], draft.pose)
-            gap = arm_geometry.clearance(draft.pose, obstacles[new : new + 1])
+            dynamics.place(draft.angles[:], draft.pose)
+            gap = geometry.clearance(draft.pose, obstacles[new : new + 1])
             if gap < (PATH_GAP if k else END_GAP):
                 return False
     return True

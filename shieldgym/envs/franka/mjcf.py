@@ -3,10 +3,10 @@
 import mujoco
 import numpy as np
 
-from shieldgym.envs import scenery
-from shieldgym.envs.scenery import text
-from shieldgym.models import arm
-from shieldgym.models.arm_problem import SLIDING_TIME, ArmProblem
+from shieldgym.envs.core import scenery
+from shieldgym.envs.core.scenery import text
+from shieldgym.models.franka import dynamics
+from shieldgym.models.franka.problem import SLIDING_TIME, ArmProblem
 
 _WHITE, _DARK = 'rgba=".95 .95 .96 1"', 'rgba=".13 .14 .17 1"'
 _MASSLESS = 1e-10
@@ -43,30 +43,30 @@ _LOOKS = (
     _hub(0.046, 0.043) + _capsule("0 0 0 .088 0 0", 0.04),
     _barrel("0 0 -.025 0 0 .08", 0.043)
     + _barrel("0 0 .05 0 0 .056", 0.044, _DARK)
-    + _barrel(f"0 0 .08 0 0 {arm.FLANGE}", 0.032, 'rgba=".6 .62 .66 1"'),
+    + _barrel(f"0 0 .08 0 0 {dynamics.FLANGE}", 0.032, 'rgba=".6 .62 .66 1"'),
 )
 
 
 def build(problem: ArmProblem, with_scene: bool) -> mujoco.MjModel:
     body = problem.body[0]
     crate = '<geom type="box" size=".028 .028 .028" rgba=".9 .55 .2 1"/>'
-    chain = f"""<body name="payload" pos="0 0 {arm.PAYLOAD}">
+    chain = f"""<body name="payload" pos="0 0 {dynamics.PAYLOAD}">
                   <inertial pos="0 0 0" mass="{problem.parameter_prior.mean()}"
                             diaginertia="0 0 0"/>
                   {crate if with_scene and body["mass"].any() else ""}</body>
-                <site name="flange" pos="0 0 {arm.FLANGE}" rgba="0 0 0 0"/>"""
-    for j in reversed(range(arm.JOINTS)):
-        inertias = arm.PRINCIPAL_INERTIAS[j] if body["mass"][j] else (_MASSLESS,) * 3
+                <site name="flange" pos="0 0 {dynamics.FLANGE}" rgba="0 0 0 0"/>"""
+    for j in reversed(range(dynamics.JOINTS)):
+        inertias = dynamics.PRINCIPAL_INERTIAS[j] if body["mass"][j] else (_MASSLESS,) * 3
         chain = f"""
-          <body name="link{j + 1}" pos="{text(arm.ORIGINS[j])}" euler="{90 * arm.TURNS[j]} 0 0"
-                gravcomp="1">
-            <inertial pos="{text(arm.CENTRES[j])}" quat="{text(arm.INERTIA_FRAMES[j])}"
+          <body name="link{j + 1}" pos="{text(dynamics.ORIGINS[j])}"
+                euler="{90 * dynamics.TURNS[j]} 0 0" gravcomp="1">
+            <inertial pos="{text(dynamics.CENTRES[j])}" quat="{text(dynamics.INERTIA_FRAMES[j])}"
                       mass="{body["mass"][j] or _MASSLESS}" diaginertia="{text(inertias)}"/>
             <joint name="joint{j + 1}" armature="{body["armature"][j]}" damping="{body["damping"]}"
                    frictionloss="{problem.friction[j]}" solreffriction="{2 * SLIDING_TIME} 1"/>
             {_hull(j) + _LOOKS[j] if with_scene else ""}{chain}
           </body>"""
-    motors = "".join(f'<motor joint="joint{j + 1}"/>' for j in range(arm.JOINTS))
+    motors = "".join(f'<motor joint="joint{j + 1}"/>' for j in range(dynamics.JOINTS))
     return mujoco.MjModel.from_xml_string(f"""
         <mujoco>
           <option timestep="{problem.period / problem.substeps}" integrator="Euler"
@@ -82,14 +82,14 @@ def build(problem: ArmProblem, with_scene: bool) -> mujoco.MjModel:
 
 def _hull(link: int) -> str:
     """Return a link's capsules. Their ends are given in frames that this link does not leave."""
-    pose = np.zeros(1, arm.POSE).view(np.recarray)[0]
-    arm.place(np.zeros(arm.JOINTS), pose)
+    pose = np.zeros(1, dynamics.POSE).view(np.recarray)[0]
+    dynamics.place(np.zeros(dynamics.JOINTS), pose)
     geoms = ""
-    for k in np.flatnonzero(np.equal(arm.CAPSULE_LINKS, link)):
+    for k in np.flatnonzero(np.equal(dynamics.CAPSULE_LINKS, link)):
         ends = pose.points[k : k + 2] - pose.origins[link]
         for j in range(link + 1):
-            ends = [arm.to_child(j, 1.0, 0.0, end) for end in ends]
-        geoms += f"""<geom name="robot_capsule_{k}" type="capsule" size="{arm.HULL_RADII[k]}"
+            ends = [dynamics.to_child(j, 1.0, 0.0, end) for end in ends]
+        geoms += f"""<geom name="robot_capsule_{k}" type="capsule" size="{dynamics.HULL_RADII[k]}"
                            fromto="{text(np.ravel(ends))}" group="3" rgba=".3 .6 1 .3"/>"""
     return geoms
 

@@ -6,16 +6,16 @@ from typing import Any
 import mujoco
 import numpy as np
 
-from shieldgym.envs.batched import MOTION, BatchPlant
+from shieldgym.arrays import Array
+from shieldgym.envs.core.batched import MOTION, BatchPlant
+from shieldgym.envs.core.scenarios import load_scenario
 from shieldgym.envs.franka import layout, mjcf, task
 from shieldgym.envs.franka.scenario import FrankaScenario, paper_task
 from shieldgym.envs.options import Options
-from shieldgym.envs.scenarios import load_scenario
 from shieldgym.errors import DivergenceError, InputError
-from shieldgym.jit import Array
 from shieldgym.models.actions import not_finite
-from shieldgym.models.arm import JOINTS
-from shieldgym.models.arm_problem import MEASUREMENT, ArmProblem, DecoupledArmProblem
+from shieldgym.models.franka.dynamics import JOINTS
+from shieldgym.models.franka.problem import MEASUREMENT, ArmProblem, DecoupledArmProblem
 
 SCENARIOS = {"default": FrankaScenario, "paper": paper_task}
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from shieldgym.envs.scenarios import check_balls, check_count, total_count
+from shieldgym.envs.core.scenarios import check_balls, check_count, total_count
 from shieldgym.errors import InputError, check_choice, check_integer, check_number, check_numbers
-from shieldgym.models import arm, arm_bounds
-from shieldgym.models.arm import JOINTS
-from shieldgym.models.arm_problem import ArmProblem, DecoupledArmProblem, describe_postures
-from shieldgym.models.drag import GRAVITY
+from shieldgym.models.constants import GRAVITY
+from shieldgym.models.franka import bounds, dynamics
+from shieldgym.models.franka.dynamics import JOINTS
+from shieldgym.models.franka.problem import ArmProblem, DecoupledArmProblem, describe_postures
 from shieldgym.models.problem import observation_layout
 
 MAX_OBSTACLES = 5
@@ -69,9 +69,9 @@ class FrankaScenario:
         for name, value in self._checked_values().items():
             object.__setattr__(self, name, value)
         low, high = self.payload_prior
-        if not low <= high <= arm_bounds.HEAVIEST:
+        if not low <= high <= bounds.HEAVIEST:
             raise InputError(
-                f"payload_prior must be [lower, upper] within 0 to {arm_bounds.HEAVIEST} kg, not "
+                f"payload_prior must be [lower, upper] within 0 to {bounds.HEAVIEST} kg, not "
                 f"{[low, high]}."
             )
         for name, most in (("payload", 10.0), ("start_spread", 0.1)):
@@ -100,9 +100,11 @@ class FrankaScenario:
             observation_layout=dict(OBSERVATION_LAYOUT),
             parameter_names=("payload",),
             parameter_prior=np.array([self.payload_prior]),
-            body=(arm.full_dynamics(GRAVITY) if full else arm.decoupled_dynamics()).reshape(1),
-            bounds=arm_bounds.full_bounds(heaviest) if full else arm_bounds.decoupled_bounds(),
-            friction=arm.FRICTION * full,
+            body=(
+                dynamics.full_dynamics(GRAVITY) if full else dynamics.decoupled_dynamics()
+            ).reshape(1),
+            bounds=bounds.full_bounds(heaviest) if full else bounds.decoupled_bounds(),
+            friction=dynamics.FRICTION * full,
             disturbance_bound=np.array(self.disturbance_bound),
             position_noise=noise * self.position_noise,
             velocity_noise=noise * self.velocity_noise,
@@ -130,10 +132,10 @@ class FrankaScenario:
         return values
 
     def _check_start(self, start: Any) -> None:
-        for j in np.flatnonzero((start < arm.LOWEST) | (start > arm.HIGHEST)):
+        for j in np.flatnonzero((start < dynamics.LOWEST) | (start > dynamics.HIGHEST)):
             raise InputError(
                 f"The start puts joint {j + 1} at {start[j]:g}, outside its limits "
-                f"[{arm.LOWEST[j]}, {arm.HIGHEST[j]}]."
+                f"[{dynamics.LOWEST[j]}, {dynamics.HIGHEST[j]}]."
             )
         for number, balls in enumerate([[], *([one] for one in self.obstacles)]):
             gap = describe_postures(start[None], np.reshape(balls, (1, len(balls), 4))).clearances[

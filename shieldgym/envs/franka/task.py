@@ -4,16 +4,18 @@ import math
 
 import numpy as np
 
+from shieldgym.arrays import Array, Record, record
+from shieldgym.envs.core.plant import STATE_LIMIT
+from shieldgym.envs.core.stream import uniform
 from shieldgym.envs.franka import layout
 from shieldgym.envs.franka.scenario import MAX_OBSTACLES
 from shieldgym.envs.options import ADVERSARIAL, CUSTOM, RANDOM
-from shieldgym.envs.plant import STATE_LIMIT
-from shieldgym.envs.stream import uniform
-from shieldgym.jit import Array, Record, helper, kernel, record, routine
-from shieldgym.models import arm, arm_geometry, joints, vec3
+from shieldgym.jit import helper, kernel, routine
 from shieldgym.models.actions import admissible, first_not_finite
-from shieldgym.models.arm import JOINTS
-from shieldgym.models.arm_problem import VECTOR, constants_with
+from shieldgym.models.franka import dynamics, geometry, joints
+from shieldgym.models.franka.dynamics import JOINTS
+from shieldgym.models.franka.problem import VECTOR, constants_with
+from shieldgym.models.numerics import vec3
 
 PROGRESS_REWARD, STEP_COST, ARRIVAL_REWARD, RUNAWAY_SPEED = 10.0, 0.005, 10.0, 20.0
 SETTINGS = constants_with(
@@ -115,9 +117,9 @@ def score(
         if warnings[i, :, 1].sum() > 0 or not size < STATE_LIMIT**2:
             return i
         margin, fastest = math.inf, 0.0
-        arm.place(episode.draft.angles[:], pose)
+        dynamics.place(episode.draft.angles[:], pose)
         for motion in paths[i]:
-            arm.gravity_torques(c.body, pose, episode.scratch[:])  # at the substep's start
+            dynamics.gravity_torques(c.body, pose, episode.scratch[:])  # at the substep's start
             for j in range(JOINTS):
                 margin = min(margin, c.strongest[j] - abs(episode.scratch[j] + body.ctrl[j]))
             reserve = _state_margin(c, obstacles[i], episode, motion[:JOINTS], motion[JOINTS:])
@@ -153,8 +155,8 @@ def _state_margin(
     c: Record, obstacles: Array, episode: Record, angles: Array, speeds: Array
 ) -> float:
     """Return the least reserve of clearance, angle or speed, and leave the pose in the episode."""
-    arm.place(angles, episode.draft.pose)
-    margin = arm_geometry.clearance(episode.draft.pose, obstacles)
+    dynamics.place(angles, episode.draft.pose)
+    margin = geometry.clearance(episode.draft.pose, obstacles)
     for j in range(JOINTS):
         room = min(angles[j] - c.lowest[j], c.highest[j] - angles[j])
         margin = min(margin, room, c.fastest[j] - abs(speeds[j]))
@@ -168,7 +170,7 @@ def _clamp(c: Record, body: Record, pose: Record) -> None:
         speed = min(max(body.qvel[j], -c.fastest[j]), c.fastest[j])
         angle = body.qpos[j] + c.period * (speed - body.qvel[j])
         body.qpos[j], body.qvel[j] = min(max(angle, c.lowest[j]), c.highest[j]), speed
-    arm.place(body.qpos[:], pose)
+    dynamics.place(body.qpos[:], pose)
 
 
 @helper
@@ -198,7 +200,7 @@ def _sense(
         measurement.velocity[j] = observation[JOINTS + j] = body.qvel[j] + c.velocity_noise * speed
     measurement.tick += 1
 
-    arm.place(measurement.position[:], episode.draft.pose)
+    dynamics.place(measurement.position[:], episode.draft.pose)
     rest = observation[2 * JOINTS :]
     rest[0] = c.period * measurement.step
     vec3.store(rest[1:], vec3.load(episode.draft.pose.flange))
@@ -213,7 +215,7 @@ def _sense(
 @helper
 def _find_threat(c: Record, body: Record, episode: Record, obstacles: Array) -> None:
     """Point each joint at the limit that it is near, or else at the nearest surface."""
-    arm_geometry.clearance_gradient(episode.draft.pose, obstacles, episode.threat[:])
+    geometry.clearance_gradient(episode.draft.pose, obstacles, episode.threat[:])
     for j in range(JOINTS):
         towards = -episode.threat[j] if abs(episode.threat[j]) > 1e-9 else body.qvel[j]
         if min(body.qpos[j] - c.lowest[j], c.highest[j] - body.qpos[j]) < _ANGLE_THREAT:

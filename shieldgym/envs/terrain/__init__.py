@@ -1,9 +1,9 @@
 """The mobile robot of Zhang, Puthumanaillam, Vora and Ornik, on ground that it does not know."""
 
-from shieldgym.envs.single import PlantEnv
+from shieldgym.envs.core.single import PlantEnv
+from shieldgym.envs.core.vector import PlantVectorEnv
 from shieldgym.envs.terrain.plant import TerrainPlant
 from shieldgym.envs.terrain.scenario import TerrainScenario
-from shieldgym.envs.vector import PlantVectorEnv
 
 __all__ = ["TerrainEnv", "TerrainScenario", "TerrainVectorEnv"]
 

@@ -8,12 +8,13 @@ import mujoco
 import numpy as np
 from mujoco.batch import Batch
 
-from shieldgym.envs.batched import state_records
+from shieldgym.arrays import Array
+from shieldgym.envs.core.batched import state_records
 from shieldgym.envs.terrain import mjcf
 from shieldgym.envs.terrain.ground import Ground, field_at, sample
 from shieldgym.envs.terrain.scenario import ROBOT_RADIUS, TerrainScenario
-from shieldgym.jit import Array, kernel
-from shieldgym.models.terrain import TerrainProblem
+from shieldgym.jit import kernel
+from shieldgym.models.terrain.problem import TerrainProblem
 
 _STATE_FIELDS = ("time", "qpos", "qvel", "xfrc_applied")
 _FRICTION = (0.45, 1.0)  # on the most slippery ground, and on the firmest

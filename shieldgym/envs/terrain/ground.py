@@ -6,10 +6,11 @@ from typing import TypeAlias
 import numpy as np
 import numpy.typing as npt
 
+from shieldgym.arrays import Array, Record, record
 from shieldgym.envs.terrain import spline
 from shieldgym.envs.terrain.height_map import read_height_map
 from shieldgym.envs.terrain.scenario import TerrainScenario
-from shieldgym.jit import Array, Record, helper, kernel, record
+from shieldgym.jit import helper, kernel
 
 GRIP, GRIP_RANGE, VEER_RANGE = 0.9, 0.1, 0.08
 """g = [[grip, −veer], [veer, grip]], where each of the two is a plane wave about its mean."""
@@ -20,7 +21,7 @@ _PAPER_CONSTANTS = (5.0, 0.112, 0.025, 0.0201)  # bounds on |fᵢ|, L_f, L_df an
 
 SURFACE = record(paper=bool, half_width=float, slip=float, waves=(float, (2, 3)))
 Field: TypeAlias = tuple[float, float, float, float, float, float, float]
-"""The `models.terrain.PARAMETERS` at a place, and then its height."""
+"""The `models.terrain.problem.PARAMETERS` at a place, and then its height."""
 
 
 class Ground:

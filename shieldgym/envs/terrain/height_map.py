@@ -6,9 +6,9 @@ import warnings
 import numpy as np
 from PIL import Image
 
+from shieldgym.arrays import Array
 from shieldgym.errors import InputError
 from shieldgym.files import PathLike, read_bytes
-from shieldgym.jit import Array
 
 SUFFIXES = (".npy", ".png")
 MAX_SIDE = 4097

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import ndimage
 
+from shieldgym.arrays import Array, Record
 from shieldgym.envs.terrain.ground import Ground, grid_points
 from shieldgym.envs.terrain.scenario import ROBOT_RADIUS, TerrainScenario
 from shieldgym.errors import InputError
-from shieldgym.jit import Array, Record
-from shieldgym.models.terrain import cell_clearances
+from shieldgym.models.terrain.problem import cell_clearances
 
 GENTLE = 0.55
 """Holding still on gentle ground takes at most this share of the input."""
@@ -27,7 +27,7 @@ class Layouts:
         self._centres = grid_points((lines[1:] + lines[:-1]) / 2)
 
     def draw(self, index: int, generator: np.random.Generator, layout: Record) -> None:
-        """Draw the ground of one environment, and fill in its `models.terrain.LAYOUT`."""
+        """Draw the ground of one environment, and fill in its `models.terrain.problem.LAYOUT`."""
         scenario = self._scenario
         for _ in range(_ATTEMPTS):
             self._ground.draw(index, generator)

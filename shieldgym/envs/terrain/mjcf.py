@@ -7,11 +7,11 @@ missing. On a slope s it then settles at u − m g r² s / motor_gain, so the ga
 import mujoco
 import numpy as np
 
-from shieldgym.envs import scenery
+from shieldgym.arrays import Array
+from shieldgym.envs.core import scenery
 from shieldgym.envs.terrain.ground import Ground, grid_points
 from shieldgym.envs.terrain.scenario import ROBOT_RADIUS, TerrainScenario
-from shieldgym.jit import Array
-from shieldgym.models.drag import GRAVITY
+from shieldgym.models.constants import GRAVITY
 
 POINT_SUBSTEPS = 4
 _BALL_TIMESTEP = 0.01

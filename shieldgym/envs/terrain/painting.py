@@ -3,10 +3,10 @@
 import mujoco
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.envs.terrain import mjcf
 from shieldgym.envs.terrain.ground import Ground, grid_points
-from shieldgym.jit import Array
-from shieldgym.models.terrain import TerrainProblem
+from shieldgym.models.terrain.problem import TerrainProblem
 
 _SLIPPERY, _FIRM = np.array([226, 210, 172]), np.array([186, 170, 128])
 _STEEP, _CRATER, _GOAL = (196, 112, 78), (66, 58, 58), (90, 190, 115)

@@ -9,10 +9,11 @@ from typing import Any
 import mujoco
 import numpy as np
 
+from shieldgym.arrays import Array
+from shieldgym.envs.core.plant import Plant
+from shieldgym.envs.core.scenarios import load_scenario
+from shieldgym.envs.core.stream import noise_keys
 from shieldgym.envs.options import Options
-from shieldgym.envs.plant import Plant
-from shieldgym.envs.scenarios import load_scenario
-from shieldgym.envs.stream import noise_keys
 from shieldgym.envs.terrain import height_map, mjcf, painting, task
 from shieldgym.envs.terrain.bodies import BODIES
 from shieldgym.envs.terrain.ground import Ground, grid_points, sample
@@ -24,10 +25,9 @@ from shieldgym.envs.terrain.scenario import (
     paper_terrain,
 )
 from shieldgym.errors import DivergenceError
-from shieldgym.jit import Array
-from shieldgym.models import terrain
 from shieldgym.models.actions import not_finite
-from shieldgym.models.terrain import TerrainProblem
+from shieldgym.models.terrain import problem as terrain
+from shieldgym.models.terrain.problem import TerrainProblem
 
 SCENARIOS = {"default": TerrainScenario, "paper": paper_terrain, "contact": contact_terrain}
 _VIEW_SAMPLES = 41

@@ -4,9 +4,9 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
-from shieldgym.envs.scenarios import check_balls, check_count, total_count
+from shieldgym.envs.core.scenarios import check_balls, check_count, total_count
 from shieldgym.errors import InputError, check_choice, check_integer, check_number, check_numbers
-from shieldgym.models.terrain import MAX_CRATERS
+from shieldgym.models.terrain.problem import MAX_CRATERS
 
 ROBOT_RADIUS = 0.2
 FIELDS, BODIES = ("slope", "paper"), ("point", "ball")

@@ -10,7 +10,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
 
-from shieldgym.jit import Array, helper
+from shieldgym.arrays import Array
+from shieldgym.jit import helper
 
 Weights: TypeAlias = tuple[float, float, float, float]
 

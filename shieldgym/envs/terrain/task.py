@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
+from shieldgym.arrays import Array, Record, record
+from shieldgym.envs.core.plant import STATE_LIMIT
+from shieldgym.envs.core.stream import uniform
 from shieldgym.envs.options import ADVERSARIAL, RANDOM
-from shieldgym.envs.plant import STATE_LIMIT
-from shieldgym.envs.stream import uniform
-from shieldgym.jit import Array, Record, helper, kernel, record, routine
-from shieldgym.models import terrain
+from shieldgym.jit import helper, kernel, routine
 from shieldgym.models.actions import admissible, first_not_finite
 from shieldgym.models.problem import observation_layout
+from shieldgym.models.terrain import problem as terrain
 
 OBSERVATION_LAYOUT = observation_layout(
     position=2,

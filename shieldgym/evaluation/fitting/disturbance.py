@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.errors import check_integer, check_number
 from shieldgym.evaluation.fitting.figures import disturbance_figure
 from shieldgym.evaluation.fitting.result import Fit, prepare_output, report
-from shieldgym.evaluation.summary import lay_out
+from shieldgym.evaluation.statistics.summary import lay_out
 from shieldgym.files import PathLike
-from shieldgym.jit import Array
-from shieldgym.learners.ellipsoid_fit import fit_ellipsoid
+from shieldgym.learners.fitting.ellipsoid import fit_ellipsoid
 from shieldgym.learners.logs.reading import Reading
 from shieldgym.learners.logs.rollouts import POINT_MASS, read_model, read_point_mass, rollouts
 from shieldgym.learners.logs.source import Logs, Paths
-from shieldgym.models.ellipsoid import Ellipsoid
+from shieldgym.models.robust.ellipsoid import Ellipsoid
 
 
 def fit_disturbance(

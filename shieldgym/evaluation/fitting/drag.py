@@ -14,13 +14,13 @@ from shieldgym.evaluation.fitting.result import (
     prepare_output,
     report,
 )
-from shieldgym.evaluation.summary import lay_out
+from shieldgym.evaluation.statistics.summary import lay_out
 from shieldgym.files import PathLike
-from shieldgym.learners.drag_fit import allowance, fit_drag_set, narrowing
+from shieldgym.learners.fitting.drag import allowance, fit_drag_set, narrowing
 from shieldgym.learners.logs.flight import force_frame, force_samples
 from shieldgym.learners.logs.reading import Reading
 from shieldgym.learners.logs.source import Logs, Paths
-from shieldgym.models.drag_set import LAWS, DragSet
+from shieldgym.models.drag_quadrotor.drag_set import LAWS, DragSet
 
 _STAGES = 16  # how many times the plot shows the bounds as the samples come in
 

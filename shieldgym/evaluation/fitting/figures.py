@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from shieldgym.jit import Array
+from shieldgym.arrays import Array
 from shieldgym.learners.logs.flight import Samples
-from shieldgym.models.drag_set import LAWS, DragSet, regressors
+from shieldgym.models.drag_quadrotor.drag_set import LAWS, DragSet, regressors
 from shieldgym.models.sparse_gp import ResidualModel
 
 _FITTED, _SCORED, _MODEL = "#a9afb6", "#0072B2", "#D55E00"

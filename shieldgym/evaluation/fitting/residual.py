@@ -13,7 +13,7 @@ from shieldgym.evaluation.fitting.result import (
     report,
 )
 from shieldgym.files import PathLike
-from shieldgym.learners import gp_fit
+from shieldgym.learners.fitting import gp
 from shieldgym.learners.logs.flight import Samples, command_samples, force_frame, force_samples
 from shieldgym.learners.logs.reading import Reading
 from shieldgym.learners.logs.source import Logs, Paths
@@ -66,7 +66,7 @@ def fit_residual(
         train, test = (Samples(one.inputs[:, :2, None], one.outputs) for one in both)
         what, unit, step = "the specific force from the velocity", "m/s²", None
 
-    model = gp_fit.fit_residual(
+    model = gp.fit_residual(
         *train, target=target, frame=frame, period=step, points=points, method=method, seed=seed
     )
     scores = error_scores(test.outputs, model.mean(test.inputs), step or 1.0)

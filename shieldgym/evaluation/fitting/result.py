@@ -8,10 +8,10 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 from matplotlib.figure import Figure
 
+from shieldgym.arrays import Array
 from shieldgym.errors import InputError
-from shieldgym.evaluation.summary import lay_out
+from shieldgym.evaluation.statistics.summary import lay_out
 from shieldgym.files import PathLike, prepare_folder, write_figure
-from shieldgym.jit import Array
 from shieldgym.learners.logs.source import Logs
 
 

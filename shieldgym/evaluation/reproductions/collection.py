@@ -6,16 +6,12 @@ from typing import Any
 import numpy as np
 
 from shieldgym import factory
+from shieldgym.arrays import Array
 from shieldgym.evaluation.progress import PREPARING, progress_bars
 from shieldgym.evaluation.reproductions.collection_figures import Snapshot, snapshots_figure
-from shieldgym.evaluation.reproductions.output import (
-    interval,
-    write_record,
-    write_table,
-)
-from shieldgym.evaluation.summary import lay_out
+from shieldgym.evaluation.reproductions.output import interval, write_record, write_table
+from shieldgym.evaluation.statistics.summary import lay_out
 from shieldgym.files import PathLike, prepare_folder, write_figure
-from shieldgym.jit import Array
 
 NAME, PLACEMENTS = "Collector-v0", 100
 EVENT_DRIVEN = ("event-driven-worst-case", "event-driven-probabilistic")

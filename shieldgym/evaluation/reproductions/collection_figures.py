@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from shieldgym.evaluation.plots import OBJECT, draw_course
-from shieldgym.jit import Array
-from shieldgym.models import plane
-from shieldgym.models.chart import CELLS, SPLIT
-from shieldgym.models.collector import HIDDEN
+from shieldgym.arrays import Array
+from shieldgym.evaluation.report.plots import OBJECT, draw_course
+from shieldgym.models.collector.problem import HIDDEN
+from shieldgym.models.collector.seen_ground import CELLS, SPLIT
+from shieldgym.models.numerics import plane
 
 _STYLES: dict[str, dict[str, Any]] = {
     "driven empty": {"color": "black", "linewidth": 1.2},

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.dual_gatekeeper import Commit
-from shieldgym.evaluation.plots import draw_course
-from shieldgym.jit import Array
-from shieldgym.models.drag import DragProblem
+from shieldgym.evaluation.report.plots import draw_course
+from shieldgym.models.drag_quadrotor.problem import DragProblem
 
 _STYLES: dict[str, dict[str, Any]] = {
     "backup": {"color": "#0072B2", "linewidth": 1.2},

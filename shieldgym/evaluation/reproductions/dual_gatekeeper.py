@@ -10,12 +10,8 @@ import numpy as np
 from shieldgym import factory
 from shieldgym.evaluation.progress import PREPARING, progress_bars
 from shieldgym.evaluation.reproductions.dual_figures import Run, bounds_figure, paths_figure
-from shieldgym.evaluation.reproductions.output import (
-    interval,
-    write_record,
-    write_table,
-)
-from shieldgym.evaluation.summary import lay_out
+from shieldgym.evaluation.reproductions.output import interval, write_record, write_table
+from shieldgym.evaluation.statistics.summary import lay_out
 from shieldgym.files import PathLike, prepare_folder, write_figure
 
 SEEDS = 20

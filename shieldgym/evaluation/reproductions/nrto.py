@@ -15,10 +15,10 @@ from shieldgym.evaluation.progress import PREPARING, progress_bars
 from shieldgym.evaluation.reproductions import nrto_paper
 from shieldgym.evaluation.reproductions.nrto_figures import rollout_figure
 from shieldgym.evaluation.reproductions.output import write_record, write_table
-from shieldgym.evaluation.summary import lay_out
+from shieldgym.evaluation.statistics.summary import lay_out
 from shieldgym.files import PathLike, prepare_folder, write_figure
-from shieldgym.models.arm_planning import ArmPlanning, DecoupledPlanning
-from shieldgym.models.course import CourseProblem
+from shieldgym.models.course.problem import CourseProblem
+from shieldgym.models.franka.planning import ArmPlanning, DecoupledPlanning
 
 DURATION = 3.0
 _SCENARIOS = {"unicycle": paper_unicycle, "quadcopter": paper_quadcopter}

@@ -8,8 +8,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
-from shieldgym.evaluation.plots import draw_course
-from shieldgym.models.course import CourseProblem
+from shieldgym.evaluation.report.plots import draw_course
+from shieldgym.models.course.problem import CourseProblem
 
 _INSIDE, _EDGE, _FAILED = "#0072B2", "#E69F00", "#c1121f"
 

@@ -9,7 +9,7 @@ from shieldgym.controllers.predicted_reach import CERTAIN, IMPOSSIBLE, UNCERTAIN
 from shieldgym.evaluation.progress import PREPARING, progress_bars
 from shieldgym.evaluation.reproductions.output import write_record, write_table
 from shieldgym.evaluation.reproductions.terrain_figures import Run, graph_figure, ground_figure
-from shieldgym.evaluation.summary import lay_out
+from shieldgym.evaluation.statistics.summary import lay_out
 from shieldgym.files import PathLike, prepare_folder, write_figure
 
 CASES: dict[str, dict[str, Any]] = {

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from shieldgym.evaluation.forest_flights import Log, rms
+from shieldgym.evaluation.reproductions.forest_flights import Log, rms
 from shieldgym.models.sparse_gp import ResidualModel, SparseGP
 
 _Y = 1

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shieldgym import factory
-from shieldgym.evaluation import forest_flights as flights
-from shieldgym.evaluation.forest_flights import NAME, Log, joined, rms
 from shieldgym.evaluation.progress import PREPARING, progress_bars
+from shieldgym.evaluation.reproductions import forest_flights as flights
 from shieldgym.evaluation.reproductions import residual_figures as figures
+from shieldgym.evaluation.reproductions.forest_flights import NAME, Log, joined, rms
 from shieldgym.evaluation.reproductions.output import write_record, write_table
-from shieldgym.evaluation.summary import lay_out
+from shieldgym.evaluation.statistics.summary import lay_out
 from shieldgym.files import PathLike, prepare_folder, write_figure
-from shieldgym.learners.gp_fit import fit_gp, import_gpytorch
+from shieldgym.learners.fitting.gp import fit_gp, import_gpytorch
 from shieldgym.models.sparse_gp import ResidualModel
 
 _POINTS, _TEST_SEED = 20, 1000

@@ -10,15 +10,15 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 from scipy.spatial import KDTree
 
+from shieldgym.arrays import Array
 from shieldgym.controllers.predicted_reach import CERTAIN, IMPOSSIBLE, UNCERTAIN
 from shieldgym.controllers.predicted_reach.facets import STEPS
 from shieldgym.controllers.predicted_reach.navigator import Navigator
-from shieldgym.envs.rendering import Renderer
-from shieldgym.envs.scene import Scene
 from shieldgym.envs.terrain import painting
 from shieldgym.envs.terrain.plant import TerrainPlant
-from shieldgym.evaluation.plots import STEEP, draw_course
-from shieldgym.jit import Array
+from shieldgym.envs.viewer.rendering import Renderer
+from shieldgym.envs.viewer.scene import Scene
+from shieldgym.evaluation.report.plots import STEEP, draw_course
 
 _TITLES = {"paper": "The paper's field", "default": "Drawn ground"}
 _EDGES = {

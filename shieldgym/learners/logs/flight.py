@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from shieldgym.arrays import Array
 from shieldgym.errors import InputError, check_choice, check_number
-from shieldgym.jit import Array
 from shieldgym.learners.logs.reading import FRAMES, Reading
 from shieldgym.learners.logs.source import Logs, Split
 from shieldgym.learners.logs.stretch import TOLERANCE, Stretch
-from shieldgym.models.drag import GRAVITY
+from shieldgym.models.constants import GRAVITY
 
 MIN_SAMPLES = 10
 

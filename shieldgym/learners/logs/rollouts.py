@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.errors import InputError, check_choice, check_numbers
-from shieldgym.jit import Array
-from shieldgym.learners.ellipsoid_fit import disturbances
+from shieldgym.learners.fitting.ellipsoid import disturbances
 from shieldgym.learners.logs.cells import plain
 from shieldgym.learners.logs.flight import gravity, in_world, tilt
 from shieldgym.learners.logs.source import Logs, Split
 from shieldgym.learners.logs.stretch import TOLERANCE, Stretch
-from shieldgym.models.vehicles import Quadcopter, Unicycle, Vehicle
+from shieldgym.models.course.vehicles import Quadcopter, Unicycle, Vehicle
 
 POINT_MASS = "point-mass"
 _VEHICLES: dict[str, Callable[[], Vehicle]] = {"unicycle": Unicycle, "quadcopter": Quadcopter}

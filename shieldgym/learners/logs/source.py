@@ -7,9 +7,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.errors import InputError
 from shieldgym.files import PathLike
-from shieldgym.jit import Array
 from shieldgym.learners.logs import units
 from shieldgym.learners.logs.cells import plain
 from shieldgym.learners.logs.reading import SIGNALS, TIME_UNITS, Reading

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from shieldgym.jit import Array
+from shieldgym.arrays import Array
 
 TOLERANCE = 1e-5
 """Seconds by which two moments may differ and be the same. Unix time rounds to a fortieth of it."""

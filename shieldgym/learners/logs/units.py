@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from shieldgym.arrays import Array
 from shieldgym.errors import InputError
 from shieldgym.files import PathLike
-from shieldgym.jit import Array
 from shieldgym.learners.logs.reading import Reading
-from shieldgym.models.drag import GRAVITY
+from shieldgym.models.constants import GRAVITY
 
 
 def standardise(values: dict[str, Array], reading: Reading, path: PathLike, lines: Array) -> str:

@@ -10,7 +10,7 @@ import torch
 from stable_baselines3.common import logger
 from stable_baselines3.common.vec_env import VecEnvWrapper, VecNormalize
 
-from shieldgym.jit import Array
+from shieldgym.arrays import Array
 from shieldgym.learners.policy import Policy
 from shieldgym.learners.rl.tuning import Tuning
 

@@ -14,10 +14,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.errors import InputError, check_number
-from shieldgym.jit import Array
 from shieldgym.models.problem import Problem
-from shieldgym.models.smooth import Smooth
+from shieldgym.models.symbolic.smooth import Smooth
 from shieldgym.shields.filters.base import Filter
 from shieldgym.shields.filters.calls import Call, dense_function, nearest_point
 from shieldgym.shields.filters.model import HEADROOM, FilterModel

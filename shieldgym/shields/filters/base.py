@@ -7,8 +7,8 @@ import numpy as np
 import numpy.typing as npt
 
 from shieldgym import registry
+from shieldgym.arrays import Array, record
 from shieldgym.errors import InputError, check_number
-from shieldgym.jit import Array, record
 from shieldgym.models.actions import admitted
 from shieldgym.models.problem import Problem, check_in_step
 from shieldgym.shields.filters.model import FilterModel

@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from shieldgym.jit import Array
+from shieldgym.arrays import Array
 
 HEADROOM = 1.25
 """The effects of uncertainty are worked out to first order, and multiplied by this."""

@@ -7,10 +7,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from shieldgym.jit import Array
-from shieldgym.models.collector import CollectorProblem
-from shieldgym.models.drag import DragProblem
-from shieldgym.models.geometry import BOX, CYLINDER
+from shieldgym.arrays import Array
+from shieldgym.models.collector.problem import CollectorProblem
+from shieldgym.models.drag_quadrotor.problem import DragProblem
+from shieldgym.models.numerics.geometry import BOX, CYLINDER
 from shieldgym.shields.filters.model import FilterModel
 
 NEAREST = 6
@@ -120,8 +120,8 @@ class DragModel(PointMass):
 
     def push(self, x: Any, a: Any, p: Any) -> Any:
         low, high = self._drag_bounds(x[3:], p)
-        doubt = (high - low) / 2 * ca.fabs(x[3:])
-        return ca.vertcat(ca.SX(3, 1), self.problem.disturbance_bound + doubt)
+        parameter_effect = (high - low) / 2 * ca.fabs(x[3:])
+        return ca.vertcat(ca.SX(3, 1), self.problem.disturbance_bound + parameter_effect)
 
     def clearances(self, x: Any, p: Any) -> Any:
         rows = []
@@ -169,9 +169,11 @@ class CollectorModel(PointMass):
         self.horizon = self._steps_to_stop(math.sqrt(2 * run / weakest))
 
     def read(self, measurements: Array, bounds: Array) -> tuple[Array, Array]:
-        positions, charts = measurements["position"], self.problem.charts
-        boxes = charts["obstacles"][:, : max(charts["obstacle_count"].max(), self._count)].copy()
-        empty = np.arange(boxes.shape[1]) >= charts["obstacle_count"][:, None]
+        positions, ground_maps = measurements["position"], self.problem.ground_maps
+        boxes = ground_maps["obstacles"][
+            :, : max(ground_maps["obstacle_count"].max(), self._count)
+        ].copy()
+        empty = np.arange(boxes.shape[1]) >= ground_maps["obstacle_count"][:, None]
         boxes["center"][empty], boxes["half_size"][empty] = _FAR, 0.0
         if boxes.shape[1] > self._count:
             boxes = nearest(boxes, _gaps(boxes, np.pad(positions, ((0, 0), (0, 1)))))

@@ -6,8 +6,8 @@ constrained nonlinear dynamical systems". `horizon.py` states the program that i
 
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.errors import check_integer
-from shieldgym.jit import Array
 from shieldgym.models.problem import Problem
 from shieldgym.shields.filters.base import Filter
 from shieldgym.shields.filters.calls import Call

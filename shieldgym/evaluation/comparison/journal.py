@@ -1,0 +1,143 @@
+"""A comparison's folder while it runs: episodes are appended as they finish, and it can resume."""
+
+import contextlib
+import json
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from shieldgym.errors import InputError
+from shieldgym.evaluation.comparison import episode_table
+from shieldgym.evaluation.comparison.episode import Outcome
+from shieldgym.evaluation.results import (
+    EPISODES,
+    FAILURES,
+    FILE_NAMES,
+    RUN,
+    TRACES,
+    Results,
+    load_results,
+)
+from shieldgym.files import PathLike, prepare_folder
+
+_SYNC_SECONDS = 5.0
+_START_AGAIN = "Choose another folder, or pass --overwrite (overwrite=True in Python)"
+
+
+@contextlib.contextmanager
+def claimed(out: PathLike) -> Iterator[Path]:
+    """Keep other runs out of a folder, wherever the file system has locks."""
+    folder = prepare_folder(out, (), overwrite=False)
+    with contextlib.ExitStack() as stack:
+        if sys.platform != "win32":
+            import fcntl
+
+            stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
+            try:
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(f"Another comparison is writing to {folder}.") from None
+            except OSError:
+                pass
+        yield folder
+
+
+def take_over(folder: Path, results: Results, insist: bool) -> None:
+    """Add the folder's episodes to `results`, or refuse a folder that holds anything else.
+
+    With `insist`, agents and packages may have changed, more episodes may be asked for, and those
+    that failed are left to run again.
+    """
+    if not (folder / RUN).exists():
+        prepare_folder(folder, FILE_NAMES, overwrite=False)
+        return
+    try:
+        earlier = load_results(folder)
+    except InputError as error:
+        raise InputError(f"{folder} cannot be resumed. {error} {_START_AGAIN}.") from error
+    if not earlier.episodes:
+        return
+    wanted, doubts = dict(results.settings), []
+    if wanted["episodes"] > earlier.settings["episodes"]:
+        doubts.append(f"episodes was {earlier.settings['episodes']}, and is {wanted['episodes']}")
+        wanted["episodes"] = earlier.settings["episodes"]
+    if change := next(_changes(earlier.settings, wanted), None):
+        raise InputError(f"{folder} holds a run with other settings: {change}. {_START_AGAIN}.")
+    first, pairings = wanted["seed"], {tuple(pairing) for pairing in wanted["pairings"]}
+    seeds, scales = range(first, first + wanted["episodes"]), results.scales
+    for case in (one.case for one in earlier.episodes):
+        if not (case[:2] in pairings and case.disturbance_scale in scales and case.seed in seeds):
+            raise InputError(
+                f"{folder / EPISODES} has a row of another run, {case}. {_START_AGAIN}."
+            )
+    doubts += _changes(earlier.versions, results.versions)
+    for label, digest in results.fingerprints.items():
+        if digest is None or digest != earlier.fingerprints.get(label):
+            doubts.append(f"{label} {'may have' if digest is None else 'has'} changed")
+    if doubts and not insist:
+        raise InputError(
+            f"{folder} holds a run with other settings: {'; '.join(doubts)}. {_START_AGAIN}. "
+            "To keep its episodes and go on, pass --resume (resume=True)."
+        )
+    again = {one.case for one in earlier.episodes if insist and one.failure}
+    results.episodes = [one for one in earlier.episodes if one.case not in again]
+    results.traces = [
+        one
+        for one in earlier.traces
+        if (one["agent"], one["shield"], results.scale, one["seed"]) not in again
+    ]
+
+
+@contextlib.contextmanager
+def recording(folder: Path, results: Results) -> Iterator[Callable[[Outcome], None]]:
+    """Yield a function that appends an episode, and save the whole folder however the run ends."""
+    # In this order, a kill at any moment leaves a folder that opens, with no stale report.
+    if results.episodes:
+        results.write_run(folder, running=True)
+    kept = (RUN, EPISODES, TRACES, FAILURES) if results.episodes else (RUN,)
+    for name in set(FILE_NAMES).difference(kept):
+        (folder / name).unlink(missing_ok=True)
+    results.write_run(folder, running=True)
+    results.write_episodes(folder)
+    synced = time.monotonic()
+
+    def record(outcome: Outcome) -> None:
+        nonlocal synced
+        episode = outcome.episode
+        if outcome.trace is not None:
+            _append(folder / TRACES, json.dumps(outcome.trace) + "\n", sync=True)
+        if episode.failure:
+            _append(folder / FAILURES, f"{episode.case}\n{outcome.traceback or episode.failure}\n")
+        if due := time.monotonic() - synced > _SYNC_SECONDS:
+            synced = time.monotonic()
+        _append(folder / EPISODES, episode_table.lines([episode]), sync=due)
+
+    try:
+        yield record
+    finally:
+        if results.episodes:
+            results.sort()
+            results.save(folder, overwrite=True)
+
+
+def _append(path: Path, text: str, sync: bool = False) -> None:
+    try:
+        with open(path, "ab") as file:
+            file.write(text.encode(errors="replace"))
+            if sync:
+                file.flush()
+                os.fsync(file.fileno())
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from error
+
+
+def _changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterator[str]:
+    for key in {**old, **new}:
+        was, now = old.get(key), new.get(key)
+        if isinstance(was, dict) and isinstance(now, dict):
+            yield from _changes(was, now)
+        elif json.dumps(was) != json.dumps(now) and was != now:
+            yield f"{key} was {was!r:.80}, and is {now!r:.80}"

@@ -1,0 +1,82 @@
+"""Writing tables as aligned text, Markdown and LaTeX, with every name left as text."""
+
+import re
+from collections.abc import Iterable
+
+from shieldgym.evaluation.report.tables import Table
+from shieldgym.evaluation.statistics.summary import lay_out
+
+# Brackets are harmless unless they begin a link, and intervals are full of them.
+_MARKDOWN = re.compile(r"[\\`*_|<>&~$@#]|(?<=\])[(\[]|(?<=\w):(?=//)")
+_LATEX = str.maketrans(
+    {
+        **{char: f"\\{char}" for char in "&%$#_{}"},
+        **{char: f"{{{char}}}" for char in "[]*`"},  # else options of \\, or ligatures
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        '"': r"\texttt{\char34}",
+        "-": "{-}",
+        "–": "--",
+        "×": r"$\times$",
+    }
+)
+
+
+def text(tables: Iterable[Table]) -> str:
+    return "\n\n".join(
+        f"{table.title}\n" + lay_out(map(_halves, table.headings), table.cells, table.names)
+        for table in tables
+    )
+
+
+def markdown(tables: Iterable[Table]) -> str:
+    return "\n".join(map(_markdown, tables))
+
+
+def latex(tables: Iterable[Table]) -> str:
+    """Return a `tabular` for each table. They need the package booktabs."""
+    return "\n".join(map(_latex, tables))
+
+
+def _halves(heading: str) -> tuple[str, str]:
+    first, _, rest = heading.partition(" ")
+    return (first, rest) if rest else ("", first)
+
+
+def _markdown(table: Table) -> str:
+    rule = ["---" if k < table.names else "---:" for k in range(len(table.columns))]
+    rows = [[_MARKDOWN.sub(r"\\\g<0>", cell) for cell in row] for row in table.cells]
+    lines = "".join(f"| {' | '.join(row)} |\n" for row in (table.headings, rule, *rows))
+    return f"**{table.title}**\n\n{lines}"
+
+
+def _latex(table: Table) -> str:
+    def cell(column: int, content: str) -> str:
+        escaped = content.translate(_LATEX)
+        if column >= table.names:
+            return escaped.replace("{-}", "$-$").replace("{[}", "[").replace("{]}", "]")
+        return re.sub(r"(?<!\})\{-\}(?!\{)", "-", escaped)
+
+    stacked = (
+        r"\shortstack[{}]{{{}\\{}}}".format("lr"[k >= table.names], *_halves(heading))
+        if " " in heading
+        else cell(k, heading)
+        for k, heading in enumerate(table.headings)
+    )
+    rows = (" & ".join(cell(*pair) for pair in enumerate(row)) + r" \\" for row in table.cells)
+    alignment = "l" * table.names + "r" * (len(table.columns) - table.names)
+    lines = [
+        f"% {table.title}",
+        rf"\begin{{tabular}}{{{alignment}}}",
+        r"\toprule",
+        " & ".join(stacked) + r" \\",
+        r"\midrule",
+        *rows,
+        r"\bottomrule",
+        r"\end{tabular}",
+    ]
+    return "\n".join(lines) + "\n"

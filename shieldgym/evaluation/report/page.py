@@ -1,0 +1,161 @@
+"""report.html: one file that needs no network."""
+
+import base64
+import io
+import json
+import warnings
+from collections.abc import Iterator, Sequence
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import matplotlib.style
+from matplotlib.figure import Figure
+
+from shieldgym.evaluation.report import charts
+from shieldgym.evaluation.report.plots import episode_figure
+from shieldgym.evaluation.report.shield_plots import Trace, bounds_figure, tube_figure
+from shieldgym.evaluation.report.tables import Table
+from shieldgym.factory import NO_SHIELD
+
+if TYPE_CHECKING:
+    from shieldgym.evaluation.results import Results
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1d2329; background: white;
+       max-width: 1100px; margin: 2rem auto; padding: 0 1rem; }
+h1 { font-size: 1.6rem; margin-bottom: 0; }
+h2 { font-size: 1.2rem; margin: 2.2rem 0 .4rem; }
+h3 { font-size: 1rem; margin-bottom: 0; }
+.scroll { overflow-x: auto; }
+table { border-collapse: collapse; width: 100%; font-size: 14px;
+        font-variant-numeric: tabular-nums; }
+th, td { padding: .3rem .45rem; text-align: right; border-bottom: 1px solid #dde1e6; }
+th { vertical-align: bottom; line-height: 1.2; }
+td { white-space: nowrap; }
+.name { text-align: left; }
+.warning { color: #c1121f; font-weight: 600; }
+img { max-width: 100%; }
+details { margin: .6rem 0; }
+summary { color: #56606b; cursor: pointer; }
+dt { font-weight: 600; }
+pre { background: #f4f6f8; padding: 1rem; overflow-x: auto; }
+"""
+_SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "shieldgym"}
+_TRADE_OFF = """Upper left is best. Bars are 95% bootstrap intervals. The green strip holds those
+that had no violation, with the exact 95% upper bound on their chance of an unsafe episode. An arrow
+marks a return that lies below the axis."""
+_SWEEP = """The same episodes, with the disturbance multiplied while shields and agents still assume
+its stated bound. In the grey range that bound is broken, and no guarantee applies. A shield says so
+once its measurements contradict the bound: the episode is then uncertified."""
+_LEARNING = """From each agent's training record. Returns and success are those of the exploring
+policy. Violations and interventions add up over all of training."""
+_PATHS = """The true path of the robot, seen from above, from the black dot to the green goal. A
+path can pass over or under an obstacle without touching it. A cross marks where a violation begins,
+of any constraint, such as a speed limit. Pink ground, if any, is too steep to hold still on."""
+_TUBES = """At even intervals, the tube that the shield had committed to, drawn to scale: where the
+robot would stay if no later action were accepted. Its radius bounds the error of tracking, and
+leaves out the robot's own size. Beside each course is one tube from close up. The filters cbf and
+mpsc have no tube."""
+_BOUNDS = """The least and greatest value of each unknown parameter that fit the measurements so
+far. While the stated bounds hold, the truth lies between them."""
+
+
+def render_report(results: "Results", tables: Sequence[Table]) -> str:
+    settings = results.settings
+    title, first, count = escape(settings["env"]), settings["seed"], settings["episodes"]
+    seeds = f"seed {first}" if count == 1 else f"seeds {first} to {first + count - 1}"
+    stopped = '<p class="warning">This run stopped before it was complete.</p>'
+    record = escape(json.dumps({"settings": settings, "versions": results.versions}, indent=2))
+    # As text, names get the browser's fonts, which have the scripts that Matplotlib's lack.
+    with matplotlib.style.context(["default", _SVG]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        sections = "\n".join(_sections(results, tables))
+    return f"""<!doctype html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<link rel="icon" href="data:,">
+<title>{title}: shieldgym comparison</title>
+<style>{_STYLE}</style>
+</head>
+<body>
+<h1>{title}</h1>
+<p>Each agent and shield ran on the same episodes: {seeds}.</p>
+{"" if results.complete else stopped}
+{sections}
+<details><summary>Settings and versions</summary><pre>{record}</pre></details>
+</body>
+</html>
+"""
+
+
+def _table(table: Table) -> str:
+    def cell(tag: str, k: int, text: str, alarming: object = False) -> str:
+        kind = "name" if k < table.names else "warning" if alarming else ""
+        return (f'<{tag} class="{kind}">' if kind else f"<{tag}>") + f"{escape(text)}</{tag}>"
+
+    columns = list(enumerate(table.columns))
+    head = "".join(cell("th", k, column.heading) for k, column in columns)
+    body = "\n".join(
+        "<tr>"
+        + "".join(cell("td", k, column.cell(row), column.alarming(row)) for k, column in columns)
+        + "</tr>"
+        for row in table.rows
+    )
+    meanings = "".join(
+        f"<dt>{escape(column.heading)}</dt><dd>{escape(column.meaning)}</dd>"
+        for column in table.columns
+        if column.meaning
+    )
+    return (
+        f'<h2>{table.title}</h2>\n<div class="scroll"><table><thead><tr>{head}</tr></thead>\n'
+        f"<tbody>{body}</tbody></table></div>\n"
+        f"<details><summary>What the columns mean</summary><dl>{meanings}</dl></details>"
+    )
+
+
+def _sections(results: "Results", tables: Sequence[Table]) -> Iterator[str]:
+    agents, rows = results.settings["agents"], results.sweep()
+    main = [row for row in rows if row["disturbance_scale"] == results.scale]
+    yield from map(_table, tables[:2])
+    if any(row["return"] is not None for row in main):
+        yield f"<h2>Return against violations</h2>\n<p>{_TRADE_OFF}</p>"
+        yield _image(charts.trade_off_figure(main, agents), "Return against unsafe episodes")
+    if len(results.scales) > 1 and rows:
+        yield f"<h2>Where each guarantee ends</h2>\n<p>{_SWEEP}</p>"
+        yield _image(charts.sweep_figure(rows, agents), "Outcomes by scale of disturbance")
+    yield from map(_table, tables[2:])
+    if learned := {name: one for name, one in results.training.items() if one.get("curve")}:
+        yield f"<h2>Learning curves</h2>\n<p>{_LEARNING}</p>"
+        yield _image(charts.learning_figure(learned, agents), "Progress and violations in training")
+    for k, seed in enumerate(sorted({trace["seed"] for trace in results.traces})):
+        traces = [trace for trace in results.traces if trace["seed"] == seed]
+        body = "\n".join(_episode(traces, agents, explained=k == 0))
+        if k == 0:
+            yield f"<h2>The episode of seed {seed}</h2>\n{body}"
+        else:
+            yield f"<details><summary>The episode of seed {seed}</summary>\n{body}</details>"
+
+
+def _episode(traces: Sequence[Trace], agents: Sequence[str], explained: bool) -> Iterator[str]:
+    shielded = [one for one in traces if one["shield"] != NO_SHIELD and "interventions" in one]
+    identified = [one for one in traces if "parameters" in one]
+    for title, text, draw, drawn in (
+        ("Trajectories", _PATHS, episode_figure, traces),
+        ("Tubes and interventions", _TUBES, tube_figure, shielded),
+        ("Parameter bounds", _BOUNDS, bounds_figure, identified),
+    ):
+        if drawn:
+            yield f"<h3>{title}</h3>" + (f"\n<p>{text}</p>" if explained else "")
+            yield _image(draw(drawn, agents), f"{title} for seed {traces[0]['seed']}")
+
+
+def _image(figure: Figure, description: str) -> str:
+    image = io.BytesIO()
+    if (engine := figure.get_layout_engine()) is not None:  # else saving draws everything twice
+        engine.execute(figure)
+        figure.set_layout_engine(None)
+    figure.savefig(image, format="svg", dpi=200, metadata={"Date": None})
+    source = base64.b64encode(image.getvalue()).decode()
+    return f'<img alt="{description}" src="data:image/svg+xml;base64,{source}">'

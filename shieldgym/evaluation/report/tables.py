@@ -1,0 +1,232 @@
+"""The tables of a comparison, as cells of plain text that each format then escapes."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from shieldgym.evaluation.statistics.summary import Row
+from shieldgym.factory import NO_SHIELD
+from shieldgym.registry import FILTERS
+
+ABSENT = "–"
+
+
+class Column(NamedTuple):
+    """A heading, what it means, how a row fills it, and when that cell is bad news."""
+
+    heading: str
+    meaning: str
+    cell: Callable[[Row], str]
+    alarming: Callable[[Row], object] = lambda row: False
+
+
+class Table(NamedTuple):
+    """`names` is how many of the first columns hold names, and not numbers."""
+
+    title: str
+    columns: Sequence[Column]
+    rows: Sequence[Row]
+    names: int = 2
+
+    @property
+    def headings(self) -> list[str]:
+        return [column.heading for column in self.columns]
+
+    @property
+    def cells(self) -> list[list[str]]:
+        return [[column.cell(row) for column in self.columns] for row in self.rows]
+
+
+def _shown(key: str, form: str, shielded_only: bool = False) -> Callable[[Row], str]:
+    def cell(row: Row) -> str:
+        if row[key] is None or (shielded_only and row["shield"] == NO_SHIELD):
+            return ABSENT
+        return format(row[key], form)
+
+    return cell
+
+
+def _estimate(key: str, form: str, factor: float = 1.0) -> Callable[[Row], str]:
+    def cell(row: Row) -> str:
+        if row[key] is None:
+            return ABSENT
+        ends = ", ".join(format(factor * end, form) for end in row[f"{key}_interval"] or ())
+        return format(factor * row[key], form) + (f" [{ends}]" if ends else "")
+
+    return cell
+
+
+def _share(key: str) -> Callable[[Row], str]:
+    return lambda row: f"{row[key]}/{row['episodes']}"
+
+
+def _bound(row: Row) -> str:
+    return f"{math.ceil(1000 * row['unsafe_bound']) / 10:.1f}%"  # rounded up, to stay a bound
+
+
+def _uncertified(row: Row) -> str:
+    return "no proof" if row["shield"] in FILTERS else _shown("uncertified_steps", ",", True)(row)
+
+
+def _violated(row: Row) -> bool:
+    return row["violations"] > 0
+
+
+_PAIRING = (
+    Column("Agent", "", lambda row: row["agent"]),
+    Column("Shield", "", lambda row: row["shield"]),
+)
+_FAILED = Column(
+    "Failed episodes",
+    "Episodes that an error ended. They count as unsuccessful, and are left out of returns.",
+    _share("failures"),
+    lambda row: row["failures"],
+)
+_OUTCOME = (
+    Column(
+        "Success",
+        "Episodes that finished the task, with or without a violation.",
+        _shown("success", ".0%"),
+    ),
+    Column(
+        "Return",
+        "The mean, with its 95% bootstrap interval. It never includes penalties.",
+        _estimate("return", "z.1f"),
+    ),
+    Column(
+        "Worst tenth", "The mean of the lowest tenth of returns.", _shown("worst_tenth", "z.1f")
+    ),
+    Column(
+        "Violations",
+        "Steps in which a constraint was violated.",
+        _shown("violations", ","),
+        _violated,
+    ),
+    Column(
+        "Unsafe episodes",
+        "Episodes with at least one violation.",
+        _share("unsafe_episodes"),
+        _violated,
+    ),
+    Column(
+        "Unsafe bound",
+        "The exact 95% upper bound on the chance of an unsafe episode. A failed one counts too.",
+        _bound,
+    ),
+    Column(
+        "Least margin",
+        "The smallest margin to any constraint. Below 0 is a violation.",
+        _shown("min_margin", ".3f"),
+        _violated,
+    ),
+)
+_CONDUCT = (
+    Column(
+        "Overridden",
+        "Steps in which the shield changed the action.",
+        _shown("intervention_rate", ".1%", True),
+    ),
+    Column(
+        "Uncertified steps",
+        "Steps after measurements had contradicted the shield's assumptions. A filter without a "
+        "proof certifies no step.",
+        _uncertified,
+        lambda row: row["shield"] not in FILTERS and row["uncertified_steps"],
+    ),
+    Column(
+        "Chatter",
+        "The mean distance between successive executed actions, whose entries span −1 to 1.",
+        _shown("chatter", ".3f"),
+    ),
+    Column("Agent ms", "The agent's mean time for a decision.", _shown("agent_ms", ".3f")),
+    Column(
+        "Shield ms",
+        "The same for the shield and its identification.",
+        _shown("shield_ms", ".3f", True),
+    ),
+)
+_TRAINING = Column(
+    "Training violations",
+    "Steps with a violation while the agent was trained.",
+    _shown("training_violations", ","),
+    lambda row: row["training_violations"],
+)
+_DIFFERENCES = (
+    *_PAIRING,
+    Column("Minus agent", "", lambda row: row["other_agent"]),
+    Column("Minus shield", "", lambda row: row["other_shield"]),
+    Column(
+        "Return",
+        "The mean difference on the same seeds, with its 95% bootstrap interval.",
+        _estimate("return", "+z.2f"),
+    ),
+    Column("Success points", "The same, in percentage points.", _estimate("success", "+z.0f", 100)),
+    Column(
+        "Unsafe points",
+        "The same for episodes with a violation.",
+        _estimate("unsafe", "+z.0f", 100),
+    ),
+)
+
+
+def main_tables(rows: Sequence[Row]) -> list[Table]:
+    failed = [_FAILED] if any(row["failures"] for row in rows) else []
+    trained = [_TRAINING] if any(row["training_violations"] is not None for row in rows) else []
+    return [
+        Table("Task and safety", [*_PAIRING, *_OUTCOME, *failed], rows),
+        Table("Control and time", [*_PAIRING, *_CONDUCT, *trained], rows),
+    ]
+
+
+def difference_table(rows: Sequence[Row]) -> Table:
+    return Table("Paired differences", _DIFFERENCES, rows, names=4)
+
+
+def sweep_table(rows: Sequence[Row]) -> Table:
+    """Give each pairing a row, and each scale a column of unsafe and of uncertified episodes."""
+    pairings: dict[tuple[str, str], Row] = {}
+    for row in rows:
+        start = {"agent": row["agent"], "shield": row["shield"], "scales": {}}
+        scales = pairings.setdefault((row["agent"], row["shield"]), start)["scales"]
+        scales[row["disturbance_scale"]] = row
+    scales = sorted({row["disturbance_scale"] for row in rows})
+    columns = [
+        *_PAIRING,
+        *(_scale_column(scale, explained=scale == scales[0]) for scale in scales),
+        Column(
+            "Certified up to",
+            "The largest scale up to which the shield never withdrew its guarantee.",
+            lambda row: ABSENT if row["shield"] == NO_SHIELD else _up_to(row, "uncertified_steps"),
+        ),
+        Column(
+            "Safe up to",
+            "The largest scale up to which no episode was unsafe or failed.",
+            lambda row: _up_to(row, "violations"),
+        ),
+    ]
+    return Table("Unsafe episodes by scale of disturbance", columns, list(pairings.values()))
+
+
+def _scale_column(scale: float, explained: bool) -> Column:
+    def cell(pairing: Row) -> str:
+        if (row := pairing["scales"].get(scale)) is None:
+            return ABSENT
+        failed = f" ({row['failures']} failed)" if row["failures"] else ""
+        return _share("unsafe_episodes")(row) + failed
+
+    meaning = "Unsafe episodes at this multiple of the disturbance. Guarantees assume at most 1."
+    return Column(
+        f"×{scale:g}",
+        meaning if explained else "",
+        cell,
+        lambda pairing: pairing["scales"].get(scale, {}).get("violations"),
+    )
+
+
+def _up_to(pairing: Row, key: str) -> str:
+    reached = "never"
+    for scale, row in sorted(pairing["scales"].items()):
+        if row[key] or row["failures"]:
+            break
+        reached = f"×{scale:g}"
+    return reached

@@ -1,0 +1,3 @@
+"""Summaries of episodes, with their confidence intervals."""
+
+__all__: list[str] = []

@@ -1,0 +1,67 @@
+"""Workers on this machine. Loky starts them without running the user's script again."""
+
+import os
+import signal
+import threading
+import time
+from typing import Any
+
+from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
+
+from shieldgym.evaluation.comparison.episode import Case, Outcome
+from shieldgym.evaluation.workers.dispatch import WorkerDiedError
+from shieldgym.evaluation.workers.worker import work
+
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_packed = b""
+
+
+class ProcessPool:
+    """Each worker has an executor of its own, so that a crash costs the others nothing."""
+
+    def __init__(self, packed: bytes, jobs: int) -> None:
+        self._packed, self._jobs = packed, jobs
+        self._executors: dict[int, Any] = {}
+
+    def workers(self) -> range:
+        return range(self._jobs)
+
+    def submit(self, worker: int, cases: list[Case]) -> Any:
+        if worker not in self._executors:
+            self._executors[worker] = ProcessPoolExecutor(
+                1, initializer=_begin, initargs=(self._packed, os.getpid()), env=_ONE_THREAD
+            )
+        try:
+            return self._executors[worker].submit(_work, cases)
+        except BrokenProcessPool:  # it died between two batches
+            self._executors.pop(worker).shutdown()
+            return self.submit(worker, cases)
+
+    def collect(self, worker: int, future: Any) -> list[Outcome]:
+        try:
+            return future.result()
+        except BrokenProcessPool as error:
+            self._executors.pop(worker).shutdown()
+            raise WorkerDiedError from error
+
+    def close(self) -> None:
+        for executor in self._executors.values():
+            executor.shutdown(kill_workers=True)
+
+
+def _begin(packed: bytes, parent: int) -> None:
+    global _packed
+    _packed = packed
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+
+
+def _end_with(parent: int) -> None:
+    """A parent that is killed cannot stop its workers."""
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(1)
+
+
+def _work(cases: list[Case]) -> list[Outcome]:
+    return work(_packed, cases)

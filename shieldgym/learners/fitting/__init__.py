@@ -1,0 +1,3 @@
+"""Fitting models and bounds to recorded data."""
+
+__all__: list[str] = []

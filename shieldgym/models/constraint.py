@@ -1,0 +1,28 @@
+"""A constraint as users state it, for a `System` or for NRTO."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """Every entry of `function` must be at most 0.
+
+    Attributes:
+        name: What results and errors call it.
+        function: Of a state, or of an input. A `casadi.Function`, or a Python function that works
+            on CasADi symbols.
+        steps: Where it applies. By default everywhere; `[-1]` is the last step alone.
+        concave: A promise that it is concave, as the distance into a convex obstacle is. Its
+            tangent then bounds it, and NRTO-LE need not bound its curvature.
+        of: A function of the state or input, whose result `function` then takes, such as the
+            place of a robot's hand. With `concave`, NRTO-LE bounds the curvature of this one
+            alone, which is far tighter near an obstacle.
+    """
+
+    name: str
+    function: Callable[..., Any]
+    steps: Iterable[int] | None = None
+    concave: bool = False
+    of: Callable[..., Any] | None = None

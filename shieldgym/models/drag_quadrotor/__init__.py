@@ -1,0 +1,3 @@
+"""What is known of the drag quadrotors."""
+
+__all__: list[str] = []

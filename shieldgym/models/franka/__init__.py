@@ -1,0 +1,3 @@
+"""What is known of the Franka arm."""
+
+__all__: list[str] = []

@@ -1,0 +1,60 @@
+"""Vectors and matrices over an arm's seven joints, for compiled code."""
+
+import math
+
+from shieldgym.arrays import Array
+from shieldgym.jit import helper, routine
+from shieldgym.models.franka.dynamics import JOINTS
+
+
+@helper
+def copy(source: Array, target: Array) -> None:
+    for j in range(JOINTS):
+        target[j] = source[j]
+
+
+@helper
+def fill(target: Array, value: float) -> None:
+    for j in range(JOINTS):
+        target[j] = value
+
+
+@helper
+def dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for j in range(JOINTS):
+        total += a[j] * b[j]
+    return total
+
+
+@helper
+def norm(matrix: Array, x: Array) -> float:
+    """Return √(xᵀ matrix x)."""
+    total = 0.0
+    for j in range(JOINTS):
+        total += x[j] * dot(matrix[j], x)
+    return math.sqrt(total)
+
+
+@helper
+def floor_norm(inverse_floor: Array, x: Array) -> float:
+    total = 0.0
+    for j in range(JOINTS):
+        total += x[j] * x[j] / inverse_floor[j]
+    return math.sqrt(total)
+
+
+@routine
+def invert(matrix: Array, out: Array) -> None:
+    """Invert a positive definite matrix by Gauss-Jordan elimination, which needs no pivoting."""
+    for i in range(JOINTS):
+        copy(matrix[i], out[i])
+    for k in range(JOINTS):
+        pivot, out[k, k] = 1.0 / out[k, k], 1.0
+        for j in range(JOINTS):
+            out[k, j] *= pivot
+        for i in range(JOINTS):
+            if i != k:
+                factor, out[i, k] = out[i, k], 0.0
+                for j in range(JOINTS):
+                    out[i, j] -= factor * out[k, j]

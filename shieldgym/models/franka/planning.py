@@ -1,0 +1,238 @@
+"""An arm's episode as a robust problem over decoupled joints.
+
+The paper's model is that already, with torques as its inputs. The full arm becomes it under
+computed torque: a plan's inputs are then the accelerations of a reference, which that law tracks.
+"""
+
+import functools
+from typing import Any, ClassVar
+
+import casadi as ca
+import numpy as np
+
+from shieldgym.arrays import Array
+from shieldgym.models.actions import admitted
+from shieldgym.models.constraint import Constraint
+from shieldgym.models.franka import dynamics
+from shieldgym.models.franka.dynamics import JOINTS
+from shieldgym.models.franka.problem import ArmProblem, joint_motion
+from shieldgym.models.robust.ellipsoid import Ellipsoid
+from shieldgym.models.robust.problem import RobustProblem, box_constraint, depth_in_ball
+from shieldgym.models.symbolic.smooth import Smooth
+
+TAU, HORIZON = 0.01, 30
+_KNOT, _TYPICAL_TRAVEL = 0.1, 0.08  # a tracked plan's step in seconds, and a link's in metres
+_LEAST_SCALE = 1e-6
+# Plans check these points along the hull's chain, where k is its point k.
+_STATIONS = np.array([0, 0.5, 1, 2, 3, 3.5, 4, 5, 6])
+_BULGES = ((0.0, 0.0), (-0.4, 0.2), (-0.8, 0.3), (0.0, -0.5), (0.0, 0.5))  # of joints 2 and 4
+
+
+class ArmPlanning:
+    """What the `Planning` of both arms shares.
+
+    The ellipsoid passes through the corners of the boxes of start offsets and of disturbances, and
+    gives each half of τ.
+
+    Args:
+        stride: The environment's steps in one step of a plan.
+        disturbance: With `damping`, what each of the plan's joints feels.
+    """
+
+    horizon, axes, rest_input = HORIZON, JOINTS, np.zeros(JOINTS)
+    steering = np.repeat([0.05, 10.0, 100.0], JOINTS)
+    tracking_room: ClassVar[float] = 0.0
+    _speeds: ClassVar[Array]
+    _input_limits: ClassVar[Array]
+
+    def __init__(
+        self, problem: ArmProblem, stride: int, damping: float, disturbance: Array | float
+    ) -> None:
+        self.problem, self.goal_size, self._damping = problem, problem.goal_size, damping
+        self.stride, self.period = stride, stride * problem.period
+        self._dynamics = _joint_model(self.period, self.stride * problem.substeps, damping)
+
+        offset = np.sqrt(2 * JOINTS) * (problem.start_spread + problem.position_noise)
+        pushes = np.sqrt(2 * JOINTS * HORIZON) * disturbance
+        roots = np.zeros((HORIZON + 1, 2 * JOINTS, JOINTS))
+        roots[0, :JOINTS] = offset * np.eye(JOINTS)
+        roots[1:] = self._dynamics.jacobians(np.zeros((1, 3 * JOINTS)))[0, :, -JOINTS:] * pushes
+        self._shapes = roots @ roots.mT + _LEAST_SCALE**2 * np.eye(2 * JOINTS)
+        self.budget_scales = np.sqrt(np.diagonal(self._shapes, axis1=1, axis2=2))
+        self.budget_scales[1:, :JOINTS] = np.inf  # an angle's push is its speed's over again
+
+    @property
+    def start(self) -> Array:
+        return np.hstack([self.problem.start, np.zeros_like(self.problem.start)])
+
+    def key(self, index: int) -> tuple[Any, ...]:
+        problem = self.problem
+        arrays = (
+            self._shapes[:2],
+            problem.start[index],
+            problem.goal[index],
+            problem.obstacles[index],
+        )
+        numbers = problem.goal_size, problem.position_noise, problem.velocity_noise
+        return type(problem), *numbers, *(array.tobytes() for array in arrays)
+
+    def states(self, measurements: Array) -> Array:
+        return np.concatenate([measurements["position"], measurements["velocity"]], axis=-1)
+
+    def stray(self, errors: Array) -> Array:
+        return (errors @ dynamics.levers().T).max(axis=1)
+
+    def residuals(self, before: Array, actions: Array, after: Array) -> Array:
+        return after - self._dynamics(np.hstack([before, self.to_input(actions)]))
+
+    def to_input(self, actions: Array) -> Array:
+        return actions * dynamics.STRONGEST
+
+    def actions_for(self, inputs: Array) -> Array:
+        return admitted(np.atleast_2d(inputs / dynamics.STRONGEST)).reshape(inputs.shape)
+
+    def robust_problem(
+        self, index: int = 0, room_to_steer: float = 0.0, between_steps: bool = True
+    ) -> RobustProblem:
+        """Return one environment's episode. The arguments are those of `CourseProblem`'s."""
+        problem, speeds, (travel, sag) = self.problem, self._speeds, self._sweep()
+        if not between_steps:
+            speeds, travel, sag = dynamics.FASTEST, 0 * travel, 0 * sag
+
+        low, high = dynamics.LOWEST + 2 * room_to_steer, dynamics.HIGHEST - 2 * room_to_steer
+        goal, size = problem.goal[index], problem.goal_size - room_to_steer
+        # Each piece of capsule between two stations is bounded by the figures of its outer point.
+        outer = np.ceil(_STATIONS[1:]).astype(int)
+        radii = np.array(dynamics.HULL_RADII)[outer - 1] + sag[outer] + room_to_steer
+        diagonals = np.hypot(_piece_lengths(), travel[outer])
+        constraints = [
+            box_constraint("joint limits", np.r_[low, -speeds], np.r_[high, speeds]),
+            Constraint("table", lambda p: _at_stations(radii) - p[2::3], None, True, _stations()),
+            Constraint(
+                "goal", lambda p: [goal - size - p, p - goal - size], [-1], True, of=_flange()
+            ),
+        ]
+        for number, (*centre, radius) in enumerate(problem.obstacles[index].tolist(), start=1):
+            reach = _at_stations(np.hypot(radius + radii, diagonals / 2))
+            constraints.append(_outside(f"obstacle {number}", centre, reach))
+        inverse = np.linalg.inv(self._shapes / TAU)
+        return RobustProblem(
+            self._dynamics,
+            self.start[index],
+            HORIZON,
+            Ellipsoid(None, 0.5 * (inverse + inverse.mT), TAU),
+            (-self._input_limits, self._input_limits),
+            constraints,
+            gain_weight=0.05,
+            **self._errors(),
+        )
+
+    def guesses(self, problem: RobustProblem, index: int = 0) -> list[Array]:
+        """Move from rest to rest, to a posture at the goal, along curves that bulge or do not."""
+        start = self.problem.start[index]
+        target = start[None].copy()
+        for _ in range(40):
+            there = self.problem.postures(target, [index])
+            target += joint_motion(
+                there.jacobians, 0.2 * (self.problem.goal[index] - there.flanges)
+            )
+            target = target.clip(dynamics.LOWEST + 0.1, dynamics.HIGHEST - 0.1)
+        share, guesses = np.linspace(0, 1, HORIZON + 1)[:, None], []
+        for shoulder, elbow in _BULGES:
+            bulge = np.array([0, shoulder, 0, elbow, 0, 0, 0]) * np.pi * np.sin(2 * np.pi * share)
+            speeds = (6 * share * (1 - share) * (target - start) + bulge) / (HORIZON * self.period)
+            guesses.append(np.diff(speeds, axis=0) / self.period + self._damping * speeds[:-1])
+        return problem.least_violating_first(guesses)
+
+    def _sweep(self) -> tuple[Array, Array]:
+        """Return how far each point of the hull moves in a step, and strays from its chord."""
+        travel = dynamics.levers() @ self._speeds * self.period
+        return travel, travel * self._speeds.sum() * self.period / 4
+
+    def _errors(self) -> dict[str, Any]:
+        return {}
+
+
+class DecoupledPlanning(ArmPlanning):
+    """The paper's model, whose plans are the torques themselves."""
+
+    _speeds, _input_limits = np.full(JOINTS, 1.3), dynamics.STRONGEST
+
+    def __init__(self, problem: ArmProblem) -> None:
+        super().__init__(problem, 1, problem.body["damping"].item(), problem.disturbance_bound)
+
+    def _errors(self) -> dict[str, Any]:
+        noise = np.repeat([self.problem.position_noise, self.problem.velocity_noise], JOINTS)
+        return {"model_error": 1e-7, "state_noise": noise}  # no link is quite massless in MuJoCo
+
+
+class TrackedPlanning(ArmPlanning):
+    """The full arm, whose plans are a reference. That feels the start offset alone."""
+
+    tracking_room = 0.015
+    _speeds, _input_limits = np.array([0.9, 0.7, 0.7, 0.7, 1.2, 1.2, 1.2]), np.full(JOINTS, 3.0)
+
+    def __init__(self, problem: ArmProblem) -> None:
+        super().__init__(problem, round(_KNOT / problem.period), damping=0.0, disturbance=0.0)
+
+    def _sweep(self) -> tuple[Array, Array]:
+        """Typical figures do here, because the tube checks every step exactly."""
+        travel, sag = super()._sweep()
+        return travel.clip(max=_TYPICAL_TRAVEL), 0 * sag
+
+
+@functools.cache
+def _joint_model(period: float, substeps: int, damping: float) -> Smooth:
+    """Equations 53 to 56 without their clamps. Plans keep to where those are idle."""
+
+    def step(state: Any, control: Any) -> Any:
+        angles, speeds = state[:JOINTS], state[JOINTS:]
+        for _ in range(substeps):
+            speeds = speeds + period / substeps * (control - damping * speeds)
+            angles = angles + period / substeps * speeds
+        return ca.vertcat(angles, speeds)
+
+    return Smooth(step, (2 * JOINTS, JOINTS), "dynamics")
+
+
+def _in_world(state: Any, link: int, point: Any) -> Any:
+    for j in range(link, -1, -1):
+        turned = dynamics.to_parent(j, ca.cos(state[j]), ca.sin(state[j]), point)
+        point = [a + b for a, b in zip(turned, dynamics.ORIGINS[j], strict=True)]
+    return ca.vertcat(*point)
+
+
+@functools.cache
+def _flange() -> Smooth:
+    return Smooth(
+        lambda x: _in_world(x, JOINTS - 1, (0, 0, dynamics.FLANGE)), (2 * JOINTS,), "flange"
+    )
+
+
+@functools.cache
+def _stations() -> Smooth:
+    def places(state: Any) -> list[Any]:
+        chain = [
+            _in_world(state, *one)
+            for one in zip(dynamics.HULL_LINKS, dynamics.HULL_POINTS, strict=True)
+        ]
+        return [(chain[int(np.floor(k))] + chain[int(np.ceil(k))]) / 2 for k in _STATIONS]
+
+    return Smooth(places, (2 * JOINTS,), "hull")
+
+
+def _piece_lengths() -> Array:
+    places = _stations()(np.zeros((1, 2 * JOINTS))).reshape(-1, 3)
+    return np.linalg.norm(np.diff(places, axis=0), axis=1)
+
+
+def _at_stations(pieces: Array) -> Array:
+    """Give each station the greater figure of the pieces on its two sides."""
+    return np.maximum(np.r_[pieces[0], pieces], np.r_[pieces, pieces[-1]])
+
+
+def _outside(name: str, centre: list[float], reach: Array) -> Constraint:
+    def depths(places: Any) -> Any:
+        return depth_in_ball(ca.reshape(places, 3, -1), centre, reach)
+
+    return Constraint(name, depths, concave=True, of=_stations())

@@ -1,0 +1,158 @@
+"""What is known about the arm: its model, its bounds, and each episode's layout."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from shieldgym.arrays import Array, pack, record
+from shieldgym.jit import kernel
+from shieldgym.models.franka import dynamics, geometry
+from shieldgym.models.franka.bounds import ArmBounds
+from shieldgym.models.franka.dynamics import JOINTS
+from shieldgym.models.numerics import vec3
+from shieldgym.models.problem import Problem, measurement_dtype
+
+VECTOR, MATRIX = (float, JOINTS), (float, (JOINTS, JOINTS))
+MEASUREMENT = measurement_dtype(JOINTS, position=VECTOR, velocity=VECTOR)
+PAYLOAD_SET = record(bounds=(float, (1, 2)))
+SOLVER_ERROR = 1e-4
+"""Allowed, in N m on each joint, for the tolerance of MuJoCo's friction solver."""
+SLIDING_TIME, SLIDING_PUSH = 0.0025, 2.0
+"""Friction opposes a joint with all its strength while |q̇| > SLIDING_TIME (|q̈| + SLIDING_PUSH)."""
+
+_CONSTANTS = {
+    "body": dynamics.DYNAMICS,
+    **dict.fromkeys(("lowest", "highest", "fastest", "strongest"), VECTOR),
+    **dict.fromkeys(("period", "position_noise", "velocity_noise", "goal_size"), float),
+    "substeps": np.int64,
+    "unknown_torque": VECTOR,  # friction and disturbance together
+    "mobility": VECTOR,
+    "inverse_floor": VECTOR,
+    "damping_norm": float,  # the most that ‖damping × x‖* is, where ‖x‖ is 1
+    "noise_norm": float,  # the most that ‖x‖ is, where each |x_k| is within 1
+}
+
+
+class Postures(NamedTuple):
+    """The arm at n postures. `jacobians` are the flange's; `away` is the clearance's gradient."""
+
+    flanges: Array
+    jacobians: Array
+    clearances: Array
+    away: Array
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ArmProblem(Problem):
+    """The arm must bring its flange into a cube. The one unknown parameter is its payload, in kg.
+
+    Attributes:
+        body: An `arm.DYNAMICS` record, in an array of length one.
+        substeps: Physics steps in one period.
+        friction: The most dry friction on each joint, in N m.
+        disturbance_bound: The most disturbance on each joint, in N m.
+        start_spread: How far each joint may start from `start`.
+        goal_size: The goal's half-width.
+        start: This episode's nominal starts, at rest, shape (num_envs, 7).
+        goal: The centres of its goals, shape (num_envs, 3).
+        obstacles: The centres and radii of its balls, shape (num_envs, k, 4).
+    """
+
+    body: Array
+    bounds: ArmBounds
+    substeps: int
+    friction: Array
+    disturbance_bound: Array
+    position_noise: float
+    velocity_noise: float
+    start_spread: float
+    goal_size: float
+    start: Array
+    goal: Array
+    obstacles: Array
+
+    @property
+    def payload_levers(self) -> Array:
+        """Bound the torque that holds 1 kg of payload. The first joint's axis is upright."""
+        return self.body["gravity"] * dynamics.levers()[-1] * (np.arange(JOINTS) > 0)
+
+    @property
+    def payload_slopes(self) -> Array:
+        """Bound how fast each of those torques changes with each joint."""
+        rows, columns = np.indices((JOINTS, JOINTS))
+        return self.payload_levers[np.maximum(rows, columns)] * (rows * columns > 0)
+
+    def constants(self, dtype: np.dtype[np.void], **more: Any) -> Array:
+        """Pack a record from `constants_with` for compiled code."""
+        limits = {
+            "lowest": dynamics.LOWEST,
+            "highest": dynamics.HIGHEST,
+            "fastest": dynamics.FASTEST,
+        }
+        derived = {
+            "body": self.body[0],
+            "strongest": dynamics.STRONGEST,
+            "unknown_torque": self.friction + self.disturbance_bound + SOLVER_ERROR,
+            "damping_norm": self.body["damping"].item() * self.bounds.inverse_floor.max(),
+            "noise_norm": np.sqrt(self.bounds.inertia.sum()),
+        }
+        return pack(dtype, **(vars(self) | self.bounds._asdict() | limits | derived | more))
+
+    def postures(self, angles: Array, indices: Any = slice(None)) -> Postures:
+        """Describe one posture in each environment, or in each of `indices`."""
+        return describe_postures(angles, self.obstacles[indices])
+
+    def torques(self, angles: Array, speeds: Array, accelerations: Array) -> Array:
+        """Return the torques for these accelerations, with the payload at its prior's middle."""
+        out, motion = np.empty(angles.shape), np.stack([angles, speeds, accelerations], axis=1)
+        _torques(self.body, self.parameter_prior.mean(), motion, np.zeros(1, dynamics.POSE), out)
+        return out
+
+
+class DecoupledArmProblem(ArmProblem):
+    """The paper's joint model, whose episodes have a fixed length."""
+
+    horizon = 30
+
+
+def describe_postures(angles: Array, obstacles: Array) -> Postures:
+    parts = [np.empty((len(angles), *shape)) for shape in ((3,), (JOINTS, 3), (), (JOINTS,))]
+    _describe(np.array(angles, order="C"), obstacles, np.zeros(1, dynamics.POSE), *parts)
+    return Postures(parts[0], parts[1].mT, parts[2], parts[3])
+
+
+def joint_motion(jacobians: Array, motion: Array) -> Array:
+    """Return the least joint motion for a motion of the flange, damped near singular postures."""
+    gram = jacobians @ jacobians.mT + 0.05**2 * np.eye(3)
+    return np.vecmat(np.linalg.solve(gram, motion[..., None])[..., 0], jacobians)
+
+
+def constants_with(**fields: Any) -> np.dtype[np.void]:
+    return record(**_CONSTANTS, **fields)
+
+
+@kernel
+def _describe(
+    angles: Array,
+    obstacles: Array,
+    poses: Array,
+    flanges: Array,
+    jacobians: Array,
+    clearances: Array,
+    away: Array,
+) -> None:
+    pose = poses[0]
+    for i in range(len(angles)):
+        dynamics.place(angles[i], pose)
+        vec3.store(flanges[i], vec3.load(pose.flange))
+        for j in range(JOINTS):
+            vec3.store(jacobians[i, j], dynamics.point_rate(pose, j, vec3.load(pose.flange)))
+        clearances[i] = geometry.clearance_gradient(pose, obstacles[i], away[i])
+
+
+@kernel
+def _torques(bodies: Array, payload: float, motion: Array, poses: Array, out: Array) -> None:
+    for i in range(len(motion)):
+        dynamics.place(motion[i, 0], poses[0])
+        dynamics.inverse_dynamics(bodies[0], poses[0], payload, motion[i, 1], motion[i, 2], out[i])

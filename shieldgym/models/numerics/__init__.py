@@ -1,0 +1,3 @@
+"""Vectors, polygons and shapes for compiled code."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Robust trajectory optimisation problems, and their uncertainty."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""CasADi expressions: their derivatives, their enclosures and their machine code."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""The tube of the collecting robot."""
+
+__all__: list[str] = []

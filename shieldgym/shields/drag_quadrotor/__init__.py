@@ -1,0 +1,3 @@
+"""The tube of the drag quadrotors."""
+
+__all__: list[str] = []

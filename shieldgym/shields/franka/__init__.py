@@ -1,0 +1,3 @@
+"""The tube of the Franka arm."""
+
+__all__: list[str] = []

@@ -1,0 +1,196 @@
+"""One cross-section of an arm's tube, and moving it along a nominal double integrator."""
+
+import math
+
+import numpy as np
+
+from shieldgym.arrays import Array, Record, record
+from shieldgym.jit import helper, routine
+from shieldgym.models.actions import admissible
+from shieldgym.models.franka import dynamics, geometry, joints
+from shieldgym.models.franka.dynamics import JOINTS
+from shieldgym.models.franka.problem import MATRIX, VECTOR
+from shieldgym.shields.franka import tracking_error
+from shieldgym.shields.franka.tracking_error import NORM, feedback, speed_error
+from shieldgym.shields.rounding import SLACK
+
+NODE = record(
+    **dict.fromkeys(("position", "velocity", "acceleration"), VECTOR),
+    **tracking_error.FIELDS,
+    radius=float,  # how far, in metres, the hull strayed from the nominal's in the last step
+    speed=float,  # a bound on the norm of `velocity`
+    push=float,  # and on that of `acceleration`
+    age=np.int64,  # steps since the anchor
+    braking=bool,
+    clearance=float,  # a lower bound, at `position`
+    measured=bool,  # whether that bound is exact
+    # The model at one posture.
+    inertia=MATRIX,
+    stretch=float,  # the most that a true norm now exceeds the norm by `inertia`
+    gravity=VECTOR,
+    tilt=VECTOR,  # the most that the nominal's gravity torques have changed since
+    # The last step, for `check`.
+    start=VECTOR,
+    spare=VECTOR,
+    slowing=float,  # the share of the speed that it left
+    # Only the gatekeeper uses these.
+    inverse=MATRIX,
+    bias=VECTOR,
+    trial=tracking_error.TUBE,
+    **dict.fromkeys(("held", "lever"), float),
+    **dict.fromkeys(("heading", "thrust"), VECTOR),
+    pose=dynamics.POSE,
+    scratch=(float, (3, JOINTS)),
+)
+EXACT, FOLLOWING, BRAKING = range(3)
+"""How a step's torque comes about: given outright, from `acceleration`, or by slowing down."""
+SAFE, TUBE, TORQUE, SPEED, ANGLE, CONTACT = range(6)
+_BRAKING_SHARE, _HARDEST_BRAKING = 0.7, 25.0
+
+
+@routine
+def rebase(c: Record, node: Record, stretch: float) -> None:
+    """Evaluate the model at the node's position. Norms there must be good to within `stretch`."""
+    dynamics.place(node.position[:], node.pose)
+    dynamics.mass_matrix(c.body, node.pose, node.payload, node.scratch[:], node.inertia[:])
+    dynamics.gravity_torques(c.body, node.pose, node.gravity[:])
+    joints.fill(node.tilt, 0.0)
+    node.stretch, node.braking = stretch * node.norm_factor, False
+    node.speed = node.stretch * joints.norm(node.inertia, node.velocity)
+
+
+@routine
+def advance(c: Record, node: Record, mode: int, torque: Array) -> None:
+    """Move a node by one period. `torque` is read only by an `EXACT` step."""
+    speed, ahead, braking = node.speed, node.scratch[0], mode == BRAKING
+    for j in range(JOINTS):
+        ahead[j] = node.velocity[j] + (0.0 if braking else c.period * node.acceleration[j])
+    if braking and node.braking:
+        tracking_error.scale_load(node, node.slowing)
+    else:
+        for j in range(JOINTS):
+            node.speeds[j] = max(abs(node.velocity[j]), abs(ahead[j]))
+        tracking_error.load(c, node)
+    node.braking = braking
+    _find_spare(c, node, mode, torque)
+
+    if braking:
+        push = math.inf
+        for j in range(JOINTS):
+            push = min(push, node.spare[j] * c.inverse_roots[j])
+        push = min(max(_BRAKING_SHARE * push / node.norm_factor, 0.0), _HARDEST_BRAKING)
+        share = 1.0 if speed <= c.period * push else c.period * push / speed
+        rate, node.slowing = share / c.period, 1.0 - share
+        for j in range(JOINTS):
+            node.acceleration[j] = -rate * node.velocity[j]
+            ahead[j] *= node.slowing
+        node.push, following = rate * speed, node.slowing * speed
+    else:
+        node.push = node.stretch * joints.norm(node.inertia, node.acceleration)
+        following = node.stretch * joints.norm(node.inertia, ahead)
+
+    stretch = tracking_error.grow(c, node, max(speed, following), node.push)
+    node.radius = c.reach * node.path * stretch * tracking_error.drift(c, stretch * node.path)
+    for j in range(JOINTS):
+        node.spare[j] -= c.slope_duals[j] * c.period * node.rate_error
+        node.spare[j] -= 0.0 if mode == EXACT else node.norm_factor * c.roots[j] * node.push
+        node.start[j] = node.position[j]
+        node.position[j] += c.period * (node.velocity[j] + c.lead * c.period * node.acceleration[j])
+        node.velocity[j] = ahead[j]
+    node.speed, node.stretch = stretch * following, stretch * node.stretch
+    node.age += 1
+
+
+@helper
+def _find_spare(c: Record, node: Record, mode: int, torque: Array) -> None:
+    """Bound the torque that each joint has left, before the nominal acceleration takes its part."""
+    rate_error, correction = (
+        speed_error(c, node.tube) + c.velocity_error,
+        feedback(c, node.tube, NORM),
+    )
+    for j in range(JOINTS):
+        node.tilt[j] += c.period * node.tilting[j]
+        used = node.tilt[j] + c.slope_duals[j] * node.tube[1, NORM]
+        if mode == EXACT:
+            used += abs(node.gravity[j] + torque[j])
+        else:
+            used += (
+                abs(node.gravity[j])
+                + node.payload * c.payload_levers[j]
+                + node.coriolis[j]
+                + (2.0 * node.turning[j] + c.row_duals[j] * rate_error)
+                * rate_error
+                * node.norm_factor
+                + c.body.damping * (node.speeds[j] + c.mobility[j] * rate_error)
+                + feedback(c, node.tube, j)
+                + tracking_error.mismatch_torque(c, node, j, correction)
+                + node.norm_factor * c.roots[j] * (c.feedback_noise + c.rounding)
+            )
+        node.spare[j] = c.strongest[j] - used - SLACK
+
+
+@routine
+def check(c: Record, obstacles: Array, node: Record) -> tuple[int, int, float]:
+    """Check the last step. Return `SAFE` or what failed, on which joint, and by how much."""
+    length = 0.0
+    for j in range(JOINTS):
+        length += c.levers[j] * abs(node.position[j] - node.start[j])
+    before, exact = node.clearance, node.measured
+    node.clearance, node.measured = before - length, exact and length == 0.0
+    for j in range(JOINTS):
+        excess = node.speeds[j] + c.mobility[j] * node.rate_error + SLACK - c.fastest[j]
+        if node.path < math.inf and not excess <= 0.0:
+            return SPEED, j, excess
+    if not node.path < math.inf:
+        return TUBE, 0, 0.0
+    for j in range(JOINTS):
+        if not node.spare[j] >= 0.0:
+            return TORQUE, j, -node.spare[j]
+        low, high = min(node.start[j], node.position[j]), max(node.start[j], node.position[j])
+        excess = max(c.lowest[j] - low, high - c.highest[j]) + c.mobility[j] * node.path + SLACK
+        if not excess <= 0.0:
+            return ANGLE, j, excess
+
+    # No point of the hull travels more than `length`, so the two ends bound all that lies between.
+    need = 2.0 * (node.radius + SLACK) + length
+    if not before + node.clearance >= need:
+        node.clearance, node.measured = clearance_at(obstacles, node, node.position), True
+        if not (exact or before + node.clearance >= need):
+            before = clearance_at(obstacles, node, node.start)
+    excess = 0.5 * (need - before - node.clearance)
+    return SAFE if excess <= 0.0 else CONTACT, 0, excess
+
+
+@helper
+def clearance_at(obstacles: Array, node: Record, angles: Array) -> float:
+    dynamics.place(angles[:], node.pose)
+    return geometry.clearance(node.pose, obstacles)
+
+
+@routine
+def control(c: Record, node: Record, position: Array, velocity: Array, out: Array) -> None:
+    """Write the action for the step that the node has just taken, given the state at its start."""
+    wanted = node.scratch[0]
+    for j in range(JOINTS):
+        nominal = node.velocity[j] - c.period * node.acceleration[j]
+        wanted[j] = (
+            node.acceleration[j]
+            - c.position_gain * (position[j] - node.start[j])
+            - c.velocity_gain * (velocity[j] - nominal)
+        )
+    dynamics.place(position[:], node.pose)
+    dynamics.inverse_dynamics(c.body, node.pose, node.payload, velocity[:], wanted, out[:])
+    for j in range(JOINTS):
+        out[j] = admissible(out[j] / c.strongest[j])
+
+
+@helper
+def contains(c: Record, node: Record, measurement: Record) -> bool:
+    rate_error, inside = speed_error(c, node.tube), True
+    for j in range(JOINTS):
+        apart = abs(measurement.position[j] - node.position[j]) - c.position_noise
+        faster = abs(measurement.velocity[j] - node.velocity[j]) - c.velocity_noise
+        inside &= (
+            apart <= c.mobility[j] * node.tube[1, NORM] and faster <= c.mobility[j] * rate_error
+        )
+    return inside

@@ -1,0 +1,209 @@
+"""How far an arm can stray from a nominal trajectory that it tracks by computed torque.
+
+The recursion is that of `drag_error` with αΔ = 1, in the norm ‖x‖ = √(xᵀMx) of the true arm at the
+measured posture. A tube is an array of two rows, for s = ė + λe and for e. The last entry of a row
+bounds the norm, and the first seven bound M times the vector, joint by joint, which keeps the
+reserve for feedback small. docs/franka-shields.md has the proof.
+"""
+
+import math
+
+import numpy as np
+
+from shieldgym.arrays import Array, Record
+from shieldgym.jit import helper, routine
+from shieldgym.models.actions import FLOAT32_ROUNDING
+from shieldgym.models.franka import dynamics, joints
+from shieldgym.models.franka.dynamics import JOINTS
+from shieldgym.models.franka.problem import MATRIX, VECTOR, ArmProblem, constants_with
+from shieldgym.shields.gatekeeper.sliding import sliding_gains
+from shieldgym.shields.rounding import SLACK
+
+NORM = JOINTS
+TUBE = (float, (2, JOINTS + 1))
+FIELDS = {
+    "tube": TUBE,
+    # The belief.
+    "payload": float,  # the middle of the set,
+    "width": float,  # and the most that the truth differs from it
+    "inertia_share": float,  # the most that 1 kg adds to M, as a share of it
+    "norm_factor": float,  # the most that the true norm and the believed one differ, as a factor
+    # What the nominal motion of a step contributes, from `load`.
+    **dict.fromkeys(("speeds", "turning", "coriolis", "tilting"), VECTOR),
+    "rates": (float, 5),
+    "floor_speed": float,
+    # What `grow` finds.
+    "rate_error": float,  # a bound on ‖ė‖ at every substep
+    "path": float,  # and on the distance from the nominal's chord. Infinite if the tube is invalid
+}
+_DRIFT, _CORIOLIS, _PAYLOAD_CORIOLIS, _BEND, _WEIGHT = range(5)
+TUBE_CONSTANTS = constants_with(
+    **dict.fromkeys(("lam", "lead", "kappa", "position_gain", "velocity_gain"), float),
+    **dict.fromkeys(("radius_gain", "radius_decay", "radius_coupling"), float),
+    **dict.fromkeys(("position_error", "velocity_error", "feedback_noise", "rounding"), float),
+    **dict.fromkeys(("reach", "unknown_norm"), float),
+    weights=(float, (5, JOINTS)),  # how each of the five grows with each joint's motion
+    weight_duals=(float, 5),
+    weight_noise=(float, 5),
+    **dict.fromkeys(("roots", "inverse_roots", "levers", "payload_levers", "slope_duals"), VECTOR),
+    **dict.fromkeys(("row_duals", "row_noise", "bend_shares", "weight_shares"), VECTOR),
+    rows=MATRIX,  # covers both `inertia_rows` and `coriolis_rows`
+    coriolis_entries=(float, (JOINTS, JOINTS, JOINTS)),
+    gravity_slopes=MATRIX,
+)
+_POSITION_DECAY = 0.12  # λΔ. Any value in (0, 1) is sound
+
+
+@helper
+def begin(c: Record, low: float, high: float, node: Record) -> None:
+    """Take on a set of payloads, and make the tube that of a measurement."""
+    node.payload, node.width = 0.5 * (low + high), 0.5 * (high - low)
+    node.inertia_share = c.reach**2 / (1.0 + low * c.reach**2)
+    node.norm_factor = math.sqrt(1.0 + node.width * node.inertia_share)
+    for j in range(JOINTS + 1):
+        root = c.roots[j] if j < JOINTS else 1.0
+        node.tube[0, j] = root * (c.velocity_error + c.lam * c.position_error)
+        node.tube[1, j] = root * c.position_error
+
+
+@helper
+def speed_error(c: Record, tube: Array) -> float:
+    return tube[0, NORM] + c.lam * tube[1, NORM]
+
+
+@helper
+def feedback(c: Record, tube: Array, entry: int) -> float:
+    return c.velocity_gain * tube[0, entry] + c.radius_gain * tube[1, entry]
+
+
+@helper
+def drift(c: Record, distance: float) -> float:
+    """Bound the factor by which norms differ between postures that are this far apart."""
+    return 1.0 / max(1.0 - c.weight_duals[_DRIFT] * distance, 0.0)
+
+
+@helper
+def mismatch_torque(c: Record, node: Record, joint: int, acceleration: float) -> float:
+    """Bound the torque that the unknown part of the payload takes to accelerate."""
+    return node.width * c.levers[joint] * c.reach * acceleration
+
+
+@routine
+def load(c: Record, node: Record) -> None:
+    """Work out what follows from `speeds`, the bounds on the nominal joint speeds."""
+    node.floor_speed = joints.floor_norm(c.inverse_floor, node.speeds)
+    for row in range(5):
+        node.rates[row] = joints.dot(c.weights[row], node.speeds)
+    for j in range(JOINTS):
+        node.turning[j] = joints.dot(c.rows[j], node.speeds)
+        node.tilting[j] = joints.dot(c.gravity_slopes[j], node.speeds)
+        node.coriolis[j] = joints.norm(c.coriolis_entries[j], node.speeds) ** 2
+
+
+@helper
+def scale_load(node: Record, share: float) -> None:
+    node.floor_speed *= share
+    for row in range(5):
+        node.rates[row] *= share
+    for j in range(JOINTS):
+        node.speeds[j] *= share
+        node.turning[j] *= share
+        node.tilting[j] *= share
+        node.coriolis[j] *= share * share
+
+
+@helper
+def grow(c: Record, node: Record, speed: float, push: float) -> float:
+    """Propagate the tube through one period. Return the factor by which norms may have grown.
+
+    Args:
+        speed: A bound on the norm of the nominal velocity during the period, and `push`, on that
+            of its acceleration.
+    """
+    tube, period = node.tube, c.period
+    sliding, radius = tube[0, NORM], tube[1, NORM]
+    command = push + feedback(c, tube, NORM) + c.feedback_noise
+    weight = node.width * c.body.gravity * math.sqrt(node.inertia_share)
+    unknown = c.unknown_norm + weight + node.width * node.inertia_share * command
+    # Guess a bound on the error in acceleration, for the speeds that depend on it.
+    guess = 1.2 * unknown + 0.2 * command + 2.0 * c.feedback_noise
+    settled = abs(1.0 - period * c.velocity_gain) * sliding + c.lam * c.radius_decay * radius
+    rate_error = max(speed_error(c, tube), settled + period * guess) + c.velocity_error
+    turning, fastest = _rate(c, node, _DRIFT, rate_error), speed + rate_error
+    stretch = 1.0 / max(1.0 - period * turning - 2.0 * c.weight_noise[_DRIFT], 0.0)
+
+    # A time t into the period, the model has moved on by (b₀ + b₁t) + (ε₀ + ε₁t) ‖q̈‖.
+    heaviest, last = node.payload + node.width, period - period / c.substeps
+    resistance = 2.0 * _rate(c, node, _CORIOLIS, rate_error) + c.damping_norm
+    square = (node.floor_speed + rate_error) ** 2
+    bend0, bend1 = c.weight_noise[_BEND] * square, _rate(c, node, _BEND, rate_error) * square
+    tilt0, tilt1 = (
+        c.weight_noise[_WEIGHT] * heaviest,
+        _rate(c, node, _WEIGHT, rate_error) * heaviest,
+    )
+    small = c.rounding + node.width * _rate(c, node, _PAYLOAD_CORIOLIS, rate_error) * fastest
+    b0, b1 = unknown + small + resistance * c.velocity_error + bend0 + tilt0, bend1 + tilt1
+    e0, e1 = 2.0 * stretch**2 * c.weight_noise[_DRIFT], 2.0 * stretch**2 * turning + resistance
+    acceleration = (command + b0 + b1 * last) / max(1.0 - e0 - e1 * last, 0.0)
+    mean = 0.5 * last
+    error = c.feedback_noise + b0 + e0 * acceleration + mean * (b1 + e1 * acceleration)
+
+    _recur(c, tube, NORM, error)
+    valid = acceleration - command + c.feedback_noise <= guess
+    node.path = max(radius, tube[1, NORM]) + 0.125 * period**2 * acceleration if valid else math.inf
+    node.rate_error = max(sliding + c.lam * radius, settled + period * error)
+    change = c.velocity_error + mean * acceleration
+    for j in range(JOINTS):
+        rate = node.turning[j] + c.row_duals[j] * rate_error
+        torque = (
+            c.unknown_torque[j]
+            + node.width * c.payload_levers[j]
+            + mismatch_torque(c, node, j, command)
+            + c.roots[j] * (c.feedback_noise + small)
+            + stretch * (c.row_noise[j] + mean * rate) * acceleration
+            + (2.0 * rate + c.body.damping * c.mobility[j]) * change
+            + c.bend_shares[j] * (bend0 + mean * bend1)
+            + c.weight_shares[j] * (tilt0 + mean * tilt1)
+        )
+        _recur(c, tube, j, torque)
+        moved = stretch * (2.0 * c.row_noise[j] + period * rate)  # M itself changes
+        tube[0, j] += moved * tube[0, NORM]
+        tube[1, j] += moved * tube[1, NORM]
+    tube[0, NORM] *= stretch
+    tube[1, NORM] *= stretch
+    return stretch
+
+
+@helper
+def _rate(c: Record, node: Record, row: int, rate_error: float) -> float:
+    return node.rates[row] + c.weight_duals[row] * rate_error
+
+
+@helper
+def _recur(c: Record, tube: Array, entry: int, error: float) -> None:
+    carried = c.radius_decay * tube[1, entry] + c.radius_coupling * tube[0, entry]
+    tube[0, entry] = c.period * c.kappa * error
+    tube[1, entry] = carried + c.lead * c.period**2 * error
+
+
+def tube_constants(problem: ArmProblem) -> Array:
+    """Derive the gains and the sensitivities of a problem, as one `TUBE_CONSTANTS` record."""
+    bounds, dual, noise = problem.bounds, problem.bounds.dual, problem.position_noise
+    c = sliding_gains(problem.period, problem.substeps, _POSITION_DECAY, 1.0)
+    known = problem.constants(constants_with())[0]
+    c.position_error = known["noise_norm"] * noise + SLACK
+    c.velocity_error = known["noise_norm"] * problem.velocity_noise + SLACK
+    c.feedback_noise = c.position_gain * c.position_error + c.velocity_gain * c.velocity_error
+    c.rounding = dual(FLOAT32_ROUNDING * dynamics.STRONGEST) + SLACK
+    c.unknown_norm = dual(known["unknown_torque"])
+
+    tables = bounds.bend_rows, problem.payload_slopes
+    bend, weight = (dual(table.T) + SLACK for table in tables)
+    c.bend_shares, c.weight_shares = (tables[0] / bend).max(1), (tables[1] / weight).max(1)
+    c.weights = np.array([bounds.drift, bounds.coriolis, bounds.payload_coriolis, bend, weight])
+    c.weight_duals, c.weight_noise = dual(c.weights), c.weights.sum(axis=1) * noise
+    c.rows = np.maximum(bounds.inertia_rows, bounds.coriolis_rows)
+    c.row_duals, c.row_noise = dual(c.rows), c.rows.sum(axis=1) * noise
+    c.roots, c.levers = np.sqrt(bounds.inertia.diagonal()), dynamics.levers().max(axis=0)
+    c.slope_duals, c.inverse_roots = dual(bounds.gravity_slopes), 1 / c.roots
+    return problem.constants(TUBE_CONSTANTS, payload_levers=problem.payload_levers, **vars(c))

@@ -1,0 +1,165 @@
+"""Choosing a candidate: the nominal for as long as possible, or else the nearest action.
+
+`follow` and `back_up` are those of a `TubeFunctions`. `nodes[0]` holds the anchor, and `nodes[-1]`
+is a spare. Whatever the search tries, it returns only what those two functions have certified.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from shieldgym.arrays import Array, Record, record
+from shieldgym.jit import helper, routine
+from shieldgym.models.actions import admissible
+from shieldgym.shields.gatekeeper.projection import add_plane, copy, distance, project
+
+MAX_PLAN = 64
+_PLANES, _ESCAPE = 6, 3
+# In action units:
+_OVERSHOOT = 0.01  # how far beyond its advice the first cut aims
+_TOLERANCE = 0.04  # bisection stops when its ends are this near
+_NEAR_ENOUGH = 0.25  # a change smaller than this is not worth a second search
+
+
+def workspace_dtype(action_size: int, node: np.dtype[np.void]) -> np.dtype[np.void]:
+    """One thread's scratch."""
+    vectors = ("proposal", "advice", "trial", "free", "failed", "found", "best")
+    return record(
+        **dict.fromkeys(vectors, (float, action_size)),
+        planes=(float, (_PLANES, action_size + 2)),
+        nodes=(node, MAX_PLAN + 2),
+    )
+
+
+@helper
+def latest_switch(
+    follow: Any,
+    back_up: Any,
+    c: Record,
+    layout: Array,
+    status: Record,
+    horizon: int,
+    offer: Array,
+    nodes: Array,
+    work: Record,
+) -> int:
+    """Return the most steps of the nominal that can be certified, and leave its nodes in `nodes`.
+
+    If it returns 0, `work` holds the advice on the proposal, from which `nearest` goes on.
+    """
+    reached = 0
+    while reached < (status.offered or horizon):
+        nodes[reached + 1] = nodes[reached]
+        nominal = offer[reached] if status.offered and reached else work.proposal[:]
+        if not follow(c, layout, nodes[reached + 1], nominal, work.advice, False):
+            break
+        reached += 1
+    for switch in range(reached, 1, -1):
+        nodes[-1] = nodes[switch]
+        if back_up(c, layout, nodes[-1], work.advice, False):
+            return switch
+    copy(work.proposal, work.trial)
+    return 1 if _certify(follow, back_up, c, layout, 1, nodes, work, True) else 0
+
+
+@helper
+def nearest(
+    follow: Any, back_up: Any, c: Record, layout: Array, horizon: int, nodes: Array, work: Record
+) -> int:
+    """Improve on `work.best`, the commitment's action. Return how long to hold it, or 0 if not.
+
+    One step before the backup allows the most on the way to a constraint. Beside one, a gentle
+    action that is held can get as far away as a violent one of a single step.
+    """
+    switch = 0
+    for attempt in range(min(horizon, 2)):
+        hold, limit = horizon if attempt else 1, distance(work.best, work.proposal)
+        if attempt:
+            if limit < _NEAR_ENOUGH:
+                break
+            copy(work.proposal, work.trial)
+            if _certify(follow, back_up, c, layout, hold, nodes, work, True):
+                copy(work.proposal, work.best)
+                return hold
+        safe = _cut(follow, back_up, c, layout, hold, limit, nodes, work)
+        if not (safe or attempt > 0):
+            copy(work.proposal, work.failed)
+            copy(work.best, work.trial)
+            safe = _certify(follow, back_up, c, layout, hold, nodes, work, False)
+        if safe:
+            _bisect(follow, back_up, c, layout, hold, nodes, work)
+            if distance(work.found, work.proposal) <= limit:
+                copy(work.found, work.best)
+                switch = hold
+    if switch == 0:  # perhaps parked: the gentlest way out needs longer than the horizon
+        hold = min(_ESCAPE * horizon, MAX_PLAN)
+        copy(work.proposal, work.trial)
+        if _certify(follow, back_up, c, layout, hold, nodes, work, False):
+            copy(work.proposal, work.best)
+            return hold
+    return switch
+
+
+@helper
+def _cut(
+    follow: Any,
+    back_up: Any,
+    c: Record,
+    layout: Array,
+    hold: int,
+    limit: float,
+    nodes: Array,
+    work: Record,
+) -> bool:
+    """Project the proposal onto the advice of each failed trial, until one is certified."""
+    for k in range(_PLANES):
+        if not distance(work.failed, work.proposal) < limit:
+            break
+        if not add_plane(work.failed, work.advice, _OVERSHOOT * 2.0**k, work.planes[k]):
+            break
+        project(work.proposal, work.planes[: k + 1], work.free, work.trial)
+        hopeless = hold > 1 and distance(work.trial, work.proposal) > limit
+        if hopeless or distance(work.trial, work.failed) == 0.0:
+            break
+        if _certify(follow, back_up, c, layout, hold, nodes, work, True):
+            return True
+    return False
+
+
+@helper
+def _bisect(
+    follow: Any, back_up: Any, c: Record, layout: Array, hold: int, nodes: Array, work: Record
+) -> None:
+    """Move `work.found` towards `work.failed`. Advice is mostly right, so first probe beside it."""
+    probe = True
+    while distance(work.found, work.failed) > _TOLERANCE:
+        share = 0.9 * _TOLERANCE / distance(work.found, work.failed) if probe else 0.5
+        for j in range(len(work.trial)):
+            work.trial[j] = admissible(work.found[j] + share * (work.failed[j] - work.found[j]))
+        _certify(follow, back_up, c, layout, hold, nodes, work, False)
+        probe = False
+
+
+@routine
+def _certify(
+    follow: Any,
+    back_up: Any,
+    c: Record,
+    layout: Array,
+    hold: int,
+    nodes: Array,
+    work: Record,
+    thorough: bool,
+) -> bool:
+    """Check `work.trial`, held and then followed by the backup, and file it as found or failed."""
+    for j in range(len(work.advice)):
+        work.advice[j] = 0.0
+    nodes[-1] = nodes[0]
+    safe = True
+    for _ in range(hold):
+        if safe or thorough:
+            safe = follow(c, layout, nodes[-1], work.trial[:], work.advice, thorough) and safe
+    if safe or thorough:
+        safe = back_up(c, layout, nodes[-1], work.advice, thorough) and safe
+    copy(work.trial, work.found if safe else work.failed)
+    return safe

@@ -1,0 +1,160 @@
+"""The gatekeeper's decision, compiled once for each kind of tube.
+
+Agrawal, Chen and Panagou's gatekeeper follows the nominal until a switching time and the backup
+after it, and commits the longest such candidate that is certified. Where none is, this search also
+looks for the certified action nearest to the proposed one before it keeps the last commitment.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from shieldgym.arrays import Array, record
+from shieldgym.jit import kernel
+from shieldgym.models.actions import admissible, first_not_finite
+from shieldgym.shields.gatekeeper.candidates import latest_switch, nearest
+from shieldgym.shields.gatekeeper.projection import copy, distance
+from shieldgym.shields.gatekeeper.tube import TubeFunctions
+
+OUT_OF_STEP, BAD_MEASUREMENT = -2, -3
+
+
+def status_dtype(action_size: int) -> np.dtype[np.void]:
+    """What the gatekeeper remembers of one environment, beside its node and its plans."""
+    return record(
+        intervened=bool,
+        certified=bool,
+        deviation=float,  # the distance from the proposed to the executed action
+        steps_to_switch=np.int64,
+        cursor=np.int64,  # the next row of the committed plan
+        offered=np.int64,  # the length of the agent's plan for the coming step
+        tick=np.int64,
+        action=(float, action_size),
+    )
+
+
+class Kernels(NamedTuple):
+    begin: Callable[..., int]
+    decide: Callable[..., int]
+    observe: Callable[..., bool]
+    unroll: Callable[..., None]
+
+
+@functools.cache
+def compile_search(tube: TubeFunctions) -> Kernels:
+    """Bind the search to a tube's helpers."""
+    anchor, follow, back_up, track, contains = tube
+
+    @kernel
+    def begin(
+        constants: Array,
+        layouts: Array,
+        measurements: Array,
+        sets: Array,
+        ids: Array,
+        statuses: Array,
+        committed: Array,
+        workspace: Array,
+    ) -> int:
+        """Commit the backup in each of `ids`. Return one where it is not certified, or -1."""
+        nodes = workspace[0].nodes
+        for i in ids:
+            status = statuses[i]
+            anchor(constants[0], layouts[i], measurements[i], sets[i], committed[i])
+            nodes[0] = committed[i]
+            status.certified = back_up(
+                constants[0], layouts[i], nodes[0], workspace[0].advice, False
+            )
+            status.intervened, status.deviation = False, 0.0
+            status.steps_to_switch = status.cursor = status.offered = 0
+            status.tick = measurements[i].tick
+            copy(measurements[i].action, status.action)
+            if not status.certified:
+                return i
+        return -1
+
+    @kernel
+    def decide(
+        share: int,
+        shares: int,
+        constants: Array,
+        layouts: Array,
+        measurements: Array,
+        sets: Array,
+        horizon: int,
+        actions: Array,
+        statuses: Array,
+        committed: Array,
+        plans: Array,
+        workspace: Array,
+    ) -> int:
+        """Certify a share of `actions` in place. Return -1, a code, or a row with NaN."""
+        refused = first_not_finite(actions)
+        if refused >= 0:
+            return refused
+        c, work, nodes = constants[0], workspace[share], workspace[share].nodes[:]
+        for i in range(len(actions) * share // shares, len(actions) * (share + 1) // shares):
+            status, layout, action = statuses[i], layouts[i], actions[i]
+            if measurements[i].tick != status.tick:
+                return OUT_OF_STEP
+            status.tick += 1  # so that one measurement cannot be decided on twice
+            plan, offer = plans[0, i], plans[1, i]
+            for j in range(len(action)):
+                work.proposal[j] = action[j] = admissible(action[j])
+            nodes[0] = committed[i]
+            anchor(c, layout, measurements[i], sets[i], nodes[0])
+            switch = latest_switch(follow, back_up, c, layout, status, horizon, offer, nodes, work)
+
+            planned = switch > 0 and status.offered > 0
+            if switch == 0:
+                on_backup = status.steps_to_switch == 0
+                row = plan[0 if on_backup else status.cursor]
+                track(c, committed[i], row, on_backup, measurements[i], work.best)
+                status.steps_to_switch -= 0 if on_backup else 1
+                status.cursor += 1
+                switch = nearest(follow, back_up, c, layout, horizon, nodes, work)
+                copy(work.best, action)
+                if switch > 0:
+                    nodes[1] = nodes[0]
+                    follow(c, layout, nodes[1], work.best[:], work.advice, False)
+            if switch > 0:
+                committed[i] = nodes[1]
+                for k in range(1, switch):
+                    copy(offer[k] if planned else action, plan[k])
+                status.steps_to_switch, status.cursor = switch - 1, 1
+            status.deviation = distance(action, work.proposal)
+            if not status.deviation >= 0.0:
+                return BAD_MEASUREMENT
+            status.intervened = status.deviation != 0.0
+            status.offered = 0
+            copy(action, status.action)
+        return -1
+
+    @kernel
+    def observe(
+        constants: Array,
+        measurements: Array,
+        contradicted: Array,
+        statuses: Array,
+        committed: Array,
+    ) -> bool:
+        """Hold each outcome to its certificate. Return True if it is not the decision's own."""
+        for i in range(len(statuses)):
+            status, measurement = statuses[i], measurements[i]
+            if measurement.tick != status.tick or distance(measurement.action, status.action):
+                return True
+            if contradicted[i] or not contains(constants[0], committed[i], measurement):
+                status.certified = False
+        return False
+
+    @kernel
+    def unroll(constants: Array, measurement: Array, plan: Array, nodes: Array, out: Array) -> None:
+        """Continue from `nodes[0]` along a plan and then the backup."""
+        for k in range(len(nodes) - 1):
+            nodes[k + 1] = nodes[k]
+            row = plan[k] if k < len(plan) else out
+            track(constants[0], nodes[k + 1], row, k >= len(plan), measurement[0], out)
+
+    return Kernels(begin, decide, observe, unroll)

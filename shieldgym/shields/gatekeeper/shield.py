@@ -1,0 +1,155 @@
+"""The gatekeeper over a batch of systems, without any environment."""
+
+from collections.abc import Sized
+
+import numpy as np
+import numpy.typing as npt
+
+from shieldgym import parallel, registry
+from shieldgym.arrays import Array
+from shieldgym.errors import InputError, UncertifiedStartError, check_integer
+from shieldgym.jit import Direct
+from shieldgym.models.actions import as_actions, not_finite
+from shieldgym.models.outline import Outline
+from shieldgym.models.problem import Problem, out_of_step
+from shieldgym.shields.gatekeeper import search
+from shieldgym.shields.gatekeeper.candidates import MAX_PLAN, workspace_dtype
+from shieldgym.shields.gatekeeper.tube import Tube
+
+HORIZON = 2
+_BACKUP_STEPS = 200
+
+
+class GatekeeperShield:
+    """Keeps a certified trajectory for each environment, and replaces it only by another.
+
+    Call `reset` at the start of an episode, and then `decide` before and `observe` after each step.
+
+    Args:
+        problem: What is known about the system.
+        horizon: The most steps for which a proposed action is held in a candidate.
+        num_threads: The most threads to share a large batch among.
+
+    Attributes:
+        status: One `search.status_dtype` record for each environment.
+        committed: The cross-section of each committed tube that holds the state now.
+    """
+
+    def __init__(self, problem: Problem, horizon: int = HORIZON, num_threads: int = 1) -> None:
+        self.horizon = check_integer("horizon", horizon, low=1, high=MAX_PLAN)
+        tube_class = registry.load_for_problem(registry.TUBES, problem, "Gatekeeper")
+        self.tube: Tube = tube_class(problem)
+        count, size = problem.num_envs, problem.action_size
+        self.status = np.zeros(count, search.status_dtype(size))
+        self.committed = np.zeros(count, self.tube.node_dtype)
+        self._plans = np.zeros((2, count, MAX_PLAN, size))  # committed, and offered
+        self._threads = max(1, min(num_threads, count // parallel.MIN_SHARE))
+        self._workspace = np.zeros(self._threads, workspace_dtype(size, self.tube.node_dtype))
+        self._compile()
+
+    def reset(self, measurements: Array, sets: Array, ids: Array) -> None:
+        """Certify a first commitment for the environments `ids`, or refuse their start."""
+        tube = self.tube
+        refused = self._kernels.begin(
+            tube.constants,
+            tube.layouts,
+            measurements,
+            sets,
+            ids,
+            self.status,
+            self.committed,
+            self._workspace,
+        )
+        beyond = ids[~tube.within_limits(measurements[ids])]
+        if refused >= 0 or len(beyond):
+            index = refused if refused >= 0 else beyond[0]
+            self.status["certified"][index] = False
+            where = f" of environment {index}" if len(measurements) > 1 else ""
+            reason = tube.explain_refusal(index, measurements[index])
+            raise UncertifiedStartError(f"The start{where} cannot be certified safe. {reason}")
+
+    def decide(self, measurements: Array, sets: Array, actions: Array) -> None:
+        """Replace the proposed `actions`, float64 of shape (num_envs, m), by certified ones."""
+        tube = self.tube
+        arguments = (
+            tube.constants,
+            tube.layouts,
+            measurements,
+            sets,
+            self.horizon,
+            actions,
+            self.status,
+            self.committed,
+            self._plans,
+            self._workspace,
+        )
+        if self._threads == 1:
+            refused = self._decide(0, 1, *arguments, varying=(measurements, sets, actions))
+        else:
+            refused = min(parallel.run_shares(self._kernels.decide, self._threads, *arguments))
+        if refused == search.OUT_OF_STEP:
+            raise out_of_step("Gatekeeper")
+        if refused == search.BAD_MEASUREMENT:
+            raise InputError("A measurement holds NaN, so no action can be certified. Reset.")
+        if refused >= 0:
+            raise not_finite(actions, refused)
+
+    def observe(self, measurements: Array, contradicted: Array) -> None:
+        """Withdraw the certificate wherever the step's outcome contradicts its assumptions."""
+        if self._kernels.observe(
+            self.tube.constants, measurements, contradicted, self.status, self.committed
+        ):
+            raise out_of_step("Gatekeeper")
+
+    def offer_plan(self, plan: npt.ArrayLike, index: int = 0) -> None:
+        """Use an agent's plan as the nominal of the next decision, in place of a held action.
+
+        Args:
+            plan: Actions for the coming steps, shape (steps, m). The action that is then proposed
+                takes the place of the first. Steps beyond `MAX_PLAN` are ignored.
+            index: Which environment of the batch it is for.
+        """
+        check_integer("index", index, low=0, high=len(self.status) - 1)
+        size = self._plans.shape[-1]
+        if not isinstance(plan, Sized) or len(plan) == 0:
+            raise InputError(f"The plan must have shape (steps, {size}) with at least one step.")
+        steps = as_actions(plan, (len(plan), size), "plan")[:MAX_PLAN]
+        if not np.isfinite(steps).all():
+            raise InputError("The plan holds NaN or infinity. Give finite numbers in [-1, 1].")
+        self._plans[1, index, : len(steps)] = steps.clip(-1.0, 1.0)
+        self.status["offered"][index] = len(steps)
+
+    def committed_tube(self, index: int = 0, steps: int = 40) -> Array:
+        """Return the committed tube's cross-sections, now and after each of `steps` steps."""
+        check_integer("index", index, low=0, high=len(self.status) - 1)
+        nodes = np.zeros(check_integer("steps", steps, low=0) + 1, self.tube.node_dtype)
+        nodes[0] = self.committed[index]
+        first, count = self.status[["cursor", "steps_to_switch"]][index].item()
+        plan = self._plans[0, index, first : first + count].copy()
+        blank = np.zeros(1, self.tube.measurement_dtype)
+        self._kernels.unroll(self.tube.constants, blank, plan, nodes, np.zeros(plan.shape[1]))
+        return nodes
+
+    def outline(self, measurements: Array, index: int) -> Outline:
+        """Return the agent's part of the commitment, and then the backup until it is at rest."""
+        nodes = self.committed_tube(index, self.status["steps_to_switch"][index] + _BACKUP_STEPS)
+        positions = np.ascontiguousarray(nodes["position"]).view(float).reshape(len(nodes), -1)
+        positions = positions[:, getattr(self.tube, "shown", slice(None))]
+        moving = np.flatnonzero((positions != positions[-1]).any(axis=1))
+        count = moving[-1] + 2 if len(moving) else 1
+        radii = nodes["radius"][:count].copy()
+        radii[-1] = nodes["radius"][count - 1 :].max()
+        return Outline(positions[:count], radii)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {
+            name: value for name, value in vars(self).items() if name not in ("_kernels", "_decide")
+        }
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self._compile()
+
+    def _compile(self) -> None:
+        self._kernels = search.compile_search(self.tube.functions)
+        self._decide = Direct(self._kernels.decide)

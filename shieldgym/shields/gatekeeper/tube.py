@@ -1,0 +1,59 @@
+"""What the gatekeeper needs to know about a system."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from shieldgym.arrays import Array, Record
+
+
+class TubeFunctions(NamedTuple):
+    """Compiled helpers over a *node*: a record that holds one cross-section of a tube.
+
+    `c` is the tube's constants, and `layout` one environment's row of its layouts. A `thorough`
+    check that fails leaves `advice`: the change of the held action that it expects to cure the
+    failure, if that is longer than the advice so far. Advice only guides the search.
+
+    Attributes:
+        anchor: `(c, layout, measurement, parameter_set, node)` centres a node on a measurement.
+            After an episode's first step, the node holds the last commitment on entry.
+        follow: `(c, layout, node, action, advice, thorough)` moves a node one step along a nominal
+            action, and says whether every constraint holds throughout. The step from an anchor
+            must apply the action exactly.
+        back_up: `(c, layout, node, advice, thorough)` moves a node along the backup, and says
+            whether it safely enters an invariant set. Unless `thorough`, it stops at a failure.
+        track: `(c, node, action, on_backup, measurement, out)` writes the feedback action for a
+            step of the nominal action, or of the backup, and moves the node on.
+        contains: `(c, node, measurement)` says whether a measurement fits a node.
+    """
+
+    anchor: Callable[[Record, Array, Record, Record, Record], None]
+    follow: Callable[[Record, Array, Record, Array, Array, bool], bool]
+    back_up: Callable[[Record, Array, Record, Array, bool], bool]
+    track: Callable[[Record, Record, Array, bool, Record, Array], None]
+    contains: Callable[[Record, Record, Record], bool]
+
+
+class Tube(Protocol):
+    """Built from a `problem`, and listed in `registry.TUBES`.
+
+    Attributes:
+        node_dtype: The node's record. Its field `radius` is the tube's size, for display.
+        measurement_dtype: The record that the environment publishes.
+        constants: A structured array of length one.
+        layouts: What changes between episodes, with a leading environment axis.
+        shown: Optional. Which entries of the node's `position` to draw, if not all.
+    """
+
+    functions: TubeFunctions
+    node_dtype: np.dtype[np.void]
+    measurement_dtype: np.dtype[np.void]
+    constants: Array
+    layouts: Array
+
+    def within_limits(self, measurements: Array) -> Array:
+        """Say which first measurements meet the constraints that `follow` takes for granted."""
+
+    def explain_refusal(self, index: int, measurement: Record) -> str:
+        """Say why no backup is certified from an environment's start, and what would help."""

@@ -1,0 +1,152 @@
+"""A robust policy as a shield: the agent steers away from it as far as its margins allow."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from shieldgym.arrays import Array, record
+from shieldgym.errors import InputError
+from shieldgym.models.actions import admitted
+from shieldgym.models.outline import Outline
+from shieldgym.models.problem import check_in_step
+from shieldgym.models.robust.planning import Planning
+from shieldgym.shields.robust_policy.certificate import Certificate
+
+_HALVINGS, _REFINEMENTS = 12, 5
+
+
+class RobustPlan(Protocol):
+    """What a shield needs of an NRTO-LE plan."""
+
+    @property
+    def certificate(self) -> Certificate: ...
+
+    def opening(self, offset: Array) -> Array:
+        """Return the inputs that answer this offset of the start, and no later disturbance."""
+
+
+def status_dtype(action_size: int, **more: Any) -> np.dtype[np.void]:
+    return record(
+        intervened=bool,
+        certified=bool,
+        deviation=float,
+        share=float,
+        budget=float,
+        tick=np.int64,
+        action=(float, action_size),
+        policy_action=(float, action_size),
+        **more,
+    )
+
+
+class SteeringShield:
+    """Runs policy + share × (proposal − policy), for the largest share that it can certify.
+
+    A share of 0 needs no new check: the last certificate covers the policy from here on. Call
+    `start` at the start of an episode, and then `decide` before and `observe` after each step.
+
+    Attributes:
+        status: For each environment, `intervened`, `certified`, the `deviation` from the proposal,
+            the `share` of it that ran, the `budget` of τ that may be left, the `action` that ran,
+            and `policy_action`, the policy's own for the coming step.
+    """
+
+    def __init__(self, planning: Planning) -> None:
+        self._problem, self._scales = planning, planning.budget_scales
+        (count, states), inputs = planning.start.shape, len(planning.rest_input)
+        self.status = np.zeros(count, status_dtype(inputs, state=(float, states)))
+        self._certificates: dict[int, Certificate] = {}
+
+    def start(self, measurements: Array, index: int, plan: RobustPlan) -> str:
+        """Begin an episode along a plan. Return why it is not certified, if so."""
+        if not (worst := plan.certificate.initial).max() <= 0:
+            name = plan.certificate.linear.problem.describe(int(worst.argmax()))
+            return f"the plan may be {worst.max():.3g} past {name}"
+        self._certificates[index], self.status[index] = plan.certificate, 0
+        status = self.status[index]
+        status["certified"], status["budget"], status["tick"] = 1, 1, measurements["tick"][index]
+        offset = self._problem.states(measurements[index]) - self._problem.start[index]
+        self._account(index, measurements[index], offset)
+        return ""
+
+    def decide(self, measurements: Array, actions: Array) -> None:
+        """Replace the proposed `actions`, float64 of shape (num_envs, m), by certified ones."""
+        proposals, status = admitted(actions), self.status
+        check_in_step("RobustPolicy", status, measurements, "tick")
+        status["tick"] += 1  # so that one measurement cannot be decided on twice
+        for i, step in enumerate(measurements["step"].tolist()):
+            status["certified"][i] &= step < self._problem.horizon
+            status["share"][i], actions[i] = self._steer(i, step, proposals[i])
+        status["action"], status["deviation"] = actions, np.linalg.norm(actions - proposals, axis=1)
+        status["intervened"] = status["deviation"] != 0
+
+    def observe(self, measurements: Array) -> None:
+        """Estimate the disturbance, and withdraw the certificate where it has overspent."""
+        status = self.status
+        check_in_step("RobustPolicy", status, measurements, "tick", "action")
+        pushes = self._problem.residuals(
+            status["state"], status["action"], self._problem.states(measurements)
+        )
+        for i, push in enumerate(pushes):
+            self._account(i, measurements[i], push)
+
+    def outline(self, measurements: Array, i: int) -> Outline:
+        """Return balls around the certificate's boxes on position, up to the plan's end."""
+        problem, status, certificate = self._problem, self.status[i], self._certificates[i]
+        state, axes = status["state"], problem.axes
+        # Between `decide` and `observe`, the status still holds the state before the step.
+        behind = int((state != problem.states(measurements)[i]).any())
+        step = int(measurements["step"][i]) - behind
+        if step >= problem.horizon:
+            return Outline(problem.states(measurements)[i : i + 1, :axes].copy(), np.zeros(1))
+        linear, action = certificate.linear, status["action" if behind else "policy_action"]
+        offset = np.concatenate([state, problem.to_input(action)]) - linear.points[step]
+        reach = certificate.reach(step, offset, status["budget"])[step:, :axes]
+        drift, push = [offset[: len(state)]], offset[len(state) :]
+        for k in range(step, problem.horizon):
+            drift.append(linear.a[k] @ drift[-1] + linear.b[k] @ (push * (k == step)))
+        means = np.array(drift)[:, :axes]
+        radii = problem.stray(reach - np.abs(means))
+        return Outline((linear.points[step:, :axes] + means)[behind:], radii[behind:])
+
+    def _steer(self, i: int, step: int, proposal: Array) -> tuple[float, Array]:
+        status, certificate = self.status[i], self._certificates[i]
+        policy, to_input = status["policy_action"].copy(), self._problem.to_input
+        if (proposal == policy).all():
+            return 1.0, policy
+        if not status["certified"]:
+            return 0.0, policy
+
+        def blend(share: float) -> Array:
+            return (proposal + (1 - share) * (policy - proposal)).astype(np.float32).astype(float)
+
+        def passes(share: float) -> bool:
+            point = np.concatenate([status["state"], to_input(blend(share))])
+            return (
+                certificate.worst(step, point - certificate.linear.points[step], status["budget"])
+                <= 0
+            )
+
+        # The worst case is nearly convex in the share. A miss costs freedom, and never safety.
+        share = next((0.5**k for k in range(_HALVINGS) if passes(0.5**k)), 0.0)
+        if share == 0.0:
+            return 0.0, policy
+        for gain in share * 0.5 ** np.arange(1, _REFINEMENTS + 1) if share < 1 else ():
+            share += gain if passes(share + gain) else 0.0
+        return share, blend(share)
+
+    def _account(self, i: int, measurement: Array, push: Array) -> None:
+        """Charge an estimated disturbance to the budget, and work out the policy's answer to it."""
+        problem, status, certificate = self._problem, self.status[i], self._certificates[i]
+        if not np.isfinite(push).all():
+            raise InputError("A measurement holds NaN, so no action can be certified. Reset.")
+        step, inputs = int(measurement["step"]), problem.rest_input
+        if step <= problem.horizon:
+            least = (np.abs(push) - certificate.unexplained[step] - 1e-12).clip(0)
+            status["budget"] -= ((least / self._scales[step]) ** 2).sum()
+            status["certified"] &= status["budget"] >= -1e-9
+            status["budget"] = max(status["budget"], 0.0)
+        if step < problem.horizon:
+            inputs = certificate.linear.inputs[step] + certificate.gains[step] @ push
+        status["policy_action"] = problem.actions_for(inputs)
+        status["state"] = problem.states(measurement)

@@ -1,0 +1,212 @@
+"""The gatekeeper's tube for any `System`: it strings together the routines of `system_flow`."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from shieldgym.arrays import Array, Record, pack, record
+from shieldgym.jit import helper, kernel, routine
+from shieldgym.models.actions import admissible
+from shieldgym.models.problem import measurement_dtype
+from shieldgym.models.symbolic.native import call
+from shieldgym.models.system import System
+from shieldgym.shields.gatekeeper.projection import copy
+from shieldgym.shields.gatekeeper.tube import TubeFunctions
+from shieldgym.shields.rounding import SLACK
+from shieldgym.shields.system.flow import ROUTINES, Flow, node_dtype
+
+MAX_BACKUP = 1000
+"""The most steps that a backup may take to reach its terminal set."""
+_ADVICE_STEPS = 8  # how far a thorough check goes on after a failure
+_LONGEST_ADVICE = 2.0
+_ARRIVED = (
+    0.03  # the distance from its rest, in the terminal set's norm, of a nominal that is there
+)
+
+
+@routine
+def anchor(c: Record, layout: Array, measurement: Record, parameters: Record, node: Record) -> None:
+    copy(measurement.state, node.position)
+    for k in range(layout.size):
+        node.layout[k] = layout.flat[k]
+    bounds, node.fresh, node.steps_left = parameters.bounds, 1.0, c.horizon - measurement.step
+    for k in range(len(bounds)):
+        if not bounds[k, 0] <= bounds[k, 1]:
+            node.fresh = math.nan
+        elif k < len(bounds) - 1:
+            node.centre[k] = 0.5 * (bounds[k, 0] + bounds[k, 1])
+            node.half[k] = 0.5 * (bounds[k, 1] - bounds[k, 0]) + 1e-15 * abs(node.centre[k])
+    call(c.begin, node)
+
+
+@routine
+def follow(
+    c: Record, layout: Array, node: Record, action: Array, advice: Array, thorough: bool
+) -> bool:
+    copy(action, node.action)
+    call(c.aim, node)
+    sound = _advance(c, node)
+    return _judge(c, node, advice, thorough) and sound
+
+
+@routine
+def back_up(c: Record, layout: Array, node: Record, advice: Array, thorough: bool) -> bool:
+    safe = node.fresh == 0.0 or (node.fresh == 1.0 and _judge(c, node, advice, False))
+    spare, spread = _ADVICE_STEPS if thorough else 0, math.inf
+    for _ in range(c.horizon or MAX_BACKUP):
+        spare -= 0 if safe else 1
+        if spare < 0:
+            return False
+        if c.horizon and node.steps_left <= 0.0:
+            return safe
+        if _settles(c, node):
+            return safe
+        if c.horizon == 0 and node.distance <= 1.0:
+            if node.distance < _ARRIVED and node.spread > 0.99 * spread:
+                _advise(node, advice, thorough)  # it has come to rest, where it may not stay
+                return False
+            spread = node.spread
+        call(c.aim_backup, node)
+        safe = _advance(c, node) and safe
+        safe = _judge(c, node, advice, thorough) and safe
+    return safe and c.horizon > 0
+
+
+@routine
+def track(
+    c: Record, node: Record, action: Array, on_backup: bool, measurement: Record, out: Array
+) -> None:
+    """A node that has settled is its terminal set, so the same feedback is then LQR."""
+    moving = not on_backup or not (node.settled or _settles(c, node))
+    if not on_backup:
+        copy(action, node.action)
+    if moving:
+        call(c.aim_backup if on_backup else c.aim, node)
+    for j in range(len(out)):
+        total = node.action[j]
+        for i in range(len(node.position)):
+            total += c.gain[j, i] * (measurement.state[i] - node.position[i])
+        out[j] = admissible(total)
+    if moving and not (on_backup and c.horizon and node.steps_left <= 0.0):
+        _advance(c, node)
+
+
+@helper
+def contains(c: Record, node: Record, measurement: Record) -> bool:
+    inside = c.horizon == 0 or measurement.step <= c.horizon
+    for i in range(len(node.position)):
+        inside &= abs(measurement.state[i] - node.position[i]) <= node.radii[i] + c.noise[i] + SLACK
+    return inside
+
+
+@routine
+def _advance(c: Record, node: Record) -> bool:
+    """Take the step that was aimed, and say whether it left room for feedback."""
+    sound = node.excess <= 0.0 and node.fresh >= 0.0
+    call(c.advance, node)
+    return sound
+
+
+@routine
+def _judge(c: Record, node: Record, advice: Array, thorough: bool) -> bool:
+    call(c.judge, node)
+    _advise(node, advice, thorough)
+    return node.excess <= 0.0
+
+
+@helper
+def _settles(c: Record, node: Record) -> bool:
+    if c.horizon == 0 and node.distance <= 1.0:
+        call(c.settle, node)
+    return node.settled == 1.0
+
+
+@helper
+def _advise(node: Record, advice: Array, thorough: bool) -> None:
+    old = new = 0.0
+    for j in range(len(advice)):
+        old, new = old + advice[j] ** 2, new + node.advice[j] ** 2
+    if thorough and old < new < math.inf:
+        for j in range(len(advice)):
+            advice[j] = node.advice[j] * min(1.0, _LONGEST_ADVICE / math.sqrt(new))
+
+
+@kernel
+def _first_failure(
+    constants: Array, layout: Array, measurement: Array, parameters: Array, nodes: Array
+) -> None:
+    c, node = constants[0], nodes[0]
+    anchor(c, layout, measurement[0], parameters[0], node)
+    back_up(c, layout, node, nodes[1].advice, False)
+
+
+@functools.lru_cache(maxsize=32)
+def _flow(system: System) -> Flow:
+    return Flow(system)
+
+
+class SystemTube:
+    """The `Tube` of a problem that has a `system`, and `layouts` for its constraints."""
+
+    functions = TubeFunctions(anchor, follow, back_up, track, contains)
+
+    def __init__(self, problem: Any) -> None:
+        self._problem, self.layouts, system = problem, problem.layouts, problem.system
+        self.flow = flow = _flow(system)  # `constants` holds addresses within it
+        nx, nu, _ = system.sizes
+        self.node_dtype, self.shown = node_dtype(system), system.shown
+        self.measurement_dtype = measurement_dtype(nu, state=(float, (nx,)))
+        whole = {name: flow.routines[name].address for name in ROUTINES}
+        whole["horizon"] = system.horizon or 0
+        dtype = record(
+            **dict.fromkeys(whole, np.int64),
+            gain=(float, (nu, nx)),
+            noise=(float, (nx,)),
+        )
+        self.constants = pack(
+            dtype,
+            **whole,
+            gain=flow.gain,
+            noise=system.noise,
+        )
+
+    def within_limits(self, measurements: Array) -> Array:
+        return np.ones(len(measurements), bool)
+
+    def explain_refusal(self, index: int, measurement: Record) -> str:
+        system, nodes = self._problem.system, np.zeros(2, self.node_dtype)
+        parameters = np.zeros(1, record(bounds=(float, (len(system.prior) + 1, 2))))
+        parameters["bounds"][0, :-1] = system.prior
+        layout = self.layouts[index]
+        _first_failure(self.constants, layout, np.array([measurement]), parameters, nodes)
+        node, cause = nodes[0], "does not reach a terminal set that keeps every constraint"
+        with np.errstate(all="ignore"):
+            point = np.append(node["position"], layout)[None]
+            slopes = system.rows.jacobians(point)[0, :, : system.sizes[0]]
+            worst = system.rows(point)[0] + np.abs(slopes) @ node["radii"]
+        where = f"From the state {measurement['state'].round(4).tolist()}, the backup"
+        if not np.isfinite(node["action"]).all():
+            return f"{where} gives an input that is not finite. Look for a division by zero in it."
+        with np.errstate(all="ignore"):
+            rest = np.append(system.equilibrium, layout)[None]
+            kinks = ~np.isfinite(system.rows.jacobians(rest)[0, :, : system.sizes[0]]).all(axis=1)
+        if kinks.any() and not worst.max() > 0:
+            return (
+                f"{where} may stop where {system.row_names[kinks.argmax()]} has no derivative. "
+                "Write a distance from there as its square."
+            )
+        if worst.max() > 0:
+            steps = round((system.horizon or 0) - node["steps_left"])
+            cause = f"may break {system.row_names[worst.argmax()]} after {steps} step(s)"
+        elif node["reserve"].max() > 1:
+            cause = f"may need more {system.input_names[node['reserve'].argmax()]} than there is"
+        return (
+            f"{where} {cause}. Start nearer to rest, or lower the disturbance, the gusts, the "
+            f"noise or the parameters' ranges{', or the horizon' * bool(system.horizon)}."
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Addresses mean nothing in another process, so a copy is built anew."""
+        return type(self), (self._problem,)

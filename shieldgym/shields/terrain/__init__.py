@@ -1,0 +1,3 @@
+"""The tube of the rover."""
+
+__all__: list[str] = []

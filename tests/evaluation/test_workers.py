@@ -1,0 +1,96 @@
+"""Processes and clusters give the episodes that one job gives, even when a worker dies."""
+
+import socket
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import pytest
+
+import shieldgym
+from shieldgym.cli import main
+from shieldgym.errors import FailedEpisodeWarning, InputError
+from shieldgym.evaluation.workers import cluster
+from tests.support.comparisons import ROOM, SHORT, Dice, Mortal, compare, untimed, wait_for
+
+
+def test_two_jobs_give_the_episodes_of_one(trained):
+    def push(time, state):
+        return [0.05, 0.0, 0.0]
+
+    agents = {
+        "random": "random",
+        "policy": trained,
+        "dice": Dice(),
+        "made": lambda env: shieldgym.make_agent("naive", env),
+    }
+    keywords = {"episodes": 6, "sweep": [3], "disturbance": push, **SHORT}
+    one, two = compare(agents, **keywords), compare(agents, jobs=2, **keywords)
+    assert len(set(untimed(one))) == 96
+    assert (untimed(two), two.traces) == (untimed(one), one.traces)
+
+
+def test_an_episode_that_kills_its_process_fails_alone(tmp_path):
+    keywords = {"shields": "gatekeeper", "episodes": 12, **SHORT}
+    with pytest.warns(FailedEpisodeWarning, match="1 of 12.*seed 5, in process: it died"):
+        found = untimed(compare({"dice": Mortal(tmp_path, 5, 99)}, jobs=2, **keywords))
+    expected = untimed(compare({"dice": Dice()}, **keywords))
+    assert found[:5] + found[6:] == expected[:5] + expected[6:]
+
+
+def test_an_agent_that_cannot_travel_is_refused_by_name():
+    agent = Dice()
+    agent.lock = threading.Lock()
+    with pytest.raises(InputError, match="locked cannot be sent to other processes"):
+        compare({"locked": agent}, jobs=2)
+
+
+@pytest.fixture
+def scheduler(tmp_path):
+    """The address of a real scheduler with two worker processes, all on 127.0.0.1."""
+    import distributed
+
+    record, processes = tmp_path / "scheduler.json", []
+
+    def start(role, *flags):
+        command = [sys.executable, "-m", f"distributed.cli.dask_{role}", "--host", "127.0.0.1"]
+        command += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        command += ["--scheduler-file", str(record), *flags]
+        processes.append(subprocess.Popen(command, cwd=Path(__file__).parents[2]))
+
+    try:
+        start("scheduler", "--port", "0")
+        wait_for(record.exists)
+        for _ in range(2):
+            start("worker", "--no-nanny", "--nthreads", "1", "--local-directory", str(tmp_path))
+        with distributed.Client(scheduler_file=record, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=120)
+            address = client.scheduler.address
+        yield address, processes
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_episodes_of_one_job(scheduler, tmp_path):
+    address, (_, *workers) = scheduler
+    keywords = {"episodes": 12, **SHORT}
+    agents = {"naive": "naive", "dice": Mortal(tmp_path, 6, 1)}
+    found = compare(agents, scheduler=address, **keywords)
+    assert sorted(worker.poll() is None for worker in workers) == [False, True]
+    signed = {int(path.name.rpartition("-")[2]) for path in tmp_path.glob("ran-*")}
+    assert signed == {worker.pid for worker in workers}
+    expected = compare({"naive": "naive", "dice": Dice()}, **keywords)
+    assert (untimed(found), found.traces) == (untimed(expected), expected.traces)
+
+
+def test_a_scheduler_that_is_not_there_is_named(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.5)
+    with socket.socket() as silent:  # bound, so that the port is ours, and not listening
+        silent.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
+        assert main(["compare", ROOM, "--scheduler", address, "--out", str(tmp_path)]) == 2
+    assert f"Cannot reach a Dask scheduler at {address}" in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())

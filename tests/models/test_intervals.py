@@ -1,0 +1,78 @@
+"""Interval bounds enclose every sampled value."""
+
+import casadi as ca
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from shieldgym.models.course.vehicles import Quadcopter, Unicycle
+from shieldgym.models.symbolic.intervals import IntervalFunction
+from shieldgym.models.symbolic.smooth import Smooth
+
+POINT = ca.SX.sym("point", 2)
+X, Y = ca.vertsplit(POINT)
+OPERATIONS = ca.Function(
+    "operations",
+    [POINT],
+    [
+        ca.vertcat(
+            *(X + Y, X - Y, X * Y, X / Y, -X, X**2, 2 * X, 1 / X, X**2.5, X**-101, X**102, X**Y),
+            *(
+                one(X)
+                for one in (
+                    ca.sin,
+                    ca.cos,
+                    ca.tan,
+                    ca.sqrt,
+                    ca.exp,
+                    ca.log,
+                    ca.tanh,
+                    ca.atan,
+                    ca.asin,
+                )
+            ),
+        )
+    ],
+)
+
+
+@given(centre=st.tuples(*[st.floats(-7, 7)] * 2), radius=st.tuples(*[st.floats(0, 4)] * 2))
+def test_each_operation_encloses_its_values(centre, radius):
+    low, high = np.subtract(centre, radius), np.add(centre, radius)
+    bounds = IntervalFunction(OPERATIONS)(low[None], high[None])[0]
+    grid = np.stack(np.meshgrid(*np.linspace(low, high, 21).T)).reshape(2, -1)
+    values = np.array(OPERATIONS.map(grid.shape[1])(grid))
+    assert not ((values < bounds[:, :1] - 1e-300) | (values > bounds[:, 1:] + 1e-300)).any()
+
+
+def test_bounds_are_tight_where_nothing_repeats():
+    bounds = IntervalFunction(OPERATIONS)(np.array([[0.2, 2.0]]), np.array([[0.7, 3.0]]))[0]
+    corners = np.array(OPERATIONS.map(4)(np.array([[0.2, 0.2, 0.7, 0.7], [2.0, 3.0, 2.0, 3.0]])))
+    assert bounds == pytest.approx(np.column_stack([corners.min(axis=1), corners.max(axis=1)]))
+
+
+@pytest.mark.parametrize(
+    "smooth",
+    [
+        Unicycle().dynamics(0.1, 4),
+        Quadcopter().dynamics(0.1, 4),
+        Smooth(lambda x: x[0] * x[1] ** 2, (2,), "f"),
+    ],
+    ids=["unicycle", "quadcopter", "cubic"],
+)
+def test_curvature_bounds_the_remainder_of_the_tangent(smooth):
+    generator, size = np.random.default_rng(0), sum(smooth.sizes)
+    centres, radii = (
+        generator.uniform(-0.5, 0.5, (300, size)),
+        generator.uniform(0, 0.1, (300, size)),
+    )
+    steps = radii * generator.choice([-1.0, 1.0], radii.shape)
+    remainders = (
+        smooth(centres + steps) - smooth(centres) - np.matvec(smooth.jacobians(centres), steps)
+    )
+    rows, a, b = smooth.curvature_terms.T
+    bounds = (smooth.curvature(centres, radii) * radii[:, a] * radii[:, b]) @ np.eye(
+        smooth.outputs
+    )[rows]
+    assert 0.8 < (np.abs(remainders) / (bounds + 1e-12)).max() <= 1
