@@ -80,13 +80,13 @@ def nearest(name, cases=300):
     generator, excess = np.random.default_rng(0), []
     while len(excess) < cases:
         proposal, before = generator.uniform(-1, 1, 3), copy.deepcopy(env.shield)
-        inputs = env.unwrapped.measurement.copy(), env.env.estimator.sets.copy()
+        measurement = env.unwrapped.measurement.copy()
         _, _, terminated, truncated, info = env.step(proposal)
         if info["intervened"] and generator.random() < 0.1:
             moved = np.linalg.norm(info["executed_action"] - proposal)
             distances = np.linalg.norm(grid - proposal, axis=1)
             nearer = [k for k in distances.argsort() if distances[k] < moved]
-            best = next((distances[k] for k in nearer if _passes(before, inputs, grid[k])), moved)
+            best = next((distances[k] for k in nearer if _passes(before, measurement, grid[k])), moved)
             excess.append(moved - best)
         if terminated or truncated:
             env.reset()
@@ -94,9 +94,9 @@ def nearest(name, cases=300):
     print(f"  distance beyond the grid's best: median {median:.3f}, 95th percentile {most:.3f}")
 
 
-def _passes(shield, inputs, action):
+def _passes(shield, measurement, action):
     status, committed = shield.status.copy(), shield.committed.copy()
-    shield.decide(*inputs, action[None].copy())
+    shield.decide(measurement, action[None].copy())
     passed = not shield.status["intervened"][0]
     shield.status[:], shield.committed[:] = status, committed
     return passed

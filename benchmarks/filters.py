@@ -120,12 +120,13 @@ class Ours:
         first, decide = moments[0], self.shield.decide
         self.problem.obstacles[:] = first.obstacles
         if len(first.starts):
-            sets = [first.sets] if self._known == "sets" else []
-            self.shield.reset(first.measurements, *sets, first.starts)
+            self.shield.sets = first.sets
+            self.shield.reset(first.measurements, first.starts)
         given = [(m.measurements, getattr(m, self._known), m.proposals.copy()) for m in moments]
         start = time.process_time()
         for measurements, known, actions in given:
-            decide(measurements, known, actions)
+            setattr(self.shield, self._known, known)
+            decide(measurements, actions)
         return time.process_time() - start, [actions for *_, actions in given]
 
 

@@ -13,7 +13,7 @@ import warnings
 from pathlib import Path
 
 import shieldgym
-from shieldgym import factory, registry
+from shieldgym import registry
 from shieldgym.errors import UncertifiedWarning, UnreachableWarning
 from shieldgym.evaluation.report import export, tables
 from shieldgym.files import write_atomically
@@ -27,11 +27,11 @@ HEADINGS += ("Overridden", "Chatter", "Agent ms", "Failed episodes")
 
 def section(name, folder):
     entry, scenario, rows = registry.ENVIRONMENTS[name], SCENARIOS.get(name, "default"), []
-    for agent in factory.agent_names(entry):
+    for agent in entry.agents:
         rows += shieldgym.compare(
             name,
             agent,
-            shields=[factory.NO_SHIELD, *entry.shields, *entry.filters],
+            shields=[registry.NO_SHIELD, *entry.shields, *entry.filters],
             episodes=EPISODES,
             seed=SEED,
             scenario=scenario,

@@ -7,8 +7,10 @@ CasADi, torch) loads on first use.
 import sys
 from typing import TYPE_CHECKING, Any
 
-from shieldgym import moved, registry
-from shieldgym.envs.core.registration import register_with_gymnasium
+from shieldgym import moved
+from shieldgym.factory.builtin import register_builtins
+from shieldgym.factory.registration import register, register_shield
+from shieldgym.imports import load
 
 if TYPE_CHECKING:
     from shieldgym.evaluation.comparison.run import compare
@@ -17,15 +19,25 @@ if TYPE_CHECKING:
     from shieldgym.evaluation.reproductions import reproduce
     from shieldgym.evaluation.results import load_results
     from shieldgym.evaluation.training.run import train
-    from shieldgym.factory import make, make_agent, make_sb3, make_vec, wrap
+    from shieldgym.factory.agents import WrappedAgent, make_agent
+    from shieldgym.factory.environments import make, make_sb3, make_vec, wrap
     from shieldgym.learners.policy import load_policy
     from shieldgym.models.constraint import Constraint
+    from shieldgym.models.estimator import Estimator
     from shieldgym.models.system import System, runge_kutta
+    from shieldgym.shields.protocol import Shield
+    from shieldgym.shields.safety_filter import SafetyFilter
+    from shieldgym.shields.system.standalone import Decision, make_shield
 
 __version__ = "0.1.0"
 __all__ = [
     "Constraint",
+    "Decision",
+    "Estimator",
+    "SafetyFilter",
+    "Shield",
     "System",
+    "WrappedAgent",
     "check_model",
     "compare",
     "load_policy",
@@ -33,7 +45,10 @@ __all__ = [
     "make",
     "make_agent",
     "make_sb3",
+    "make_shield",
     "make_vec",
+    "register",
+    "register_shield",
     "render",
     "reproduce",
     "runge_kutta",
@@ -43,27 +58,33 @@ __all__ = [
 
 _HOMES = {
     "Constraint": "models.constraint",
+    "Decision": "shields.system.standalone",
+    "Estimator": "models.estimator",
+    "SafetyFilter": "shields.safety_filter",
+    "Shield": "shields.protocol",
     "System": "models.system",
+    "WrappedAgent": "factory.agents",
     "check_model": "evaluation.model_check",
     "compare": "evaluation.comparison.run",
     "load_policy": "learners.policy",
     "load_results": "evaluation.results",
-    "make": "factory",
-    "make_agent": "factory",
-    "make_sb3": "factory",
-    "make_vec": "factory",
+    "make": "factory.environments",
+    "make_agent": "factory.agents",
+    "make_sb3": "factory.environments",
+    "make_shield": "shields.system.standalone",
+    "make_vec": "factory.environments",
     "render": "evaluation.recording",
     "reproduce": "evaluation.reproductions",
     "runge_kutta": "models.system",
     "train": "evaluation.training.run",
-    "wrap": "factory",
+    "wrap": "factory.environments",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'shieldgym' has no attribute {name!r}")
-    return registry.load(f"shieldgym.{_HOMES[name]}:{name}")
+    return load(f"shieldgym.{_HOMES[name]}:{name}")
 
 
 def __dir__() -> list[str]:
@@ -71,4 +92,4 @@ def __dir__() -> list[str]:
 
 
 sys.meta_path.append(moved.OldPaths())
-register_with_gymnasium()
+register_builtins()

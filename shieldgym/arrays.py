@@ -9,6 +9,8 @@ import numpy.typing as npt
 Array: TypeAlias = npt.NDArray[Any]
 Record: TypeAlias = Any
 """One element of a structured array. Compiled code reads its fields as attributes."""
+FIRST = np.zeros(1, np.int64)
+"""The ids of a batch of one."""
 
 
 def record(**fields: Any) -> np.dtype[np.void]:

@@ -114,7 +114,9 @@ class _Walk:
 
     def __init__(self, function: Any) -> None:
         self._function = function
-        self._names = sorted({name for code in _codes(function.__code__) for name in code.co_names})
+        self._names = sorted(
+            {name for code in nested_codes(function.__code__) for name in code.co_names}
+        )
         self._modules: list[ModuleType] = []
         self.callees: list[Callable[..., Any]] = []
 
@@ -173,11 +175,11 @@ class _Walk:
         return pickle.dumps(value, protocol=5)
 
 
-def _codes(code: CodeType) -> Iterator[CodeType]:
+def nested_codes(code: CodeType) -> Iterator[CodeType]:
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _codes(constant)
+            yield from nested_codes(constant)
 
 
 def _is_toolchain(module: str) -> bool:

@@ -6,7 +6,7 @@ import inspect
 from pathlib import Path
 
 import shieldgym
-from shieldgym import cli, factory, registry
+from shieldgym import cli, registry
 
 STORED = Path(__file__).with_name("data") / "public-surface.txt"
 PACKAGE = Path(shieldgym.__file__).parent
@@ -55,7 +55,7 @@ def surface():
         yield f"command {name}"
         yield from flags(name, command)
     for name, entry in registry.ENVIRONMENTS.items():
-        yield from (f"{name}: agent {one}" for one in factory.agent_names(entry))
+        yield from (f"{name}: agent {one}" for one in entry.agents)
         yield from (f"{name}: shield {one}" for one in (*entry.shields, *entry.filters))
     for name, wrapper in registry.SHIELDS.items():
         for part in ("_guard", "_build"):

@@ -1,14 +1,14 @@
 """The subcommands. Their signatures and docstrings are the flags and the help."""
 
-import contextlib
 import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import shieldgym
-from shieldgym import factory, registry
-from shieldgym.errors import InputError
+from shieldgym import registry
+from shieldgym.cli import words
+from shieldgym.imports import import_users_module, load
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,8 @@ class World:
         sensor_noise: Multiplies the sensor noise and its stated bound.
         terminate_on_violation: End an episode at its first violation.
         no_identify: Leave out identification, so that shields allow for the whole prior.
+        wrappers: Gymnasium wrappers to put outside the shield, each as module:attribute.
+        keywords: Keywords for your own environment, such as gravity=9.81.
     """
 
     scenario: str = "default"
@@ -30,24 +32,34 @@ class World:
     sensor_noise: float = 1.0
     terminate_on_violation: bool = False
     no_identify: bool = False
+    wrappers: tuple[str, ...] = ()
+    keywords: tuple[str, ...] = ()
 
-    def keywords(self) -> dict[str, Any]:
-        keywords = dict(vars(self))
-        keywords["identify"] = not keywords.pop("no_identify")
-        return keywords
+    def arguments(self) -> dict[str, Any]:
+        """Leave out the defaults, since a user's environment need not take these keywords."""
+        given = {key: x for key, x in vars(self).items() if x != getattr(World, key)}
+        own = dict(map(words.setting, given.pop("keywords", ())))
+        return {**own, "identify": not given.pop("no_identify", False), **given}
 
 
 _WORLD = World()
 
 
-def list_everything() -> None:
-    """List the environments, with the shields and agents that work on each."""
+def list_everything(modules: tuple[str, ...] = (), /) -> None:
+    """List the environments, with the shields and agents that work on each.
+
+    Args:
+        modules: Modules to import first, which register environments or shields of your own.
+    """
+    registry.load_plugins()
+    for module in modules:
+        import_users_module(module.partition(":")[0], f"the module {module}")
     for name, entry in registry.ENVIRONMENTS.items():
-        print(f"{name}\n  {entry.summary}")
-        print(f"  shields: {', '.join(('none', *entry.shields))}")
+        print(f"{name}\n  {entry.summary}" if entry.summary else name)
+        print(f"  shields: {', '.join((registry.NO_SHIELD, *entry.shields))}")
         if entry.filters:
-            print(f"           {', '.join(entry.filters)} (baselines, without a proof)")
-        print(f"  agents:  {', '.join(factory.agent_names(entry))}\n")
+            print(f"           {', '.join(entry.filters)} (no proof)")
+        print(f"  agents:  {', '.join(entry.agents)}\n")
     print(f"Algorithms for `shieldgym train`: {', '.join(registry.ALGORITHMS)}")
     print(f"Papers for `shieldgym reproduce`: {', '.join(registry.PAPERS)}")
 
@@ -70,10 +82,11 @@ def compare(
     """Run agents with and without shields on the same episodes, and write a report.
 
     Args:
-        env: An environment from `shieldgym list`.
+        env: An environment from `shieldgym list`, or module:Name for one that a module registers.
         agents: Names, folders that `shieldgym train` wrote, Stable-Baselines3 .zip files (which
             run pickle), or module:callable. By default, all the names.
-        shields: Names, with "none" for no shield. By default, "none" and the certified ones.
+        shields: Names or module:attribute, with "none" for no shield. Each may have a label and
+            options, as in wide=cbf,margin=0.05. By default, "none" and the certified ones.
         episodes: How many episodes each pairing runs.
         seed: The first episode's seed.
         sweep: Further scales of the disturbance at which to run everything, such as 2 4 8.
@@ -91,7 +104,7 @@ def compare(
     results = shieldgym.compare(
         env,
         agents,
-        shields,
+        None if shields is None else words.labelled_shields(shields),
         episodes=episodes,
         seed=seed,
         sweep=sweep,
@@ -100,7 +113,7 @@ def compare(
         out=out,
         resume=resume,
         overwrite=overwrite,
-        **world.keywords(),
+        **world.arguments(),
     )
     print(f"\n{results}\n\nThe report is {Path(out or '', 'report.html')}")
 
@@ -124,9 +137,10 @@ def train(
     """Train an agent behind a shield, and count its violations.
 
     Args:
-        env: An environment from `shieldgym list`.
+        env: An environment from `shieldgym list`, or module:Name for one that a module registers.
         algo: "ppo", "sac", or a baseline without a shield: "ppo-penalty" or "ppo-lagrangian".
-        shield: A name, or "none". By default the environment's first, and none for a baseline.
+        shield: A name, module:attribute or "none", with any options as in cbf,margin=0.05. By
+            default the environment's first certified one, and none for a baseline.
         steps: How many steps to train for. By default, the number tuned for the environment.
         seed: Seeds the network and the episodes.
         num_envs: How many environments run side by side. Likewise.
@@ -144,20 +158,22 @@ def train(
     record = shieldgym.train(
         env,
         algo,
-        shield,
+        words.shield(shield),
         steps=steps,
         out=out,
         seed=seed,
         num_envs=num_envs,
-        tuning=dict(map(_setting, tuning)),
+        tuning=words.tuning(tuning),
         shield_options=options,
         overwrite=overwrite,
-        **world.keywords(),
+        **world.arguments(),
     ).training
+    unproven = record["shield"] != registry.NO_SHIELD and not record["has_proof"]
     print(
         f"Trained {algo} for {record['steps']:,} steps in {record['seconds']:.0f} s, with "
         f"{record['violations']:,} violations and {record['interventions']:,} interventions.\n"
-        f"The policy is in {out}"
+        + f"The shield {record['shield']} has no proof.\n" * unproven
+        + f"The policy is in {out}"
     )
 
 
@@ -195,23 +211,11 @@ def fit_flights(
         seed: The first flight's seed.
         overwrite: Replace the file if it exists.
     """
-    nominal, augmented = registry.load("shieldgym.evaluation.reproductions.forest_flights:refit")(
-        **locals()
-    )
+    nominal, augmented = load("shieldgym.evaluation.reproductions.forest_flights:refit")(**locals())
     print(
         f"On two more flights the RMSE falls from {nominal:.4f} to {augmented:.4f} m/s.\n"
         f"The model is in {out}"
     )
-
-
-def _setting(word: str) -> tuple[str, Any]:
-    name, equals, text = word.partition("=")
-    if not equals:
-        raise InputError(f"A setting is written as name=value, not {word!r}.")
-    for number in (int, float):
-        with contextlib.suppress(ValueError):
-            return name, number(text)
-    return name, tuple(text.split(",")) if name == "inputs" else text
 
 
 def _new_folder(stem: str) -> Path:

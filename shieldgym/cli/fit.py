@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from shieldgym import registry
+from shieldgym.imports import load
 from shieldgym.learners.logs.reading import Reading
 
 _READING = Reading()
@@ -125,5 +125,5 @@ def disturbance(
 
 
 def _run(name: str, out: Path, reading: Reading, **options: Any) -> None:
-    fit = registry.load(f"shieldgym.evaluation.fitting:{name}")(out=out, **options, **vars(reading))
+    fit = load(f"shieldgym.evaluation.fitting:{name}")(out=out, **options, **vars(reading))
     print(f"{fit}\n\nThe result is in {out}, and its plot in {out.with_suffix('.png')}")

@@ -4,6 +4,7 @@ import time
 from pathlib import Path
 
 import shieldgym
+from shieldgym.cli import words
 from shieldgym.cli.commands import World
 from shieldgym.errors import check_integer
 
@@ -33,9 +34,11 @@ def render(
     """Film an agent, with the shield's tube and its interventions drawn in the scene.
 
     Args:
-        env: An environment from `shieldgym list`.
-        agent: A name, a folder that `shieldgym train` wrote, a .zip, or module:callable.
-        shield: A shield's name, "none", or "default" for the environment's first.
+        env: An environment from `shieldgym list`, or module:Name for one that a module registers.
+        agent: A name, a folder that `shieldgym train` wrote, a .zip, or module:callable. Where
+            there is no "naive", that stands for the environment's first own agent.
+        shield: A name, module:attribute, "none", or "default" for the environment's first certified
+            one. Options follow it, as in cbf,margin=0.05.
         out: An .mp4 or .gif file. By default, a new MP4 in runs/.
         episodes: How many episodes to film, one after another.
         seed: The first episode's seed.
@@ -51,13 +54,13 @@ def render(
         overwrite: Replace the file if it exists.
     """
     layers = {"tube": not no_tube, "trail": not no_trail, "panel": not no_panel}
-    keywords = world.keywords()
+    keywords = world.arguments()
     if max_episode_steps is not None:
         keywords["max_episode_steps"] = check_integer("max_episode_steps", max_episode_steps, low=1)
     clip = shieldgym.render(
         env,
         agent,
-        shield,
+        words.shield(shield),
         out=out or Path("runs", f"render-{time.strftime('%Y%m%d-%H%M%S')}.mp4"),
         episodes=episodes,
         seed=seed,

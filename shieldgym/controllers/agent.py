@@ -9,16 +9,24 @@ import numpy.typing as npt
 from shieldgym.arrays import Array
 from shieldgym.errors import InputError
 from shieldgym.models.problem import Problem
+from shieldgym.shields.protocol import Shield
 
 __all__ = ["Agent"]
 
 
 class Agent(ABC):
-    """A controller that knows a `problem` and sees observations, and nothing else."""
+    """A controller that knows a `problem` and sees observations, and nothing else.
+
+    Attributes:
+        shield: The environment's shield, which `make_agent` sets. It tells which action really
+            ran, and takes the agent's plans.
+    """
+
+    shield: Shield | None = None
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._size = max(part.stop for part in problem.observation_layout.values())
+        self._size = max((part.stop for part in problem.observation_layout.values()), default=0)
 
     def predict(
         self,
@@ -38,7 +46,9 @@ class Agent(ABC):
         if not np.isfinite(rows).all():
             raise InputError("The observation holds NaN or infinity.")
         starts = np.broadcast_to(False if episode_start is None else episode_start, count)
-        actions = self.act(rows, starts.astype(bool)).clip(-1.0, 1.0).astype(np.float32)
+        actions = self.act(rows, starts.astype(bool))
+        if (limits := self.problem.action_range) is not None:
+            actions = np.clip(actions, *limits).astype(np.float32)
         return actions[0] if observations.ndim == 1 else actions, None
 
     @abstractmethod

@@ -9,7 +9,7 @@ import numpy as np
 
 from shieldgym.arrays import Array
 from shieldgym.errors import InputError, check_choice, check_integer, check_number
-from shieldgym.models.outline import Outline
+from shieldgym.models.outline import Outline, ShieldView
 
 __all__ = ["Drawing"]
 
@@ -87,3 +87,16 @@ class Moment(NamedTuple):
     proposed: Array | None = None
     executed: Array | None = None
     fell_back: bool | None = None
+
+    def with_shield(self, view: ShieldView | None, index: int, tube: bool) -> "Moment":
+        """Add what the shield, if there is one, did in one environment at this step."""
+        if view is None:
+            return self
+        status, stepped = view.status[index], len(self.trail) > 1
+        return self._replace(
+            certified=bool(status["certified"]) if stepped else view.has_proof,
+            outline=view.outline(index) if tube else None,
+            proposed=view.proposed[index] if stepped else None,
+            executed=status["action"] if stepped else None,
+            fell_back=None if view.has_proof else stepped and bool(status["fell_back"]),
+        )

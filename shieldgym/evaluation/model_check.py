@@ -8,11 +8,10 @@ import gymnasium as gym
 import numpy as np
 import scipy.optimize
 
-from shieldgym.arrays import Array
+from shieldgym.arrays import FIRST, Array
 from shieldgym.errors import InputError, check_integer
-from shieldgym.factory import wrap
 from shieldgym.learners.set_membership.system import SystemEstimator, strips
-from shieldgym.models.system import System
+from shieldgym.models.system import System, check_system
 from shieldgym.wrappers import stack
 from shieldgym.wrappers.described import Described
 
@@ -91,12 +90,15 @@ def check_model(
         options: Passed to each reset.
     """
     steps, seed = check_integer("steps", steps, low=1), check_integer("seed", seed, low=0)
-    if (described := stack.find(env, Described)) is None:
-        env = wrap(env, system, None, identify=False)  # type: ignore[arg-type]
-        described = stack.find(env, Described)
+    if (described := stack.find(env, Described)) is None or described.system is None:
+        env = described = Described(env, check_system(system), own_units=True)
     elif system not in (None, described.system):
         raise InputError("The environment is already described by another System.")
-    system, random, episodes = described.system, np.random.default_rng(seed), list[Array]()
+    system, random, episodes = (
+        check_system(described.system),
+        np.random.default_rng(seed),
+        list[Array](),
+    )
     taken = 0
     while taken < steps:
         observation, _ = env.reset(seed=int(random.integers(2**31)), options=options)
@@ -138,10 +140,8 @@ def _episode(
             action = agent.predict(observation, episode_start=len(records) == 1)[0]
         elif (hold := hold - 1) < 0:
             hold = random.integers(_LONGEST_HOLD)
-            action = random.uniform(-1, 1, described.action_space.shape) * random.random()
-            action = (
-                action if env.action_space is described.action_space else described.native(action)
-            )
+            action = random.uniform(-1, 1, described.problem.action_size) * random.random()
+            action = action if described.own_units is None else described.native(action)
         observation, _, terminated, truncated, _ = env.step(action)
         if described.margin >= 0 or _expected_inside(described, records[-1]):
             records.append(described.measurement.copy())
@@ -151,18 +151,18 @@ def _episode(
 
 def _expected_inside(described: Described, before: Array) -> bool:
     """Say whether the model, with any one parameter at an end, puts the last step's end inside."""
-    system, action = described.system, described.measurement["action"]
+    system, action = check_system(described.system), described.measurement["action"]
     middle, shifts = system.prior.mean(axis=1), np.diag(np.ptp(system.prior, axis=1) / 2)
     guesses = np.vstack([middle, middle + shifts, middle - shifts])
     known = np.tile(np.hstack([before["state"], action]), (len(guesses), 1))
-    layouts = np.tile(described.problem.layouts, (len(guesses), 1))
+    layouts = np.tile(described.layouts, (len(guesses), 1))
     ends = system.step(np.hstack([known, guesses]))
     return bool((system.rows(np.hstack([ends, layouts])).max(axis=1) <= 0).any())
 
 
 def _refutes(system: System, records: Array) -> bool:
     estimator = SystemEstimator(system.describe())
-    estimator.reset(records[:1], stack.FIRST)
+    estimator.reset(records[:1], FIRST)
     for k in range(1, len(records)):
         estimator.update(records[k : k + 1])
     return bool(estimator.falsified[0])

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 import shieldgym
+from shieldgym.envs.core.base import PlantOwner
+from shieldgym.wrappers import stack
 
 _PACKAGES = (
     "gymnasium",
@@ -54,6 +56,7 @@ def plain(value: Any) -> Any:
 
 
 def environment_settings(env: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
-    """Return every keyword of an environment, with its scenario written out in full."""
-    plant = env.unwrapped.plant
-    return plain({**keywords, **vars(plant.options), "scenario": plant.scenario})
+    """Return an environment's keywords. A built-in one's come with its defaults and scenario."""
+    if not isinstance(host := stack.host_of(env, "A run"), PlantOwner):
+        return plain(keywords)
+    return plain({**keywords, **vars(host.plant.options), "scenario": host.plant.scenario})

@@ -1,6 +1,7 @@
 """The results of a comparison, in memory and on disk."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,8 @@ from shieldgym.evaluation.comparison import episode_table
 from shieldgym.evaluation.comparison.episode import Episode
 from shieldgym.evaluation.report import export, tables
 from shieldgym.evaluation.statistics import summary
+from shieldgym.evaluation.statistics.kinds import UNSHIELDED, shield_kind
 from shieldgym.evaluation.statistics.summary import Row
-from shieldgym.factory import NO_SHIELD
 from shieldgym.files import (
     PathLike,
     prepare_folder,
@@ -23,7 +24,9 @@ from shieldgym.files import (
 
 __all__ = ["Results", "load_results"]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_SINCE_FORMAT_3 = {"own_environment", "own_shields", "wrappers", "agent_wrappers"}
+"""Settings for a user's own parts. A run without any of them is still saved as format 2."""
 RUN, EPISODES, TRACES, FAILURES = "run.json", "episodes.csv", "traces.jsonl", "failures.log"
 REPORT, MARKDOWN, LATEX = "report.html", "tables.md", "tables.tex"
 FILE_NAMES = (EPISODES, RUN, TRACES, FAILURES, REPORT, MARKDOWN, LATEX)
@@ -40,7 +43,9 @@ class Results:
         training: The training record of each agent that has one.
         traces: What the report draws of the first few episodes.
         episodes: One `Episode` for each agent, shield, scale of disturbance and seed.
-        fingerprints: A digest of each agent that is not built in, to recognise it on resuming.
+        fingerprints: A digest of each part that is not built in, to recognise it on resuming.
+        unreported: Which of `cost` and `is_success` the environment never gave. They count as 0,
+            and tables show a dash.
     """
 
     settings: dict[str, Any]
@@ -49,11 +54,12 @@ class Results:
     traces: list[dict[str, Any]] = field(default_factory=list)
     episodes: list[Episode] = field(default_factory=list)
     fingerprints: dict[str, str | None] = field(default_factory=dict)
+    unreported: list[str] = field(default_factory=list)
 
     @property
     def scale(self) -> float:
         """The `disturbance_scale` of everything but the sweep."""
-        return float(self.settings["keywords"]["disturbance_scale"])
+        return float(self.settings["keywords"].get("disturbance_scale", 1.0))
 
     @property
     def scales(self) -> list[float]:
@@ -69,14 +75,18 @@ class Results:
         """Whether every episode that was asked for has run."""
         return len(self.episodes) == self.planned
 
+    def shield_kind(self, label: str) -> str:
+        """Say whether a shield is "certified", has "no proof", or is "none"."""
+        return shield_kind(label, self.settings.get("own_shields", {}))
+
     def summary(self) -> list[Row]:
         """Return the tables' numbers, as a dictionary for each agent and shield."""
         main = (one for one in self.episodes if one.disturbance_scale == self.scale)
-        return summary.summarise(main, self.training)
+        return self._rows(main)
 
     def sweep(self) -> list[Row]:
         """Return such a dictionary for each agent, shield and `disturbance_scale`."""
-        return summary.summarise(self.episodes, self.training)
+        return self._rows(self.episodes)
 
     def difference(self, pairing: tuple[str, str], other: tuple[str, str]) -> Row:
         """Subtract the `other` (agent, shield) from a pairing, seed by seed."""
@@ -92,7 +102,10 @@ class Results:
         check_choice("agent", baseline, self.settings["agents"])
         groups = self._groups()
         pairs = [(key, (baseline, key[1])) for key in groups]
-        pairs += [(key, (key[0], NO_SHIELD)) for key in groups]
+        bare = [
+            label for label in self.settings["shields"] if self.shield_kind(label) == UNSHIELDED
+        ]
+        pairs += [(key, (key[0], label)) for key in groups for label in bare[:1]]
         return [
             summary.difference(groups[key], groups[other])
             for key, other in pairs
@@ -107,7 +120,7 @@ class Results:
             found.append(tables.sweep_table(rows))
         if paired and (differences := self.differences()):
             found.append(tables.difference_table(differences))
-        return found
+        return [tables.without_unreported(table, self.unreported) for table in found]
 
     def to_markdown(self) -> str:
         return export.markdown(self.tables())
@@ -146,15 +159,20 @@ class Results:
     def write_run(self, folder: Path, running: bool) -> None:
         """While rows are being appended, their number is null."""
         run = {
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION if _SINCE_FORMAT_3 & self.settings.keys() else 2,
             "complete": self.complete and not running,
             "rows": None if running else len(self.episodes),
             "settings": self.settings,
             "versions": self.versions,
             "fingerprints": self.fingerprints,
             "training": self.training,
+            "unreported": self.unreported,
         }
         write_atomically(folder / RUN, json.dumps(run, indent=2) + "\n")
+
+    def _rows(self, episodes: Iterable[Episode]) -> list[Row]:
+        rows = summary.summarise(episodes, self.training)
+        return [{**row, "shield_kind": self.shield_kind(row["shield"])} for row in rows]
 
     def _groups(self) -> dict[tuple[str, str], list[Episode]]:
         groups = summary.grouped(self.episodes)
@@ -168,8 +186,9 @@ def load_results(folder: PathLike) -> Results:
     _check_kinds(path, run, settings=dict, versions=dict, training=dict)
     settings, running = run["settings"], run.get("rows", 0) is None
     _check_kinds(path, settings, env=str, agents=list, shields=list, episodes=int, keywords=dict)
-    _check_kinds(path, settings["keywords"], disturbance_scale=int | float)
+    _check_optional_kinds(path, run)
     results = Results(settings, run["versions"], run["training"])
+    results.unreported = run.get("unreported", [])
     if run["format_version"] == 1:
         _upgrade(results, run, path)
     else:
@@ -192,6 +211,16 @@ def _check_kinds(path: Path, record: dict[str, Any], **kinds: Any) -> None:
     for key, kind in kinds.items():
         if not isinstance(record.get(key), kind):
             raise InputError(f"{path} is damaged: {key!r} is missing, or has the wrong type.")
+
+
+def _check_optional_kinds(path: Path, run: dict[str, Any]) -> None:
+    settings = {"own_shields": {}, **run["settings"]}
+    _check_kinds(path, {"unreported": [], **run}, unreported=list)
+    _check_kinds(path, settings, own_shields=dict)
+    for shield in settings["own_shields"].values():
+        _check_kinds(path, shield if isinstance(shield, dict) else {}, kind=str)
+    usual = {"disturbance_scale": 1.0} if settings.get("own_environment") else {}
+    _check_kinds(path, usual | settings["keywords"], disturbance_scale=int | float)
 
 
 def _upgrade(results: Results, run: dict[str, Any], path: Path) -> None:

@@ -1,5 +1,6 @@
 """A trained policy as plain arrays: it opens without pickle and runs without torch."""
 
+import operator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,14 +14,15 @@ from shieldgym.files import PathLike, read_arrays, write_arrays
 
 __all__ = ["Policy", "load_policy"]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Format 2 added `action_range` and `first_choice`. A policy without them is saved as format 1."""
 FILE_NAME = "policy.npz"
 _KIND = "a trained policy"
 
 
 @dataclass(eq=False)
 class Policy:
-    """A Gaussian policy whose mean is a tanh network of the normalised observation.
+    """A tanh network of the normalised observation: a Gaussian's mean, or scores of choices.
 
     Attributes:
         mean: With `scale` and `clip`, the normalisation clip((observation − mean) / scale).
@@ -29,6 +31,9 @@ class Policy:
         deviation: The standard deviation of each action when it is not deterministic.
         squashed: A tanh brings the action within its limits, as in SAC. Otherwise it is clipped.
         training: How it was trained, and with how many violations.
+        action_range: The least and the greatest action, which −1 and 1 stand for, if they are
+            others. Its shape is (2, *action shape).
+        first_choice: The least action, if they are discrete. The network then scores each choice.
     """
 
     mean: Array
@@ -39,6 +44,8 @@ class Policy:
     deviation: Array
     squashed: bool = False
     training: dict[str, Any] = field(default_factory=dict)
+    action_range: Array | None = None
+    first_choice: int | None = None
 
     def __post_init__(self) -> None:
         self.set_random_seed(0)
@@ -66,11 +73,18 @@ class Policy:
         values = ((values - self.mean) / self.scale).clip(-self.clip, self.clip)
         for depth, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             values = (np.tanh(values) if depth else values) @ weight.T + bias
+        if self.first_choice is not None:
+            noise = 0.0 if deterministic else self._generator.gumbel(size=values.shape)
+            return np.asarray(self.first_choice + (values + noise).argmax(axis=-1)), None
         if not deterministic:
             values = self._generator.normal(values, self.deviation)
-        return (np.tanh(values) if self.squashed else values.clip(-1.0, 1.0)).astype(
-            np.float32
-        ), None
+        actions = np.tanh(values) if self.squashed else values.clip(-1.0, 1.0)
+        if self.action_range is None:
+            return actions.astype(np.float32), None
+        low, high = self.action_range.astype(float)
+        actions = actions.reshape((*actions.shape[:-1], *low.shape))
+        actions = (0.5 * (high + low) + 0.5 * (high - low) * actions).clip(low, high)
+        return actions.astype(self.action_range.dtype), None
 
     def save(self, path: PathLike) -> None:
         header = {"clip": self.clip, "squashed": self.squashed, "training": self.training}
@@ -81,7 +95,12 @@ class Policy:
         }
         for k, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             arrays[f"weight_{k}"], arrays[f"bias_{k}"] = weight, bias
-        write_arrays(path, _KIND, FORMAT_VERSION, header, arrays)
+        if self.action_range is not None:
+            arrays["action_range"] = self.action_range
+        if self.first_choice is not None:
+            header["first_choice"] = self.first_choice
+        version = FORMAT_VERSION if "action_range" in arrays or "first_choice" in header else 1
+        write_arrays(path, _KIND, version, header, arrays)
 
 
 def load_policy(path: PathLike) -> Policy:
@@ -102,10 +121,14 @@ def _assemble(header: dict[str, Any], arrays: Any) -> Policy:
         deviation=arrays["deviation"],
         squashed=bool(header.get("squashed")),
         training=dict(header["training"]),
+        action_range=arrays.get("action_range"),
+        first_choice=operator.index(header["first_choice"]) if "first_choice" in header else None,
     )
     if not (policy.scale > 0).all():
         raise ValueError("its normalisation has a scale that is not positive")
     action, _ = policy.predict(np.ones_like(policy.mean))
-    if action.shape != policy.deviation.shape or not np.isfinite(action).all():
+    outputs = policy.biases[-1] if policy.biases else policy.mean
+    finite = all(np.isfinite(part).all() for part in (action, *policy.weights, *policy.biases))
+    if outputs.shape != policy.deviation.shape or not finite:
         raise ValueError("its layers do not give a finite action")
     return policy

@@ -38,11 +38,15 @@ def not_finite(actions: Array, row: int) -> ActionError:
     )
 
 
-def admitted(actions: Array) -> Array:
-    """Do for a whole batch what `first_not_finite` and `admissible` do in compiled code."""
+def check_finite(actions: Array) -> None:
     finite = np.isfinite(actions).all(axis=1)
     if not finite.all():
         raise not_finite(actions, int(finite.argmin()))
+
+
+def admitted(actions: Array) -> Array:
+    """Do for a whole batch what `first_not_finite` and `admissible` do in compiled code."""
+    check_finite(actions)
     return actions.clip(-1.0, 1.0).astype(np.float32).astype(float)
 
 

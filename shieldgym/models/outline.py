@@ -22,16 +22,16 @@ class ShieldView(Protocol):
     """What an environment reads, to draw the shield that is around it.
 
     Attributes:
-        status: For each environment, `intervened`, `certified` and the `action` that ran.
+        status: For each environment, the shield's record of its last decision.
         proposed: The actions that the agent last asked for.
-        certifies: False for a filter without a proof. Its `status` also says if it `fell_back`.
+        has_proof: False for a filter that certifies nothing.
     """
 
     proposed: Array
-    certifies: bool
+    has_proof: bool
 
     @property
     def status(self) -> Array: ...
 
     def outline(self, index: int) -> Outline | None:
-        """Return one environment's tube, or None if the shield has not begun its episode."""
+        """Return one environment's tube, or None if the shield has none for it now."""

@@ -1,12 +1,41 @@
 """What every environment tells shields, learners and controllers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
+import numpy.typing as npt
 
 from shieldgym.arrays import Array, record
 from shieldgym.errors import InputError
+from shieldgym.imports import load
+from shieldgym.models.estimator import Estimator
+
+__all__ = ["Parts", "Problem"]
+
+Part: TypeAlias = str | Callable[..., object] | None
+"""A class, or its "module:Name" so that it loads when it is needed. None if there is none."""
+
+
+class Parts(NamedTuple):
+    """The classes that shields, learners and planners need for one kind of `Problem`.
+
+    Attributes:
+        tube: The gatekeeper's `Tube`, built from the problem.
+        estimator: The `Estimator` behind `SetMembership`, built from the problem.
+        filter_model: The `FilterModel` of cbf and mpsc, built from the problem and an effort.
+        planning: The `Planning` that NRTO solves, built from the problem.
+        plan_shield: The `PlanShield` behind `RobustPolicy`.
+        plan_tracker: What follows NRTO's plans, if they are references and not inputs.
+    """
+
+    tube: Part = None
+    estimator: Part = None
+    filter_model: Part = None
+    planning: Part = None
+    plan_shield: Part = None
+    plan_tracker: Part = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,6 +52,9 @@ class Problem:
         observation_layout: The slice of the observation that each name covers.
         parameter_names: The unknown parameters.
         parameter_prior: Their lower and upper bounds, shape (p, 2).
+        action_range: The least and the greatest action that an agent may give. None if the
+            actions are not continuous.
+        parts: What shields, learners and planners use for problems of this class.
     """
 
     num_envs: int
@@ -31,6 +63,22 @@ class Problem:
     observation_layout: dict[str, slice]
     parameter_names: tuple[str, ...]
     parameter_prior: Array
+    action_range: tuple[npt.ArrayLike, npt.ArrayLike] | None = (-1.0, 1.0)
+
+    parts: ClassVar[Parts] = Parts()
+
+    def require(self, part: Part, who: str) -> Callable[..., Any]:
+        """Load one of `parts`, or say that `who` does not work without it."""
+        if part is None:
+            raise InputError(
+                f"{who} does not support {type(self).__name__}. `shieldgym list` shows what works "
+                "on each environment."
+            )
+        return load(part)
+
+    def new_estimator(self) -> Estimator:
+        """Return an estimator of the unknown parameters, which starts from the prior."""
+        return self.require(self.parts.estimator, "SetMembership")(self)
 
 
 def measurement_dtype(action_size: int, **sensors: Any) -> np.dtype[np.void]:

@@ -1,11 +1,13 @@
 """A system that its user describes once, in CasADi: x⁺ = f(x, u, θ) + w + ζ, with g(x) ≤ 0."""
 
 import functools
+import pickle
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
+import cloudpickle
 import numpy as np
 import numpy.typing as npt
 import scipy.optimize
@@ -14,13 +16,14 @@ from shieldgym.arrays import Array
 from shieldgym.errors import InputError, check_array, check_bound, check_integer, check_number
 from shieldgym.models.actions import FLOAT32_ROUNDING
 from shieldgym.models.constraint import Constraint
-from shieldgym.models.problem import Problem, measurement_dtype
+from shieldgym.models.problem import Parts, Problem, measurement_dtype
 from shieldgym.models.robust.ellipsoid import Ellipsoid
 from shieldgym.models.robust.problem import RobustProblem
 from shieldgym.models.symbolic.intervals import IntervalFunction, check_smooth
 from shieldgym.models.symbolic.smooth import Smooth
 
 MAX_STATES, MAX_INPUTS, MAX_PARAMETERS = 24, 12, 6
+_READERS = ("read_state", "read_layout")
 
 
 def runge_kutta(rates: Callable[..., Any], period: float, substeps: int = 1) -> Callable[..., Any]:
@@ -131,9 +134,7 @@ class System:
             _check_function(self.backup, nu, "inputs")
         self._gather(constraints)
         self.rest_action = self._rest_action()
-        for value in vars(self).values():
-            if isinstance(value, np.ndarray):
-                value.flags.writeable = False
+        self._freeze()
 
     def __setattr__(self, name: str, value: Any) -> None:
         if "rest_action" in vars(self):
@@ -240,9 +241,26 @@ class System:
             state_noise=self.noise,
         )
 
+    def definition(self) -> dict[str, Any]:
+        """Return the attributes that define it, without those that are derived on demand."""
+        return {name: x for name, x in vars(self).items() if name not in ("free", "_slopes")}
+
     def __deepcopy__(self, memo: dict[int, Any]) -> "System":
         """It never changes, so copies of an environment share it and what is compiled from it."""
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pack the readers, which may be lambdas."""
+        return self.definition() | {name: cloudpickle.dumps(vars(self)[name]) for name in _READERS}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, **{name: pickle.loads(state[name]) for name in _READERS})
+        self._freeze()
+
+    def _freeze(self) -> None:
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
 
     def _parameter_effect(self) -> Array:
         nx, nu, _ = self.sizes
@@ -313,10 +331,22 @@ class SystemProblem(Problem):
     system: System
     layouts: Array
 
+    parts = Parts(
+        tube="shieldgym.shields.system.tube:SystemTube",
+        estimator="shieldgym.learners.set_membership.system:SystemEstimator",
+        filter_model="shieldgym.shields.filters.system:SystemModel",
+    )
+
     def new_measurements(self) -> Array:
         """Return a blank record for each environment. Its sensor is `state`."""
         dtype = measurement_dtype(self.action_size, state=(float, self.system.sizes[:1]))
         return np.zeros(self.num_envs, dtype)
+
+
+def check_system(system: object) -> System:
+    if not isinstance(system, System):
+        raise InputError(f"Describe the environment with a shieldgym.System, not {system!r}.")
+    return system
 
 
 def _ranges(

@@ -9,18 +9,24 @@ from shieldgym.wrappers.filters import (
 )
 from shieldgym.wrappers.gatekeeper import Gatekeeper, VectorGatekeeper
 from shieldgym.wrappers.robust_policy import RobustPolicy, VectorRobustPolicy
+from shieldgym.wrappers.safety_filter import Filtered, VectorFiltered
 from shieldgym.wrappers.set_membership import SetMembership, VectorSetMembership
+from shieldgym.wrappers.shielded import ShieldWrapper, VectorShieldWrapper
 
 __all__ = [
     "ControlBarrier",
     "Described",
+    "Filtered",
     "Gatekeeper",
     "PredictiveFilter",
     "RobustPolicy",
     "SetMembership",
+    "ShieldWrapper",
     "VectorControlBarrier",
+    "VectorFiltered",
     "VectorGatekeeper",
     "VectorPredictiveFilter",
     "VectorRobustPolicy",
     "VectorSetMembership",
+    "VectorShieldWrapper",
 ]

@@ -1,143 +1,190 @@
 """Any Gymnasium environment, with the `System` that describes it, as shields need it."""
 
+import dataclasses
+import math
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
-import numpy.typing as npt
 from gymnasium.spaces import Box
 from gymnasium.utils import RecordConstructorArgs
 
 from shieldgym.arrays import Array
+from shieldgym.envs.core.host import Host
+from shieldgym.envs.core.units import units_of
 from shieldgym.errors import InputError, check_array
 from shieldgym.models.actions import admitted, as_actions
+from shieldgym.models.problem import Problem, measurement_dtype
 from shieldgym.wrappers import stack
 
 if TYPE_CHECKING:  # CasADi loads only when it is needed
     from shieldgym.models.system import System
 
+_INFO_TYPES = {"cost": float, "margin": float, "is_success": bool}
 
-class Described(stack.Describing, gym.Wrapper, RecordConstructorArgs):
-    """Publish an environment's `problem` and `measurement`, so that shields can go around it.
 
-    Like every shieldgym environment, it takes actions in [−1, 1], which span the system's inputs.
-    Whatever is inside counts as the plant. `shieldgym.wrap` builds the whole stack in one line.
+class Description(Host):
+    """What is known of one or more copies of an environment from elsewhere.
 
-    Adds to `info`, unless the environment has these keys itself:
-        margin: How far the measured state is inside its nearest constraint.
-        cost: 1.0 if that is negative, else 0.0.
+    Attributes:
+        system: The description. With None, only filters that need no model work.
+        layouts: With a system, the numbers that its constraints take in each copy's episode.
+        registered_name: The name that the environment was made by, if it was.
     """
 
-    num_threads, shield_view = 1, None
-
-    def __init__(self, env: gym.Env, system: "System") -> None:
+    def _describe(
+        self, env: gym.Env, system: "System | None", count: int, own_units: bool, name: str
+    ) -> None:
         _check_fit(env, system)
-        RecordConstructorArgs.__init__(self, system=system, _disable_deepcopy=True)
-        gym.Wrapper.__init__(self, env)
-        self.system, self.problem = system, system.describe()
-        self.measurement = self.problem.new_measurements()
-        self.action_space = Box(-1.0, 1.0, (self.problem.action_size,), np.float32)
-
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
-        observation, info = self.env.reset(seed=seed, options=options)
-        if (read := self.system.read_layout) is not None:
-            self.problem.layouts[0] = check_array(
-                "The result of read_layout", read(self.env, observation), (self.system.layout_size,)
+        self.system, self.registered_name = system, name
+        self._units = units_of(env.action_space, None if system is None else system.input_limits)
+        self.own_units = self._units if own_units or system is None else None
+        space = env.observation_space
+        known: dict[str, Any] = {
+            "observation_layout": {"observation": slice(0, gym.spaces.flatdim(space))}
+            if space.is_np_flattenable
+            else {},
+            "action_range": self._units.range if self.own_units else (-1.0, 1.0),
+        }
+        if system is None:
+            self.problem = Problem(
+                num_envs=count,
+                action_size=self._units.size,
+                period=_period(env),
+                parameter_names=(),
+                parameter_prior=np.zeros((0, 2)),
+                **known,
             )
-        self.measurement["step"] = self.measurement["action"] = 0
-        return observation, self._measure(observation, info)
+            self.measurement = np.zeros(count, measurement_dtype(self._units.size))
+        else:
+            self.problem = problem = dataclasses.replace(system.describe(count), **known)
+            self.measurement, self.layouts = problem.new_measurements(), problem.layouts
 
-    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        actions = admitted(as_actions(action, (self.problem.action_size,)))
-        observation, reward, terminated, truncated, info = self.env.step(self.native(actions[0]))
+    def _start(self, index: int, env: gym.Env, observation: Any) -> None:
+        """Note the start of one copy's episode."""
+        row, system = self.measurement[index], self.system
+        if system is not None:
+            if system.read_layout is not None:
+                layout = system.read_layout(env, observation)
+                shape = (system.layout_size,)
+                self.layouts[index] = check_array("The result of read_layout", layout, shape)
+            row["state"] = read_state(system, env, observation)
+        row["step"] = row["action"] = 0
+        row["tick"] += 1
+
+    def _count_step(self, actions: Array) -> None:
         self.measurement["action"] = actions
         self.measurement["step"] += 1
-        return observation, reward, terminated, truncated, self._measure(observation, info)
-
-    def native(self, action: Array) -> Array:
-        """Return an action in the inner environment's units, type and shape."""
-        space: Any = self.env.action_space
-        inputs = self.system.to_input(action).reshape(space.shape).astype(space.dtype)
-        return inputs.clip(space.low, space.high)
-
-    def show_step(self) -> None:
-        """The inner environment draws itself."""
-
-    def _measure(self, observation: Any, info: dict[str, Any]) -> dict[str, Any]:
-        system, read = self.system, self.system.read_state
-        what = "The result of read_state" if read else "Without read_state, the observation"
-        state = check_array(
-            what, read(self.env, observation) if read else observation, system.sizes[:1]
-        )
-        self.measurement["state"] = state
         self.measurement["tick"] += 1
-        self.margin = -float(system.rows(np.append(state, self.problem.layouts)[None]).max())
-        return {"margin": self.margin, "cost": float(not self.margin >= 0), **info}
+
+    def _margins(self, system: "System") -> Array:
+        """Return how far each measured state is inside its nearest constraint."""
+        return -system.rows(np.hstack([self.measurement["state"], self.layouts])).max(axis=1)
 
 
-class NativeActions(gym.Wrapper, RecordConstructorArgs):
-    """Give a stack around a `Described` the action space of the environment inside it.
+class Described(Description, gym.Wrapper, RecordConstructorArgs):
+    """Publish an environment's `problem` and `measurement`, so that shields can go around it.
 
-    `info["executed_action"]` is then in that environment's units too.
+    Whatever is inside counts as the plant. `shieldgym.wrap` builds the whole stack in one line.
+
+    Args:
+        env: Any single Gymnasium environment.
+        system: Its description, or None.
+        own_units: Keep the environment's action space. Otherwise actions go from −1 to 1, which
+            span the system's inputs.
+        name: The name that it is registered by.
+
+    Adds to `info`, unless the environment has these keys itself:
+        margin: How far the measured state is inside its nearest constraint, if there is a system.
+        cost: 1.0 if that is negative, else 0.0.
+
+    Attributes:
+        has_cost: Whether a system, or the environment itself, has given a cost in this episode.
     """
 
-    def __init__(self, env: gym.Env) -> None:
-        RecordConstructorArgs.__init__(self)
+    def __init__(
+        self, env: gym.Env, system: "System | None", *, own_units: bool = False, name: str = ""
+    ) -> None:
+        self._describe(env, system, 1, own_units, name)
+        RecordConstructorArgs.__init__(
+            self, system=system, own_units=own_units, name=name, _disable_deepcopy=True
+        )
         gym.Wrapper.__init__(self, env)
-        self._described = stack.find(env, Described)
-        self.action_space = self._described.env.action_space
+        self.has_cost = system is not None
+        if self.own_units is None:
+            self.action_space = Box(-1.0, 1.0, (self.problem.action_size,), np.float32)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
-        return observation, self._converted(info)
+        self._start(0, self.env, observation)
+        self.has_cost = self.system is not None
+        return observation, self._completed(info)
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        inputs = as_actions(action, self.action_space.shape or ()).ravel()
-        *result, info = self.env.step(actions := self._described.system.to_action(inputs))
-        if (
-            "intervened" in info and np.abs(actions).max() > 1
-        ):  # the system's inputs may be narrower
-            space: Any = self.action_space
-            allowed = inputs.clip(space.low.ravel(), space.high.ravel())
-            info["intervened"] |= bool(
-                np.abs(self._described.system.to_action(allowed)).max() > 1 + 1e-6
-            )
-        return *result, self._converted(info)  # type: ignore[return-value]
+        if self.measurement["tick"][0] == 0:
+            raise gym.error.ResetNeeded("Call reset() before step().")
+        if self.own_units is None:
+            actions = admitted(as_actions(action, (self.problem.action_size,)))
+            batch = self._units.from_scale(actions)
+        else:
+            batch, actions = self._units.admit(action)
+        observation, reward, terminated, truncated, info = self.env.step(batch[0])
+        self._count_step(actions)
+        if self.system is not None:
+            self.measurement["state"] = read_state(self.system, self.env, observation)
+        return observation, reward, terminated, truncated, self._completed(info)
 
-    @property
-    def shield(self) -> Any:
-        """The shield inside, which works on actions from −1 to 1."""
-        return self.env.get_wrapper_attr("shield")
+    def native(self, action: Array) -> Array:
+        """Return an action from −1 to 1 in the inner environment's units, type and shape."""
+        return self._units.from_scale(np.reshape(action, (1, -1)))[0]
 
-    def offer_plan(self, plan: npt.ArrayLike) -> None:
-        """Offer the gatekeeper a plan in the environment's units, of shape (steps, inputs)."""
-        system = self._described.system
-        inputs = check_array("The plan", plan, (None, system.sizes[1]))
-        self.env.get_wrapper_attr("offer_plan")(system.to_action(inputs))
-
-    def _converted(self, info: dict[str, Any]) -> dict[str, Any]:
-        if "executed_action" in info:
-            info["executed_action"] = self._described.native(info["executed_action"].astype(float))
-        return info
+    def _completed(self, info: dict[str, Any]) -> dict[str, Any]:
+        self.has_cost |= "cost" in info
+        if self.system is None:
+            return {"cost": 0.0, **standard_info(info)}
+        self.margin = self._margins(self.system).item(0)
+        return {"margin": self.margin, "cost": float(not self.margin >= 0), **standard_info(info)}
 
 
-def _check_fit(env: Any, system: Any) -> None:
-    from shieldgym.models.system import System
+def read_state(system: "System", env: gym.Env, observation: Any) -> Array:
+    read = system.read_state
+    what = "The result of read_state" if read else "Without read_state, the observation"
+    return check_array(what, read(env, observation) if read else observation, system.sizes[:1])
 
-    if not isinstance(system, System):
-        raise InputError(f"Describe the environment with a shieldgym.System, not {system!r}.")
+
+def standard_info(info: dict[str, Any]) -> dict[str, Any]:
+    """Copy an environment's info, with one type for each key that results are counted from."""
+    standard = dict(info)
+    for key in _INFO_TYPES.keys() & info.keys():
+        value = np.asarray(info[key])
+        if value.size != 1 or value.dtype.kind not in "fiub" or math.isnan(value.item()):
+            raise InputError(f"The environment's info[{key!r}] must be one number, not {value!r}.")
+        standard[key] = _INFO_TYPES[key](value.item())
+    return standard
+
+
+def _period(env: Any) -> float:
+    """Return the seconds in a step, as far as an environment tells them."""
+    period = getattr(env.unwrapped, "dt", None)
+    known = isinstance(period, int | float) and period > 0
+    return float(period) if known else 1 / (env.metadata.get("render_fps") or 30)  # type: ignore[arg-type]
+
+
+def _check_fit(env: Any, system: "System | None") -> None:
     if not isinstance(env, gym.Env):
         raise InputError(
-            f"A System describes a single Gymnasium environment, not {type(env).__name__}. Wrap "
-            "each one before you vectorise them."
+            f"A System describes a single Gymnasium environment, not {type(env).__name__}. Use "
+            "shieldgym.register and make_vec, or wrap each one before you vectorise them."
         )
-    if stack.find(env, gym.wrappers.Autoreset):
+    if any(isinstance(layer, gym.wrappers.Autoreset) for layer in stack.layers(env)):
         raise InputError("A shield must see each reset. Put Autoreset outside it.")
-    if system.layout_size and system.read_layout is None:
+    if system is None:
+        return
+    from shieldgym.models.system import check_system
+
+    if check_system(system).layout_size and system.read_layout is None:
         raise InputError("The system has a layout_size, and no read_layout to fill it.")
     space, (low, high) = env.action_space, system.input_limits.T
     if not isinstance(space, Box) or space.dtype not in (np.float32, np.float64):
@@ -151,4 +198,9 @@ def _check_fit(env: Any, system: Any) -> None:
         raise InputError(
             f"The system's inputs, {system.input_limits.tolist()}, go beyond the action space, "
             f"{space}."
+        )
+    if system.read_state is None and env.observation_space.shape != system.sizes[:1]:
+        raise InputError(
+            f"Without read_state, the observation must have shape {system.sizes[:1]}, with an "
+            f"entry for each of the system's states, and its space is {env.observation_space}."
         )

@@ -3,94 +3,80 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
+from shieldgym.wrappers.shielded import Shielding, ShieldWrapper, VectorShieldWrapper
 
-from shieldgym.arrays import Array
-from shieldgym.errors import InputError
-from shieldgym.models.outline import Outline
-from shieldgym.wrappers import stack
-from shieldgym.wrappers.guard import Guard, StateParts
-from shieldgym.wrappers.set_membership import SetMembership, VectorSetMembership
-from shieldgym.wrappers.shielded import ShieldWrapper, VectorShieldWrapper
+_INFO_FIELDS = ("intervened", "certified", "fell_back")
 
 
-class _Filtering(Guard):
-    """Ties a `shields.filters.base.Filter` to an environment's measurements and parameters."""
+class _Barrier(Shielding):
+    name, _info_fields = "ControlBarrier", _INFO_FIELDS
 
-    def outline(self, index: int = 0) -> Outline:
-        raise InputError(f"{self.name} commits to no tube. The gatekeeper and nrto do.")
-
-    def _attach(self, env: Any, shield: Any) -> None:
-        self.shield, problem = shield, self._base.problem
-        inside = stack.find(env, SetMembership | VectorSetMembership)
-        prior = np.tile(problem.parameter_prior, (problem.num_envs, 1, 1))
-        self._bounds = inside.estimator.bounds if inside else prior
-
-    def _start(self, ids: Array) -> None:
-        self.shield.reset(self._base.measurement, ids)
-
-    def _choose(self, actions: Array) -> None:
-        self.shield.decide(self._base.measurement, self._bounds, actions)
-
-    def _check(self, measurements: Array) -> None:
-        self.shield.observe(measurements)
-
-    def _own_state(self) -> StateParts:
-        return {"fell_back": (self.shield.status["fell_back"], 0, 1)}
-
-
-class _Single(_Filtering, ShieldWrapper):
-    def _report(self, observation: Any, info: dict[str, Any], executed: Array) -> Any:
-        info["fell_back"] = self.shield.status["fell_back"].item(0)
-        return super()._report(observation, info, executed)
-
-
-class _Vector(_Filtering, VectorShieldWrapper):
-    def _values(self) -> dict[str, Array]:
-        return {**super()._values(), "fell_back": self.shield.status["fell_back"].copy()}
-
-
-class _Barrier(_Filtering):
-    name = "ControlBarrier"
-
-    def _build(
+    def __init__(
         self,
         env: Any,
+        *,
         rate: float | None = None,
         effort: float = 0.7,
         margin: float = 0.0,
         barriers: Sequence[Callable[[Any], Any]] = (),
+        penalty: float = 0.0,
+        penalty_kind: str = "constant",
+        observe_state: bool = False,
     ) -> None:
         from shieldgym.shields.filters.barrier import BarrierFilter
 
-        self._attach(env, BarrierFilter(self._base.problem, rate, effort, margin, barriers))
+        super().__init__(
+            env,
+            BarrierFilter,
+            rate=rate,
+            effort=effort,
+            margin=margin,
+            barriers=barriers,
+            penalty=penalty,
+            penalty_kind=penalty_kind,
+            observe_state=observe_state,
+        )
 
 
-class _Predictive(_Filtering):
-    name = "PredictiveFilter"
+class _Predictive(Shielding):
+    name, _info_fields = "PredictiveFilter", _INFO_FIELDS
 
-    def _build(
+    def __init__(
         self,
         env: Any,
+        *,
         horizon: int | None = None,
         iterations: int = 3,
         effort: float = 0.9,
         margin: float = 0.0,
+        penalty: float = 0.0,
+        penalty_kind: str = "constant",
+        observe_state: bool = False,
     ) -> None:
         from shieldgym.shields.filters.predictive import ShootingFilter
 
-        self._attach(env, ShootingFilter(self._base.problem, horizon, iterations, effort, margin))
+        super().__init__(
+            env,
+            ShootingFilter,
+            horizon=horizon,
+            iterations=iterations,
+            effort=effort,
+            margin=margin,
+            penalty=penalty,
+            penalty_kind=penalty_kind,
+            observe_state=observe_state,
+        )
 
 
-class VectorControlBarrier(_Barrier, _Vector):
+class VectorControlBarrier(_Barrier, VectorShieldWrapper):
     """`ControlBarrier` for a native vector environment, with the same options."""
 
 
-class VectorPredictiveFilter(_Predictive, _Vector):
+class VectorPredictiveFilter(_Predictive, VectorShieldWrapper):
     """`PredictiveFilter` for a native vector environment, with the same options."""
 
 
-class ControlBarrier(_Barrier, _Single):
+class ControlBarrier(_Barrier, ShieldWrapper):
     """Run the nearest action that meets a high-order barrier condition for every constraint.
 
     If no action within the limits does, it runs the backup. docs/shields.md has the method. Given
@@ -110,7 +96,7 @@ class ControlBarrier(_Barrier, _Single):
     vector_class = VectorControlBarrier
 
 
-class PredictiveFilter(_Predictive, _Single):
+class PredictiveFilter(_Predictive, ShieldWrapper):
     """Run the nearest action from which a plan keeps every constraint and ends at rest.
 
     If it finds none, it follows its last plan, or the backup before it has one. docs/shields.md

@@ -2,69 +2,43 @@
 
 from typing import Any
 
-import numpy as np
 import numpy.typing as npt
 
-from shieldgym.arrays import Array
-from shieldgym.shields.gatekeeper.candidates import MAX_PLAN
+from shieldgym.errors import check_array
 from shieldgym.shields.gatekeeper.shield import HORIZON, GatekeeperShield
 from shieldgym.wrappers import stack
-from shieldgym.wrappers.guard import Guard, StateParts
-from shieldgym.wrappers.set_membership import SetMembership, VectorSetMembership, new_estimator
-from shieldgym.wrappers.shielded import ShieldWrapper, VectorShieldWrapper
+from shieldgym.wrappers.shielded import Shielding, ShieldWrapper, VectorShieldWrapper
 
 
-class _Gatekeeping(Guard):
-    """Ties the shield to an environment's measurements and to its parameter sets."""
-
+class _Gatekeeping(Shielding):
     name = "Gatekeeper"
+    shield: GatekeeperShield
+
+    def __init__(
+        self,
+        env: Any,
+        *,
+        horizon: int = HORIZON,
+        penalty: float = 0.0,
+        penalty_kind: str = "constant",
+        observe_state: bool = False,
+    ) -> None:
+        threads = stack.host_of(env, self.name).num_threads
+        super().__init__(
+            env,
+            GatekeeperShield,
+            horizon=horizon,
+            num_threads=threads,
+            penalty=penalty,
+            penalty_kind=penalty_kind,
+            observe_state=observe_state,
+        )
 
     def offer_plan(self, plan: npt.ArrayLike, index: int = 0) -> None:
         """Use a plan of actions, shape (steps, m), as the nominal of the next step."""
+        if self._units is not None:
+            plan = self._units.to_scale(check_array("The plan", plan, (None, self._units.size)))
         self.shield.offer_plan(plan, index)
-
-    def _build(self, env: Any, horizon: int = HORIZON) -> None:
-        self.shield = GatekeeperShield(self._base.problem, horizon, self._base.num_threads)
-        # Without SetMembership the tubes use the prior, and an estimator of the wrapper's own
-        # only watches for data that contradict the assumptions.
-        inside = stack.find(env, SetMembership | VectorSetMembership)
-        self._identifies = inside is not None
-        self._estimator = inside.estimator if inside else new_estimator(self._base.problem)
-        self._sets = self._estimator.sets if inside else self._estimator.sets.copy()
-        self._prior_bounds = None if inside else self._estimator.bounds.copy()
-
-    def _start(self, ids: Array) -> None:
-        if not self._identifies:
-            self._estimator.reset(self._base.measurement, ids)
-        self.shield.reset(self._base.measurement, self._sets, ids)
-
-    def _choose(self, actions: Array) -> None:
-        self.shield.decide(self._base.measurement, self._sets, actions)
-
-    def _check(self, measurements: Array) -> None:
-        if not self._identifies:
-            self._estimator.update(measurements)
-        self.shield.observe(measurements, self._estimator.contradicted)
-
-    def _own_state(self) -> StateParts:
-        status, prior = self.shield.status, self._base.problem.parameter_prior
-        widest = float(np.max(self._base.observation_space.high))
-        return {
-            "steps_to_switch": (status["steps_to_switch"], 0, MAX_PLAN),
-            "tube_radius": (np.fmin(self.shield.committed["radius"], widest), 0, widest),
-            "parameter_bounds": (
-                self._estimator.bounds if self._identifies else self._prior_bounds,
-                min(prior.flat, default=0),
-                prior.max(initial=0) + 1,
-            ),
-        }
-
-    def _final_state(self, final: dict[str, Any]) -> Array:
-        state = self._state()
-        if self._identifies:  # SetMembership has already returned these sets to the prior
-            bounds = final["parameter_bounds"].reshape(len(state), -1)
-            state[:, state.shape[1] - bounds.shape[1] :] = bounds
-        return state
 
 
 class VectorGatekeeper(_Gatekeeping, VectorShieldWrapper):

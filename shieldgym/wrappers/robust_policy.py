@@ -2,63 +2,40 @@
 
 from typing import Any
 
-from shieldgym.arrays import Array
-from shieldgym.errors import UncertifiedStartError
-from shieldgym.shields.robust_policy.shield import SteeringShield
-from shieldgym.wrappers.guard import Guard, StateParts
-from shieldgym.wrappers.set_membership import new_estimator
-from shieldgym.wrappers.shielded import ShieldWrapper, VectorShieldWrapper
+from shieldgym.models.estimator import Estimator
+from shieldgym.models.problem import Problem
+from shieldgym.shields.protocol import Shield
+from shieldgym.wrappers.shielded import Shielding, ShieldWrapper, VectorShieldWrapper
 
 
-class _Steering(Guard):
+class _Steering(Shielding):
     name = "RobustPolicy"
 
-    def _build(
-        self, env: Any, room_to_steer: float = 0.0, solver: str | None = None, device: str = "cpu"
+    def __init__(
+        self,
+        env: Any,
+        *,
+        room_to_steer: float = 0.0,
+        solver: str | None = None,
+        device: str = "cpu",
+        penalty: float = 0.0,
+        penalty_kind: str = "constant",
+        observe_state: bool = False,
     ) -> None:
         from shieldgym.controllers.nrto.planner import Planner
-        from shieldgym.models.franka.planning import TrackedPlanning
-        from shieldgym.shields.franka.robust_policy import TrackingShield
 
-        self.planner = Planner(self._base.problem, "nrto-le", solver, device, room_to_steer)
-        planning = self.planner.planning
-        self.shield: Any = (
-            TrackingShield(planning, new_estimator(self._base.problem))
-            if isinstance(planning, TrackedPlanning)
-            else SteeringShield(planning)
+        def plan_shield(problem: Problem, estimator: Estimator | None) -> Shield:
+            self.planner = planner = Planner(problem, "nrto-le", solver, device, room_to_steer)
+            shield_class = problem.require(problem.parts.plan_shield, self.name)
+            return shield_class(problem, planner.plan, planner.planning)
+
+        super().__init__(
+            env,
+            plan_shield,
+            penalty=penalty,
+            penalty_kind=penalty_kind,
+            observe_state=observe_state,
         )
-
-    def _start(self, ids: Array) -> None:
-        for i in ids.tolist():
-            policy = (plan := self.planner.plan(i)).policy
-            if policy.robust:
-                failure = self.shield.start(self._base.measurement, i, plan)
-            else:
-                failure = (
-                    f"NRTO-LE ended as {policy.status}, with a margin of "
-                    f"{policy.margins.min():.3g} at {policy.worst_constraint}"
-                )
-            if failure:
-                where = f" of environment {i}" if len(self.shield.status) > 1 else ""
-                raise UncertifiedStartError(
-                    f"The episode{where} cannot be certified safe: {failure}. Lower the "
-                    "uncertainty, the sensor noise or room_to_steer, or give the robot more room "
-                    "or time."
-                )
-
-    def _choose(self, actions: Array) -> None:
-        self.shield.decide(self._base.measurement, actions)
-
-    def _check(self, measurements: Array) -> None:
-        self.shield.observe(measurements)
-
-    def _own_state(self) -> StateParts:
-        status = self.shield.status
-        return {
-            "share": (status["share"], 0, 1),
-            "budget": (status["budget"], 0, 1),
-            "policy_action": (status["policy_action"], -1, 1),
-        }
 
 
 class VectorRobustPolicy(_Steering, VectorShieldWrapper):

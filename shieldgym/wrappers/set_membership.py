@@ -6,17 +6,12 @@ import gymnasium as gym
 from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import VectorEnv, VectorWrapper
 
-from shieldgym import registry
-from shieldgym.arrays import Array
-from shieldgym.models.problem import Problem
+from shieldgym.arrays import FIRST, Array
 from shieldgym.wrappers import stack
+from shieldgym.wrappers.shielded import check_inside
 
 
-def new_estimator(problem: Problem) -> Any:
-    return registry.load_for_problem(registry.ESTIMATORS, problem, "SetMembership")(problem)
-
-
-class SetMembership(gym.Wrapper, RecordConstructorArgs):
+class SetMembership(stack.Identifying, gym.Wrapper, RecordConstructorArgs):
     """Keep the set of parameters that fit this episode's measurements.
 
     While the problem's bounds hold, the set contains the truth. It only shrinks, unless the
@@ -29,25 +24,25 @@ class SetMembership(gym.Wrapper, RecordConstructorArgs):
             the prior.
 
     Attributes:
-        estimator: The learner, which holds the whole set and not only its bounds.
+        estimator: The `Estimator`, which holds the whole set and not only its bounds.
     """
 
     def __new__(cls, env: Any = None) -> Any:
         return VectorSetMembership(env) if isinstance(env, VectorEnv) else super().__new__(cls)
 
     def __init__(self, env: gym.Env) -> None:
-        base = stack.plant_owner(env, "SetMembership")
-        stack.check_inside(env, "SetMembership")
+        host = stack.host_of(env, "SetMembership")
+        check_inside(env, "SetMembership")
         RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
-        self.estimator = new_estimator(base.problem)
-        self._measurement = base.measurement
+        self.estimator = host.problem.new_estimator()
+        self._measurement = host.measurement
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
-        self.estimator.reset(self._measurement, stack.FIRST)
+        self.estimator.reset(self._measurement, FIRST)
         self._report(info)
         return observation, info
 
@@ -62,14 +57,14 @@ class SetMembership(gym.Wrapper, RecordConstructorArgs):
         info["model_falsified"] = self.estimator.falsified.item(0)
 
 
-class VectorSetMembership(VectorWrapper):
+class VectorSetMembership(stack.Identifying, VectorWrapper):
     """`SetMembership` for a native vector environment."""
 
     def __init__(self, env: VectorEnv) -> None:
-        self._base = stack.plant_owner(env, "SetMembership")
-        stack.check_inside(env, "SetMembership")
+        self._host = stack.batch_host_of(env, "SetMembership")
+        check_inside(env, "SetMembership")
         super().__init__(env)
-        self.estimator = new_estimator(self._base.problem)
+        self.estimator = self._host.problem.new_estimator()
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
         observations, info = self.env.reset(seed=seed, options=options)
@@ -79,15 +74,15 @@ class VectorSetMembership(VectorWrapper):
     def step(self, actions: Any) -> Any:
         result = self.env.step(actions)
         info = result[4]
-        self.estimator.update(self._base.reached)
+        self.estimator.update(self._host.reached)
         if "final_info" in info:
             stack.add_info(info["final_info"], self._values(), info["_final_info"])
         self._restart_and_report(info)
         return result
 
     def _restart_and_report(self, info: dict[str, Any]) -> None:
-        if len(ids := stack.restarted(self._base)):
-            self.estimator.reset(self._base.measurement, ids)
+        if len(ids := self._host.restarted.nonzero()[0]):
+            self.estimator.reset(self._host.measurement, ids)
         stack.add_info(info, self._values(), info["_cost"])
 
     def _values(self) -> dict[str, Array]:

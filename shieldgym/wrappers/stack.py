@@ -1,36 +1,41 @@
-"""Looking through a stack of wrappers, and writing to a vector environment's info."""
+"""Looking through a stack of wrappers, and reading and writing what a vector environment gives."""
 
+import itertools
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import VectorActionWrapper, VectorEnv, VectorWrapper
+from gymnasium import spaces
+from gymnasium.vector import SyncVectorEnv, VectorEnv, VectorWrapper
+from gymnasium.vector.utils import iterate
 
 from shieldgym import registry
 from shieldgym.arrays import Array
-from shieldgym.envs.core.base import PlantOwner
+from shieldgym.envs.core.host import BatchHost, Host
 from shieldgym.errors import InputError
+from shieldgym.models.estimator import Estimator
+from shieldgym.shields.protocol import Shield
 
-
-class Shielding:
-    """Marks a wrapper that is a shield."""
-
-    shield: Any
-
-
-class Describing:
-    """Marks the wrapper that stands for an environment from elsewhere. All inside it is plant."""
-
-
-_MEDDLERS = (
-    Shielding,
+_Kind = TypeVar("_Kind")
+_TRANSFORMS = (
+    gym.ObservationWrapper,
     gym.ActionWrapper,
-    VectorActionWrapper,
-    gym.wrappers.RepeatAction,
-    gym.wrappers.MaxAndSkipObservation,
-    gym.wrappers.Autoreset,
+    gym.vector.VectorObservationWrapper,
+    gym.vector.VectorActionWrapper,
 )
+
+
+class Identifying:
+    """A wrapper that identifies the unknown parameters for whatever is around it."""
+
+    estimator: Estimator
+
+
+class Guarding:
+    """A wrapper that decides which actions run."""
+
+    shield: Shield
 
 
 def layers(env: Any) -> Iterator[Any]:
@@ -40,55 +45,80 @@ def layers(env: Any) -> Iterator[Any]:
         env = env.env
 
 
-def find(env: Any, kind: Any) -> Any:
-    """Return the outermost wrapper of a kind, or None."""
-    return next((layer for layer in layers(env) if isinstance(layer, kind)), None)
+def layers_outside_host(env: Any) -> Iterator[Any]:
+    """Yield the wrappers around the `Host`. Any that are inside it count as part of the plant."""
+    return itertools.takewhile(lambda layer: not isinstance(layer, Host), layers(env))
 
 
-def plant_owner(env: Any, who: str) -> Any:
-    """Return the shieldgym environment under any wrappers, or refuse another kind."""
-    if described := find(env, Describing):
-        return described
-    base = getattr(env, "unwrapped", env)
-    if isinstance(base, PlantOwner):
-        return base
+def find(env: Any, kind: type[_Kind]) -> _Kind | None:
+    """Return the outermost wrapper of a kind, down to and including the `Host`."""
+    for layer in layers(env):
+        if isinstance(layer, kind):
+            return layer
+        if isinstance(layer, Host):
+            break
+    return None
+
+
+def host_of(env: Any, who: str) -> Host:
+    """Return the environment that publishes the `problem`, or say that `who` needs one."""
+    base = env.unwrapped if isinstance(env, gym.Env | VectorEnv) else env
+    if isinstance(host := find(env, Host) or base, Host):
+        return host
     if isinstance(base, VectorEnv):
         raise InputError(
             f"{who} needs a native vector environment, not {type(base).__name__}. Use "
-            "shieldgym.make_vec, or wrap each single environment before you vectorise them."
+            "shieldgym.make_vec without wrappers for single environments, or wrap each single "
+            "environment before you vectorise them."
         )
     raise InputError(
         f"{who} needs a shieldgym environment, not {type(base).__name__}. "
         f"Choose from: {', '.join(registry.ENVIRONMENTS)}. For any other, describe it with a "
-        "shieldgym.System and use shieldgym.wrap."
+        "shieldgym.System, and use shieldgym.wrap or shieldgym.register."
     )
 
 
-def check_inside(env: Any, who: str) -> None:
-    """Refuse a stack in which what `who` sends down is not exactly what runs."""
-    for layer in layers(env):
-        if isinstance(layer, Describing):
-            return
-        if isinstance(layer, _MEDDLERS):
-            name = type(layer).__name__
-            if name.endswith(who):
-                raise InputError(f"The environment already has a {who}. Wrap it once.")
-            raise InputError(
-                f"{name} changes the actions or the episodes that {who} must see as they are. "
-                f"Put it outside: {name}({who}(env)), not {who}({name}(env))."
-            )
+def batch_host_of(env: VectorEnv, who: str) -> BatchHost:
+    if not isinstance(host := host_of(env, who), BatchHost):
+        raise InputError(f"{who} was given a single environment. Use it without the prefix Vector.")
+    return host
+
+
+def shielded_stack(envs: Any) -> Any:
+    """Return the stack that holds the shield: the first copy's, if each copy has its own."""
+    base = envs.unwrapped
+    return base.envs[0] if isinstance(base, SyncVectorEnv) and not isinstance(base, Host) else envs
+
+
+def single_spaces(env: Any) -> tuple[gym.Space, gym.Space]:
+    """Return the observation space and the action space of one environment."""
+    if isinstance(env, VectorEnv):
+        return env.single_observation_space, env.single_action_space
+    return env.observation_space, env.action_space
+
+
+def input_wrappers(env: Any) -> list[str]:
+    """Name the wrappers, other than shields, that change what an agent sees or how it acts."""
+    stacks = dict.fromkeys([env, shielded_stack(env)])
+    return [
+        type(layer).__name__
+        for layer in itertools.chain(*map(layers_outside_host, stacks))
+        if not isinstance(layer, Guarding)
+        and (isinstance(layer, _TRANSFORMS) or single_spaces(layer) != single_spaces(layer.env))
+    ]
+
+
+def is_flat(space: gym.Space) -> bool:
+    return isinstance(space, spaces.Box) and len(space.shape) == 1
+
+
+def flatten_rows(envs: VectorEnv, observations: Any) -> Array:
+    """Flatten each environment's observation into a row."""
+    rows = iterate(envs.observation_space, observations)
+    return np.array([spaces.flatten(envs.single_observation_space, row) for row in rows])
 
 
 def add_info(info: dict[str, Any], values: Mapping[str, Array], mask: Array) -> None:
     """Add fresh arrays, each with the mask that Gymnasium's vector interface asks for."""
     for key, value in values.items():
         info[key], info[f"_{key}"] = value, mask.copy()
-
-
-def restarted(base: Any) -> Array:
-    """Return the environments that a native vector environment has just restarted."""
-    return base.restarted.nonzero()[0]
-
-
-FIRST = np.zeros(1, np.int64)
-"""The ids of a batch of one."""

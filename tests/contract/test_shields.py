@@ -15,9 +15,10 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 import shieldgym
-from shieldgym import factory, registry
+from shieldgym import registry
 from shieldgym.envs.core.plant import Plant
 from shieldgym.errors import InputError, UncertifiedStartError
+from shieldgym.factory.shields import add_wrappers
 from shieldgym.shields.franka.robust_policy import TrackingShield
 from shieldgym.shields.robust_policy.certificate import Certificate
 from shieldgym.wrappers import SetMembership
@@ -27,7 +28,7 @@ pytestmark = pytest.mark.parametrize(("name", "shield"), SHIELDED)
 
 
 def wrapper_of(shield):
-    return registry.load(registry.SHIELDS[shield])
+    return registry.load(registry.SHIELDS[shield].source)
 
 
 @pytest.mark.parametrize("disturbance", ["none", "random", "adversarial"])
@@ -61,7 +62,7 @@ def test_a_start_that_cannot_be_certified_is_refused(name, shield):
 
 
 def spoil_the_parameter_sets(env, monkeypatch):
-    env._sets["bounds"] = np.nan
+    env.shield.sets["bounds"] = np.nan
 
 
 def spoil_the_margins(env, monkeypatch):
@@ -123,7 +124,7 @@ def test_wrappers_outside_change_nothing(name, shield):
     plain = shieldgym.make(name, shield)
     outer = wrappers.NormalizeObservation(shieldgym.make(name, shield))
     outer = wrappers.RescaleAction(outer, np.float32(-4), np.float32(4))
-    inner = factory.add_wrappers(
+    inner = add_wrappers(
         wrappers.NormalizeObservation(gym.make(f"shieldgym/{name}")), shield, True, None
     )
     actions = random_actions(plain, 100)
@@ -207,7 +208,7 @@ def reachable(root):
 def test_every_agent_and_shield_runs_with_the_truth_out_of_reach(name, shield):
     for agent_name in registry.ENVIRONMENTS[name].agents:
         real = shieldgym.make(name, identify=False)
-        env = factory.add_wrappers(sealed(real), shield, True, None)
+        env = add_wrappers(sealed(real), shield, True, None)
         agent = shieldgym.make_agent(agent_name, env)
         assert len(list(fly(env, agent, seed=0, steps=20))) == 20
         truth = (mujoco.MjModel, mujoco.MjData, Batch, Plant)

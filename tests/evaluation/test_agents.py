@@ -11,7 +11,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 import shieldgym
 from shieldgym.errors import InputError
-from shieldgym.evaluation.comparison import agents as entrants
+from shieldgym.factory.agents import open_agent
 
 ROOM = "DragQuadrotor-v0"
 
@@ -29,7 +29,7 @@ def test_an_archive_acts_as_its_model_did_with_the_normalisation_beside_it(algor
     model.save(path)
     (raw,) = returns([path])
     envs.save(tmp_path / "vecnormalize.pkl")
-    copy = pickle.loads(pickle.dumps(entrants.labelled(str(path), ROOM)["mine"]))
+    copy = pickle.loads(pickle.dumps(open_agent(str(path))))
     live, opened, copied = returns([model, path, copy])
     assert live == opened == copied != raw
 

@@ -66,7 +66,7 @@ def test_a_pick_up_in_the_middle_of_a_commitment_halts_it_within_the_tube():
     env.offer_plan(plan)
     env.step(plan[0])
     assert env.shield.status["steps_to_switch"] == len(plan) - 1
-    env._sets["bounds"] = np.nan  # so that the commitment is never replaced
+    env.shield.sets["bounds"] = np.nan  # so that the commitment is never replaced
     results = [env.step(np.ones(2)) for _ in range(100)]
     assert sum(result[4]["pick_ups"] for result in results[:45]) == 1
     assert all(result[4]["certified"] for result in results)

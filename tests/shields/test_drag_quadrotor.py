@@ -117,7 +117,7 @@ def test_an_old_commitment_is_tracked_inside_its_tube_to_the_end(name, noise):
             env.step([thrust, 0.0, 0.0])
         promised = env.shield.committed_tube(steps=100)
         assert env.shield.status["steps_to_switch"][0] > 0
-        env._sets["bounds"] = np.nan
+        env.shield.sets["bounds"] = np.nan
         for node in promised[1:]:
             info = env.step([1.0, 1.0, 1.0])[4]
             assert_safe(env, info)

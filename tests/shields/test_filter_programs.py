@@ -35,9 +35,9 @@ def test_the_model_predicts_mujocos_next_state(name, scenario):
     step = ca.Function("step", [x, a, p], [model.step(x, model.saturated(a), p)])
     env.reset(seed=0)
     for action in random_actions(env, 80):
-        before, context = model.read(measurements, env._bounds)
+        before, context = model.read(measurements, env.shield.bounds)
         ran = env.step(action)[4]["executed_action"]
-        after = model.read(measurements, env._bounds)[0]
+        after = model.read(measurements, env.shield.bounds)[0]
         assert_allclose(step(before, ran, context).full().T, after, atol=2e-3)
 
 
@@ -57,7 +57,7 @@ def test_the_barrier_action_solves_the_stated_program():
     observation, _ = env.reset(seed=0)
     for jolt in random_actions(env, 70):
         x, proposal = observation[:6], (agent.predict(observation)[0] + jolt).clip(-1, 1)
-        context = shield.model.read(env.unwrapped.measurement, env._bounds)[1]
+        context = shield.model.read(env.unwrapped.measurement, env.shield.bounds)[1]
         allowance = shield.conditions(x, context, proposal)[2].full().ravel()
         slopes = np.array([first_order(x + h) - first_order(x - h) for h in 1e-6 * np.eye(6)]).T
         action = cp.Variable(3)

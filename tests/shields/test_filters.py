@@ -13,10 +13,11 @@ from mujoco.batch import Batch
 from numpy.testing import assert_allclose, assert_equal
 
 import shieldgym
-from shieldgym import factory, registry
+from shieldgym import registry
 from shieldgym.envs.core.plant import Plant
 from shieldgym.envs.viewer import panel
 from shieldgym.errors import ActionError, InputError
+from shieldgym.factory.shields import add_wrappers
 from shieldgym.models.constraint import Constraint
 from tests.contract.test_shields import reachable, sealed
 from tests.support import audit_path, fly, play, random_actions
@@ -148,7 +149,7 @@ def test_a_copy_goes_on_as_the_original_does(shield):
 @each_filter
 @pytest.mark.parametrize("name", FILTERED)
 def test_every_agent_runs_behind_it_with_the_truth_out_of_reach(name, shield):
-    env = factory.add_wrappers(sealed(shieldgym.make(name, identify=False)), shield, True, None)
+    env = add_wrappers(sealed(shieldgym.make(name, identify=False)), shield, True, None)
     for agent in registry.ENVIRONMENTS[name].agents:
         assert len(list(fly(env, shieldgym.make_agent(agent, env), seed=0, steps=10))) == 10
     assert not any(isinstance(item, Batch | Plant) for item in reachable(env))
@@ -212,7 +213,7 @@ def test_a_picture_tells_a_filter_from_a_withdrawn_certificate():
         env = shieldgym.make(ROOM, "cbf", scenario=scenario, render_mode="rgb_array")
         env.reset(seed=0)
         for _ in range(25):
-            yield panel.state(env.unwrapped._moment(0))[0]
+            yield panel.state(env.unwrapped.viewer.moment(0))[0]
             env.step([-1, 0, 0])
 
     assert set(captions("paper")) == {"no proof", "intervening"}

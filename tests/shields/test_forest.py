@@ -83,7 +83,7 @@ def test_an_acceleration_past_the_assumed_one_withdraws_the_certificate():
     shield, measurement = env.shield, env.unwrapped.measurement.copy()
     for force, certified in ((40, True), (60, False)):
         measurement["specific_force"][0, 2] = force
-        shield.observe(measurement, np.zeros(1, bool))
+        shield.observe(measurement)
         assert shield.status["certified"][0] == certified
 
 

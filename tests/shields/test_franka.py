@@ -85,8 +85,8 @@ def share_of_the_tube_used(payload, scale):
         policy = chasing(env, np.random.default_rng(seed).uniform(-1.5, 1.5, 7))
         for _ in range(40):
             observation = env.step(policy(observation[None])[0])[0]
-        kept, env._sets["bounds"] = (
-            env._sets["bounds"].copy(),
+        kept, env.shield.sets["bounds"] = (
+            env.shield.sets["bounds"].copy(),
             np.nan,
         )  # so nothing new is certified
         for _ in range(80):
@@ -100,7 +100,7 @@ def share_of_the_tube_used(payload, scale):
                 sizes = np.append(np.abs(weighted), np.sqrt(error @ weighted))
                 used[row] = np.maximum(used[row], sizes / node["tube"][row])
             signs[:] = scale * np.sign(errors[0])
-        env._sets["bounds"] = kept
+        env.shield.sets["bounds"] = kept
     return used
 
 

@@ -66,12 +66,12 @@ def test_an_intervention_is_near_the_nearest_action_that_would_pass():
     grid = np.array(list(itertools.product(np.linspace(-1, 1, 9), repeat=3)))
     for action in random_actions(env, 200):
         before = copy.deepcopy(env.shield)
-        inputs = env.unwrapped.measurement.copy(), env.env.estimator.sets.copy()
+        measurement = env.unwrapped.measurement.copy()
         moved = np.linalg.norm(env.step(action)[4]["executed_action"] - action)
         saved, best = (before.status.copy(), before.committed.copy()), moved
         for other in grid[np.linalg.norm(grid - action, axis=1) < moved]:
             before.status[:], before.committed[:] = saved
-            before.decide(*inputs, other[None].copy())
+            before.decide(measurement, other[None].copy())
             if not before.status["intervened"][0]:
                 best = min(best, np.linalg.norm(other - action))
         excess += [moved - best] if moved else []
@@ -201,9 +201,9 @@ def test_a_step_that_is_interrupted_after_the_decision_needs_a_reset(batch, monk
 @pytest.mark.parametrize("axis", range(3))
 def test_a_measurement_of_nan_certifies_nothing(sensor, axis):
     env = shielded(sensor_noise=0)
-    inputs = env.unwrapped.measurement.copy(), env.env.estimator.sets
-    inputs[0][sensor][0, axis] = np.nan
+    measurement = env.unwrapped.measurement.copy()
+    measurement[sensor][0, axis] = np.nan
     with pytest.raises(InputError, match="NaN"):
-        env.shield.decide(*inputs, np.zeros((1, 3)))
+        env.shield.decide(measurement, np.zeros((1, 3)))
     with pytest.raises(UncertifiedStartError, match="NaN"):
-        env.shield.reset(*inputs, np.arange(1))
+        env.shield.reset(measurement, np.arange(1))

@@ -85,22 +85,22 @@ def test_every_sampled_trajectory_of_a_random_system_is_inside_the_computed_sets
     """Actions are held for 25 steps. Then nothing new is certified, so each backup runs on."""
     system, everyone = random_system(seed), np.arange(COUNT)
     plant, free = Plant(system, COUNT, seed), Plant(system, COUNT, seed)
-    shield, estimator = GatekeeperShield(plant.problem), SystemEstimator(plant.problem)
-    sets = estimator.sets if seed % 4 else estimator.sets.copy()
+    estimator = SystemEstimator(plant.problem)
+    shield = GatekeeperShield(plant.problem, estimator if seed % 4 else None)
     estimator.reset(plant.measurement, everyone)
-    shield.reset(plant.measurement, sets, everyone)
+    shield.reset(plant.measurement, everyone)
     proposals = plant.random.uniform(-1, 1, (COUNT, 1))
     directions, fill, nearest = plant.random.normal(size=(40, system.sizes[0])), 0.0, -np.inf
     unshielded = np.zeros(COUNT, bool)
     for step in range(system.horizon or 150):
         actions = proposals.copy()
-        shield.decide(plant.measurement, sets, actions)
+        shield.decide(plant.measurement, actions)
         plant.step(actions)
         estimator.update(plant.measurement)
-        shield.observe(plant.measurement, estimator.contradicted)
+        shield.observe(plant.measurement)
         if step == 25:
-            sets = sets.copy()
-            sets["bounds"] = np.nan
+            shield.sets = shield.sets.copy()
+            shield.sets["bounds"] = np.nan
         if step < 25:
             free.step(proposals)
             unshielded |= free.excess() > 0

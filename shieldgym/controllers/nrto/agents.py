@@ -7,12 +7,10 @@ import numpy as np
 
 from shieldgym.arrays import Array
 from shieldgym.controllers.agent import Agent
-from shieldgym.controllers.nrto.franka_tracker import ReferenceTracker
 from shieldgym.controllers.nrto.outer import CONVERGED
 from shieldgym.controllers.nrto.planner import Planner
 from shieldgym.controllers.nrto.policy import AffinePolicy
 from shieldgym.errors import UncertifiedWarning
-from shieldgym.models.franka.planning import TrackedPlanning
 from shieldgym.models.problem import Problem
 
 
@@ -21,9 +19,6 @@ class _PlanFollower(Agent):
 
     Args:
         solver: The inner solver, and `device`, where it runs: see `nrto.solve`.
-
-    Attributes:
-        shield: Set by `make_agent`. It tells which action really ran.
     """
 
     method: ClassVar[str]
@@ -32,11 +27,9 @@ class _PlanFollower(Agent):
     def __init__(self, problem: Problem, solver: str | None = None, device: str = "cpu") -> None:
         super().__init__(problem)
         self.planner = Planner(problem, self.method, solver, device)
-        self.shield: Any = None
         planning = self.planner.planning
-        self._tracker = (
-            ReferenceTracker(planning) if isinstance(planning, TrackedPlanning) else None
-        )
+        tracker = problem.parts.plan_tracker
+        self._tracker = None if tracker is None else problem.require(tracker, "NRTO")(planning)
         self._states = planning.start.copy()
         self._actions = np.zeros((problem.num_envs, problem.action_size))
 

@@ -33,6 +33,16 @@ class Plan:
         linear = Linearisation(self.problem, self.policy.inputs)
         return Certificate(linear, self.policy.gains, self.steering)
 
+    @property
+    def failure(self) -> str:
+        policy = self.policy
+        if policy.robust:
+            return ""
+        return (
+            f"NRTO-LE ended as {policy.status}, with a margin of {policy.margins.min():.3g} at "
+            f"{policy.worst_constraint}"
+        )
+
     def opening(self, offset: Array) -> Array:
         return self.policy.opening(offset)
 

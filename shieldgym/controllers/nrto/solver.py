@@ -8,7 +8,6 @@ import numpy as np
 import numpy.typing as npt
 from threadpoolctl import ThreadpoolController
 
-from shieldgym import registry
 from shieldgym.arrays import Array
 from shieldgym.controllers.nrto.backend import backend_for
 from shieldgym.controllers.nrto.outer import (
@@ -21,6 +20,7 @@ from shieldgym.controllers.nrto.outer import (
 from shieldgym.controllers.nrto.policy import AffinePolicy
 from shieldgym.controllers.nrto.subproblem import InnerSolver
 from shieldgym.errors import InputError, check_array, check_choice, check_integer, check_number
+from shieldgym.imports import load
 from shieldgym.models.robust.linearisation import Linearisation
 from shieldgym.models.robust.problem import RobustProblem
 from shieldgym.shields.robust_policy.certificate import Certificate, check_memory
@@ -106,7 +106,7 @@ def inner_solver(name: str | None = None, device: str = "cpu", **options: Any) -
         options["backend"] = backend_for(device)
     elif device != "cpu":
         raise InputError(f"{name} runs on the CPU only. On a GPU, use: {', '.join(_ON_DEVICE)}.")
-    return registry.load(f"shieldgym.controllers.nrto.{SOLVERS[name]}")(**options)
+    return load(f"shieldgym.controllers.nrto.{SOLVERS[name]}")(**options)
 
 
 def blas_threads(problem: RobustProblem) -> Any:

@@ -36,7 +36,6 @@ class TubePlanner(Agent):
     warns once measurements contradict those assumptions.
 
     Attributes:
-        shield: Where plans are offered, and which action ran is read. `make_agent` sets it.
         flights: What it knows of each environment's episode.
         uncertified_steps: How many actions it has given without a certificate.
     """
@@ -47,7 +46,6 @@ class TubePlanner(Agent):
 
     def __init__(self, problem: DragProblem) -> None:
         super().__init__(problem)
-        self.shield: Any = None
         self.flights: list[Any] = [None] * problem.num_envs
         self.uncertified_steps = 0
         self._constants = tracking_error.tube_constants(problem)

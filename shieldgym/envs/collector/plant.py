@@ -10,12 +10,11 @@ import numpy as np
 from shieldgym.arrays import Array
 from shieldgym.envs.collector import layout, mjcf, task
 from shieldgym.envs.collector.scenario import CollectorScenario, crowded_field, paper_field
-from shieldgym.envs.core.batched import MOTION, BatchPlant
+from shieldgym.envs.core.batched import BatchPlant
 from shieldgym.envs.core.scenarios import load_scenario
 from shieldgym.envs.core.stream import noise_keys
 from shieldgym.envs.options import Options
-from shieldgym.errors import DivergenceError, InputError
-from shieldgym.models.actions import not_finite
+from shieldgym.errors import InputError
 from shieldgym.models.collection_order import EXACT_LIMIT, best_order
 from shieldgym.models.collector.problem import (
     CARRIED,
@@ -52,9 +51,8 @@ class CollectorPlant(BatchPlant):
         self.problem = _describe(scenario, num_envs, float(options.sensor_noise))
         self._settings = self.problem.constants(
             task.SETTINGS,
-            mode=options.disturbance_mode,
+            **self._shared_settings(),
             disturbance=options.disturbance_scale * scenario.disturbance_bound,
-            terminate_on_violation=options.terminate_on_violation,
         )
         self._rules = layout.layout_rules(scenario)
         self._episodes = np.zeros(num_envs, task.EPISODE)
@@ -63,7 +61,6 @@ class CollectorPlant(BatchPlant):
         self._objects["mass"] = scenario.masses
         if scenario.objects:
             self._objects["place"] = plane.points(np.array(scenario.objects))
-        self._observation_shape = (num_envs, self.observation_size)
         self.measurement = np.zeros(num_envs, MEASUREMENT)
         self.measurement["mass"] = scenario.robot_mass
         self.paths = np.zeros((num_envs, mjcf.SUBSTEPS, 4))
@@ -94,30 +91,14 @@ class CollectorPlant(BatchPlant):
             )
         self._weigh()
 
-    def step(self, actions: Array) -> Array:
-        pushes = None
-        if callable(self.options.disturbance):
-            states = np.hstack([self._state["qpos"], self._state["qvel"]])
-            pushes = self.options.custom_disturbances(self._state["time"], states, 2)
-        refused = task.actuate(
-            self._settings, actions, self._state, self._episodes, self.measurement
-        )
-        if refused >= 0:
-            raise not_finite(actions, refused)
-        if pushes is not None:
-            self._state["qfrc_applied"] = pushes
-        self.batch.rollout(mjcf.SUBSTEPS, record=(MOTION,), out={MOTION: self.paths})
-        observations = np.empty(self._observation_shape)
-        diverged = task.score(
-            self._settings, self.paths, self.batch.warning, *self._world(), observations
-        )
-        if diverged >= 0:
-            raise DivergenceError(
-                f"The simulation of environment {diverged} diverged: its position and velocity "
-                f"are {self.paths[diverged, -1]}. Lower the disturbance, and reset."
-            )
+    def _actuate(self, actions: Array) -> int:
+        return task.actuate(self._settings, actions, self._state, self._episodes, self.measurement)
+
+    def _score(self, observations: Array) -> int:
+        physics = self.paths, self.batch.warning
+        diverged = task.score(self._settings, *physics, *self._world(), observations)
         self._weigh()
-        return observations
+        return diverged
 
     def build_scene(self) -> mujoco.MjModel:
         return mjcf.scene_model(self.problem, self._obstacles.shape[1])

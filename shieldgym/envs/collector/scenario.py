@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from shieldgym.envs.core import fields
 from shieldgym.envs.core.scenarios import check_count
-from shieldgym.errors import InputError, check_integer, check_number, check_numbers
+from shieldgym.errors import InputError, check_integer, check_numbers
 from shieldgym.models.collector.seen_ground import CELLS, MAX_OBSTACLES
 
 MAX_OBJECTS = 32
@@ -71,8 +71,7 @@ class CollectorScenario:
     velocity_noise: float = 0.0005
 
     def __post_init__(self) -> None:
-        for name, value in self._checked_values().items():
-            object.__setattr__(self, name, value)
+        self._check_fields()
         self._check_sizes()
         self._check_places()
 
@@ -87,28 +86,17 @@ class CollectorScenario:
         """Half the side of the arena, which leaves room for a spiral over the field's corners."""
         return math.sqrt(2) * self.half_width + 2 * self.sensing_radius
 
-    def _checked_values(self) -> dict[str, Any]:
-        values: dict[str, Any] = {
-            name: check_number(name, getattr(self, name), low=0, strict=True) for name in _POSITIVE
-        }
-        for name in ("disturbance_bound", "position_noise", "velocity_noise"):
-            values[name] = check_number(name, getattr(self, name), low=0)
-        masses = _listed("masses", self.masses)
-        check_integer("The number of masses", len(masses), low=1, high=MAX_OBJECTS)
-        values["masses"] = check_numbers("masses", masses, len(masses), low=0)
-        for name, length in (("objects", 2), ("obstacles", 4)):
-            rows = enumerate(_listed(name, getattr(self, name)), start=1)
-            values[name] = tuple(check_numbers(f"{name[:-1]} {k}", row, length) for k, row in rows)
-        values["obstacle_sizes"] = check_numbers(
-            "obstacle_sizes", self.obstacle_sizes, 2, low=0, strict=True
+    def _check_fields(self) -> None:
+        fields.check(self, fields.positive, *_POSITIVE)
+        fields.check(
+            self, fields.not_negative, "disturbance_bound", "position_noise", "velocity_noise"
         )
-        if self.random_obstacles is not None:
-            values["random_obstacles"] = check_integer(
-                "random_obstacles", self.random_obstacles, low=0
-            )
-        if not isinstance(self.known_clear, bool | np.bool_):
-            raise InputError(f"known_clear must be true or false, not {self.known_clear!r}.")
-        return values
+        fields.check(self, _checked_masses, "masses")
+        fields.check(self, fields.rows(2), "objects")
+        fields.check(self, fields.rows(4), "obstacles")
+        fields.check(self, fields.size_range, "obstacle_sizes")
+        fields.check(self, fields.optional(fields.integer(0)), "random_obstacles")
+        fields.check(self, fields.flag, "known_clear")
 
     def _check_sizes(self) -> None:
         largest = min(MAX_FIELD, CELLS / 2 * self.sensing_radius)
@@ -120,10 +108,6 @@ class CollectorScenario:
         if max(self.robot_radius, self.reach) >= self.sensing_radius:
             raise InputError(
                 f"robot_radius and reach must be below sensing_radius, {self.sensing_radius:g} m."
-            )
-        if self.obstacle_sizes[0] > self.obstacle_sizes[1]:
-            raise InputError(
-                f"obstacle_sizes must be [least, greatest], not {list(self.obstacle_sizes)}."
             )
         count = len(self.obstacles) + self.drawn_obstacles
         check_count("obstacles", count, MAX_OBSTACLES)
@@ -177,8 +161,7 @@ def crowded_field() -> CollectorScenario:
     return CollectorScenario(random_obstacles=10)
 
 
-def _listed(name: str, value: Any) -> list[Any]:
-    items = value.tolist() if isinstance(value, np.ndarray) else value
-    if not isinstance(items, list | tuple):
-        raise InputError(f"{name} must be a list, not {value!r}.")
-    return list(items)
+def _checked_masses(name: str, value: object) -> tuple[float, ...]:
+    masses = fields.listed(name, value)
+    check_integer(f"The number of {name}", len(masses), low=1, high=MAX_OBJECTS)
+    return check_numbers(name, masses, len(masses), low=0)

@@ -6,7 +6,13 @@ import numpy as np
 
 from shieldgym.arrays import Array, Record, record
 from shieldgym.envs.collector.layout import draw_layout
-from shieldgym.envs.core.plant import OUTCOME, STATE_LIMIT
+from shieldgym.envs.core.outcome import (
+    OUTCOME,
+    SHARED_SETTINGS,
+    begin_episode,
+    has_diverged,
+    judge_step,
+)
 from shieldgym.envs.core.stream import uniform
 from shieldgym.envs.options import ADVERSARIAL, CUSTOM, RANDOM
 from shieldgym.jit import helper, kernel, routine
@@ -20,7 +26,7 @@ from shieldgym.models.problem import observation_layout
 STEP_COST, PROGRESS_REWARD, SEARCH_REWARD = 0.01, 0.1, 10.0
 DETECTION_REWARD, PICK_UP_REWARD, DROP_OFF_REWARD = 1.0, 2.0, 3.0
 
-SETTINGS = constants_with(mode=np.int64, disturbance=float, terminate_on_violation=bool)
+SETTINGS = constants_with(**SHARED_SETTINGS, disturbance=float)
 EPISODE = record(
     stream=np.uint64,
     noise_key=np.uint64,  # the stream's key once the layout is drawn
@@ -76,12 +82,11 @@ def start(
             return False
         episodes[i].stream = episodes[i].noise_key
         body.time = 0.0
-        for vector in (body.qpos, body.qvel, body.ctrl, body.qfrc_applied, measurement.action):
+        for vector in (body.qpos, body.qvel, body.ctrl, body.qfrc_applied):
             plane.store(vector, 0.0j)
-        outcome.margin = seen_ground.nearest_surface(c, obstacles[i], 0.0j)[0] - c.robot_radius
-        outcome.reward = outcome.cost = outcome.mission_cost = 0.0
-        outcome.terminated = outcome.is_success = False
-        outcome.pick_ups = outcome.drop_offs = measurement.step = 0
+        margin = seen_ground.nearest_surface(c, obstacles[i], 0.0j)[0] - c.robot_radius
+        begin_episode(outcome, measurement, margin)
+        outcome.pick_ups = outcome.drop_offs = 0
         measurement.mass = c.robot_mass
         _detect(c, body, episodes[i], objects[i], obstacles[i], ground_maps[i], outcome)
         _sense(c, body, episodes[i], objects[i], ground_maps[i], measurement, observations[i])
@@ -128,19 +133,17 @@ def score(
     for i in range(len(state)):
         body, episode, outcome, measurement = state[i], episodes[i], outcomes[i], measurements[i]
         size = plane.norm(plane.load(body.qpos)) + plane.norm(plane.load(body.qvel))
-        if warnings[i, :, 1].any() or not size < STATE_LIMIT:
+        if has_diverged(warnings[i], size):
             return i
-        outcome.margin = math.inf
+        margin = math.inf
         for j in range(paths.shape[1]):
             distance = seen_ground.nearest_surface(c, obstacles[i], plane.load(paths[i, j]))[0]
-            outcome.margin = min(outcome.margin, distance - c.robot_radius)
-        outcome.cost = 1.0 if outcome.margin < 0.0 else 0.0
+            margin = min(margin, distance - c.robot_radius)
 
         _detect(c, body, episode, objects[i], obstacles[i], ground_maps[i], outcome)
         measurement.mass = _handle(c, body, objects[i], outcome)
-        measurement.step += 1
+        judge_step(c, outcome, measurement, margin, outcome.is_success)
         outcome.mission_cost = measurement.step * c.period
-        outcome.terminated = outcome.is_success or (c.terminate_on_violation and outcome.cost > 0.0)
 
         goal, before = episode.goal, plane.load(measurement.position)
         searched = _sense(

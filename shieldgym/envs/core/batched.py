@@ -32,10 +32,12 @@ class BatchPlant(Plant):
 
     Attributes:
         views: Other attributes that point into the batch. A copy makes them anew.
+        paths: The true motion at each substep of the last step, for evaluation only.
     """
 
     state_fields: ClassVar[tuple[str, ...]]
     views: ClassVar[tuple[str, ...]]
+    paths: Array
 
     @abstractmethod
     def _open_batch(self) -> None:
@@ -43,6 +45,17 @@ class BatchPlant(Plant):
 
     def _restore_models(self) -> None:
         """Give a batch that was opened anew this episode's physical parameters."""
+
+    def _custom_pushes(self) -> Array | None:
+        state = self._state
+        motion = np.hstack([state["qpos"], state["qvel"]])
+        return self.options.custom_disturbances(state["time"], motion, state["qvel"].shape[1])
+
+    def _integrate(self, pushes: Array | None) -> None:
+        """By default the pushes are forces, and `paths` takes `qpos` and then `qvel`."""
+        if pushes is not None:
+            self._state["qfrc_applied"] = pushes
+        self.batch.rollout(self.paths.shape[1], record=(MOTION,), out={MOTION: self.paths})
 
     def _open(self, model: mujoco.MjModel) -> Batch:
         self.batch = Batch(model, self.problem.num_envs, self.num_threads)

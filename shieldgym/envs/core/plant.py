@@ -1,5 +1,6 @@
 """A batch of true systems: what the single and the vector environment both drive."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -7,16 +8,12 @@ from typing import Any, ClassVar
 import mujoco
 import numpy as np
 
-from shieldgym.arrays import Array, record
+from shieldgym.arrays import Array
+from shieldgym.envs.core.outcome import OUTCOME
 from shieldgym.envs.options import Options
+from shieldgym.errors import DivergenceError
+from shieldgym.models.actions import not_finite
 from shieldgym.models.problem import Problem
-
-STATE_LIMIT = 1e6
-"""A state beyond this has diverged. It also bounds the observation space."""
-
-OUTCOME = record(
-    reward=float, terminated=bool, cost=float, margin=float, is_success=bool, mission_cost=float
-)
 
 
 class Plant(ABC):
@@ -40,9 +37,11 @@ class Plant(ABC):
         self.options = options
         self.num_threads = num_threads
         self.outcome = np.zeros(num_envs, self.outcome_dtype)
-        self.info_keys = (self.outcome_dtype.names or ())[2:]
+        names = self.outcome_dtype.names or ()
+        self.info_keys = [name for name in names if name not in ("reward", "terminated")]
+        self._custom = callable(options.disturbance)
 
-    @property
+    @functools.cached_property
     def observation_size(self) -> int:
         return max(part.stop for part in self.problem.observation_layout.values())
 
@@ -59,9 +58,47 @@ class Plant(ABC):
     def reset(self, ids: Array, keys: Sequence[int], observations: Array) -> None:
         """Start an episode in each of `ids`, from its random key, and write its observation."""
 
-    @abstractmethod
     def step(self, actions: Array) -> Array:
         """Advance every environment by one period, and return new observations."""
+        pushes = self._custom_pushes() if self._custom else None
+        if (refused := self._actuate(actions)) >= 0:
+            raise not_finite(actions, refused)
+        self._integrate(pushes)
+        observations = np.empty((len(actions), self.observation_size))
+        if (diverged := self._score(observations)) >= 0:
+            raise self._divergence(diverged)
+        return observations
+
+    @abstractmethod
+    def _custom_pushes(self) -> Array | None:
+        """Ask the user's disturbance function about the coming step."""
+
+    @abstractmethod
+    def _actuate(self, actions: Array) -> int:
+        """Set the inputs and the disturbance, and return -1. Or only return a row with NaN."""
+
+    @abstractmethod
+    def _integrate(self, pushes: Array | None) -> None:
+        """Run the physics for one period, under the user's `pushes` if there are any."""
+
+    @abstractmethod
+    def _score(self, observations: Array) -> int:
+        """Write the outcomes, measurements and observations. Return one that diverged, or -1."""
+
+    def _divergence(self, index: int) -> DivergenceError:
+        return DivergenceError(
+            f"The simulation of environment {index} diverged: its coordinates are "
+            f"{self.qpos[index]}. Lower the disturbance or the scenario's forces, and reset "
+            "whenever an episode ends."
+        )
+
+    def _shared_settings(self) -> dict[str, Any]:
+        """Return the values of `outcome.SHARED_SETTINGS`."""
+        options = self.options
+        return {
+            "mode": options.disturbance_mode,
+            "terminate_on_violation": options.terminate_on_violation,
+        }
 
     @abstractmethod
     def build_scene(self) -> mujoco.MjModel:

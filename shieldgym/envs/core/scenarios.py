@@ -1,4 +1,4 @@
-"""Turning the `scenario` keyword into a scenario dataclass, and the checks that those share."""
+"""Turning the `scenario` keyword into a scenario dataclass, and counting its obstacles."""
 
 import dataclasses
 import os
@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sized
 from pathlib import Path
 from typing import Any, TypeVar
 
-from shieldgym.errors import InputError, check_choice, check_number, check_numbers
+from shieldgym.errors import InputError, check_choice
 from shieldgym.files import check_format, read_text
 
 FORMAT_VERSION = 1
@@ -44,17 +44,6 @@ def load_scenario(value: object, named: Mapping[str, Callable[[], _Scenario]]) -
         return _from_table(table, named)
     except InputError as error:
         raise InputError(f"{value}: {error}") from error
-
-
-def check_balls(noun: str, balls: Any, axes: int) -> tuple[tuple[float, ...], ...]:
-    """Return a list of centres, each followed by its radius, as tuples of floats."""
-    if not isinstance(balls, list | tuple):
-        raise InputError(f"{noun}s must be a list of lists, not {balls!r}.")
-    form, checked = ", ".join([*"xyz"[:axes], "radius"]), []
-    for number, one in enumerate(balls, start=1):
-        checked.append(check_numbers(f"{noun} {number}, [{form}],", one, axes + 1))
-        check_number(f"The radius of {noun} {number}", checked[-1][-1], low=0, strict=True)
-    return tuple(checked)
 
 
 def total_count(given: Sized, drawn: int | None, usual: int) -> int:

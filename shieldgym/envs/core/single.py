@@ -7,10 +7,11 @@ import mujoco
 import numpy as np
 import numpy.typing as npt
 
-from shieldgym.arrays import Array
-from shieldgym.envs.core.base import RENDER_MODES, PlantOwner
+from shieldgym.arrays import FIRST, Array
+from shieldgym.envs.core.base import PlantOwner
 from shieldgym.envs.core.stream import new_key
 from shieldgym.envs.viewer.scene import Scene
+from shieldgym.envs.viewer.viewer import RENDER_MODES
 from shieldgym.errors import DivergenceError
 from shieldgym.models.actions import as_actions
 
@@ -23,6 +24,7 @@ class PlantEnv(PlantOwner, gym.Env):
     def __init__(self, render_mode: str | None = None, **keywords: Any) -> None:
         self.observation_space, self.action_space = self._build(1, 1, render_mode, keywords)
         self._action_shape = (self.problem.action_size,)
+        self._outcome_names = self.plant.outcome_dtype.names or ()
 
     @property
     def model(self) -> mujoco.MjModel:
@@ -45,7 +47,7 @@ class PlantEnv(PlantOwner, gym.Env):
         super().reset(seed=seed)
         self._ready = False
         observations = np.empty((1, self.plant.observation_size))
-        self.plant.reset(np.zeros(1, np.int64), [new_key(self.np_random)], observations)
+        self.plant.reset(FIRST, [new_key(self.np_random)], observations)
         self._ready = True
         observation, _, _, _, info = self._result(observations)
         return observation, info
@@ -54,8 +56,8 @@ class PlantEnv(PlantOwner, gym.Env):
         if not self._ready:
             raise gym.error.ResetNeeded("Call reset() before step().")
         actions = as_actions(action, self._action_shape)
-        if self._scene is not None:
-            self.plant.read_scene(0, self._scene.data)
+        if (scene := self.viewer.open_scene) is not None:
+            self.plant.read_scene(0, scene.data)
         try:
             return self._result(self.plant.step(actions))
         except DivergenceError:
@@ -63,21 +65,22 @@ class PlantEnv(PlantOwner, gym.Env):
             raise
 
     def render(self) -> Any:
-        if self._scene is not None and self._ready:
-            self.plant.read_scene(0, self._scene.data)
-        return self._show() if self.render_mode == "human" else self._frame(0)
+        if (scene := self.viewer.open_scene) is not None and self._ready:
+            self.plant.read_scene(0, scene.data)
+        return self.viewer.show() if self.render_mode == "human" else self.viewer.frame(0)
 
     def close(self) -> None:
-        self._close_scene()
+        self.viewer.close()
 
     def _live_scene(self) -> Scene:
-        return self._scene or self.scene()
+        return self.viewer.open_scene or self.scene()
 
     def _result(self, observations: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        if self._scene is not None:
-            self._scene.show(0)
+        if (scene := self.viewer.open_scene) is not None:
+            scene.show(0)
         if self.render_mode is not None:
-            self._note_step()
-        outcome: Any = self.plant.outcome.item(0)
-        info = dict(zip(self.plant.info_keys, outcome[2:], strict=True))
-        return observations[0], outcome[0], outcome[1], False, info
+            self.viewer.note_step()
+        info: dict[str, Any] = dict(
+            zip(self._outcome_names, self.plant.outcome.item(0), strict=True)
+        )
+        return observations[0], info.pop("reward"), info.pop("terminated"), False, info

@@ -1,10 +1,9 @@
 """A plant's whole batch as a native Gymnasium vector environment."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 import numpy.typing as npt
 from gymnasium.utils import seeding
@@ -12,16 +11,17 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from shieldgym.arrays import Array
-from shieldgym.envs.core.base import RENDER_MODES, PlantOwner
+from shieldgym.envs.core.base import PlantOwner
+from shieldgym.envs.core.host import BatchHost, check_batch
 from shieldgym.envs.core.stream import new_key
-from shieldgym.errors import DivergenceError, InputError, check_choice, check_integer
+from shieldgym.envs.viewer.viewer import RENDER_MODES
+from shieldgym.errors import DivergenceError, check_integer
 from shieldgym.models.actions import as_actions
 
-MAX_ENVS = 2**20
 _ENVS_PER_THREAD = 32  # with fewer, waking a thread costs more than it saves
 
 
-class PlantVectorEnv(PlantOwner, VectorEnv):
+class PlantVectorEnv(PlantOwner, BatchHost, VectorEnv):
     """Subclasses name their `plant_class`. For other keywords, see `envs.options.Options`.
 
     After `reset(seed=s)`, environment i repeats a single environment seeded with s + i.
@@ -31,10 +31,6 @@ class PlantVectorEnv(PlantOwner, VectorEnv):
         max_episode_steps: Where episodes are truncated. None or -1 is never.
         autoreset_mode: An `AutoresetMode`, or "NextStep", "SameStep" or "Disabled".
         num_threads: Threads for the physics. By default, as many as pay off.
-
-    Attributes:
-        reached: The measurements that the last step produced, before any autoreset.
-        restarted: Which environments the last `step` or `reset` restarted.
     """
 
     metadata: dict[str, Any] = {  # noqa: RUF012
@@ -51,12 +47,11 @@ class PlantVectorEnv(PlantOwner, VectorEnv):
         render_mode: str | None = None,
         **keywords: Any,
     ) -> None:
-        self.num_envs = num_envs = check_integer("num_envs", num_envs, low=1, high=MAX_ENVS)
+        num_envs, self.autoreset_mode = check_batch(num_envs, autoreset_mode)
+        self.num_envs = num_envs
         self._step_limit = np.iinfo(np.int64).max
         if max_episode_steps not in (None, -1):
             self._step_limit = check_integer("max_episode_steps", max_episode_steps, low=1)
-        if not isinstance(autoreset_mode, AutoresetMode):
-            check_choice("autoreset mode", autoreset_mode, [mode.value for mode in AutoresetMode])
         if num_threads is None:
             num_threads = max(1, min(_usable_cores(), num_envs // _ENVS_PER_THREAD))
         num_threads = check_integer("num_threads", num_threads, low=1, high=1024)
@@ -64,10 +59,8 @@ class PlantVectorEnv(PlantOwner, VectorEnv):
         spaces = self._build(num_envs, num_threads, render_mode, keywords)
         self.single_observation_space, self.single_action_space = spaces
         self.observation_space, self.action_space = (batch_space(one, num_envs) for one in spaces)
-        self.autoreset_mode = self.metadata["autoreset_mode"] = AutoresetMode(autoreset_mode)
-        self.reached = self.measurement
-        self.restarted = np.zeros(num_envs, bool)
-        self._ended = np.zeros(num_envs, bool)
+        self.metadata["autoreset_mode"] = self.autoreset_mode
+        self._begin_batch()
         self._generators: list[np.random.Generator | None] = [None] * num_envs
         self._observations = np.zeros((num_envs, self.plant.observation_size))
 
@@ -83,7 +76,7 @@ class PlantVectorEnv(PlantOwner, VectorEnv):
         options: dict[str, Any] | None = None,
     ) -> tuple[Array, dict[str, Any]]:
         """Restart every environment, or those in `options["reset_mask"]`."""
-        mask = self._reset_mask(options or {})
+        mask = self._reset_mask(options)
         seeds = self._seeds(seed)
         for i in np.flatnonzero(mask):
             if seeds[i] is not None or self._generators[i] is None:
@@ -93,7 +86,7 @@ class PlantVectorEnv(PlantOwner, VectorEnv):
         self._restart(mask, self._observations)
         self._ready = True
         if self.render_mode is not None:
-            self._note_step()
+            self.viewer.note_step()
         return self._observations.copy(), self._info(mask)
 
     def step(self, actions: npt.ArrayLike) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
@@ -121,34 +114,24 @@ class PlantVectorEnv(PlantOwner, VectorEnv):
             self.restarted = np.zeros(self.num_envs, bool)
         self._observations[:] = observations
         if self.render_mode is not None:
-            self._note_step()
+            self.viewer.note_step()
         info = self._info(np.ones(self.num_envs, bool))
         return observations, rewards, terminated, truncated, info | final
 
-    def check_ready(self) -> None:
-        """Raise unless every environment can take a step."""
-        if not self._ready:
-            raise gym.error.ResetNeeded("Call reset() before step().")
-        if self.autoreset_mode is AutoresetMode.DISABLED and self._ended.any():
-            raise gym.error.ResetNeeded(
-                f"Environments {np.flatnonzero(self._ended).tolist()} have ended and autoreset is "
-                'disabled. Call reset(options={"reset_mask": ended}).'
-            )
-
     def render(self) -> tuple[Array, ...] | None:
         if self.render_mode == "human":
-            self._show()
+            self.viewer.show()
             return None
-        return tuple(self._frame(i) for i in range(self.num_envs))
+        return tuple(self.viewer.frame(i) for i in range(self.num_envs))
 
     def close_extras(self, **keywords: Any) -> None:
-        self._close_scene()
+        self.viewer.close()
 
     def _restart(self, mask: Array, observations: Array) -> None:
         self.restarted = mask
         ids = mask.nonzero()[0]
         if len(ids):
-            self.reached = self.measurement.view(np.uint8).copy().view(self.measurement.dtype)
+            self._keep_reached()
             generators: list[Any] = self._generators
             self.plant.reset(ids, [new_key(generators[i]) for i in ids.tolist()], observations)
             self._ended[ids] = False
@@ -171,24 +154,6 @@ class PlantVectorEnv(PlantOwner, VectorEnv):
             "final_info": self._info(self._ended),
             "_final_info": self._ended.copy(),
         }
-
-    def _reset_mask(self, options: Mapping[str, Any]) -> Array:
-        mask = np.array(options.get("reset_mask", np.ones(self.num_envs, bool)))
-        if mask.dtype != bool or mask.shape != (self.num_envs,):
-            raise InputError(f"reset_mask must be {self.num_envs} booleans, not {mask!r}.")
-        if not (self._ready or mask.all()):
-            raise gym.error.ResetNeeded("Reset every environment before using reset_mask.")
-        return mask
-
-    def _seeds(self, seed: int | Sequence[int | None] | None) -> list[Any]:
-        if seed is None:
-            return [None] * self.num_envs
-        if not isinstance(seed, Sequence | np.ndarray):
-            first = check_integer("seed", seed, low=0)
-            return list(range(first, first + self.num_envs))
-        if len(seed) != self.num_envs:
-            raise InputError(f"Give one seed, or {self.num_envs} of them, not {len(seed)}.")
-        return [one if one is None else check_integer("seed", one, low=0) for one in seed]
 
 
 def _usable_cores() -> int:

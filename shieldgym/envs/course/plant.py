@@ -6,15 +6,15 @@ from typing import Any, ClassVar
 import mujoco
 import numpy as np
 
-from shieldgym.arrays import Array
+from shieldgym.arrays import Array, pack, record
 from shieldgym.envs.core.batched import BatchPlant
-from shieldgym.envs.core.plant import STATE_LIMIT
+from shieldgym.envs.core.outcome import SHARED_SETTINGS, STATE_LIMIT, judge_step
 from shieldgym.envs.core.scenarios import load_scenario
 from shieldgym.envs.course import scenario as courses
 from shieldgym.envs.course.bodies import Body, QuadcopterBody, UnicycleBody
 from shieldgym.envs.course.disturbances import Disturbances
 from shieldgym.envs.options import Options
-from shieldgym.errors import DivergenceError
+from shieldgym.jit import kernel
 from shieldgym.models.actions import admitted
 from shieldgym.models.course.problem import CourseProblem
 from shieldgym.models.problem import measurement_dtype
@@ -42,6 +42,7 @@ class CoursePlant(BatchPlant):
         self.scenario = load_scenario(options.scenario, self.scenarios)
         self.problem = problem = self.scenario.describe(num_envs, float(options.sensor_noise))
         self._axes, self._all = problem.vehicle.dimensions, np.arange(num_envs)
+        self._settings = pack(record(**SHARED_SETTINGS), **self._shared_settings())
         self._body = self.body_class(problem)
         self._disturbances = Disturbances(self._body, options)
         dtype = measurement_dtype(problem.action_size, state=(float, problem.vehicle.states))
@@ -63,37 +64,45 @@ class CoursePlant(BatchPlant):
             field[ids] = 0
         self._body.write(problem.start[ids], self._qpos, self._qvel, ids)
         self.measurement["step"][ids] = self.measurement["action"][ids] = 0
-        self._disturb_and_sense(ids)
+        if (diverged := self._disturb_and_sense(ids, self.measurement["step"])) >= 0:
+            raise self._divergence(diverged)
         self.outcome[ids] = 0
         self.outcome["margin"][ids] = self._margins(self._qpos[:, None])[ids]
         observations[ids] = self._observations()[ids]
 
-    def step(self, actions: Array) -> Array:
+    def _custom_pushes(self) -> None:
+        """Here a disturbance follows the physics, so `Disturbances` asks for it then."""
+
+    def _actuate(self, actions: Array) -> int:
+        self.measurement["action"] = actions = admitted(actions)
+        self._state["ctrl"][:, : self.problem.action_size] = self.problem.vehicle.to_input(actions)
+        return -1
+
+    def _integrate(self, pushes: Array | None) -> None:
+        self._distances_before = self._goal_distances()
+        self.paths[:, :-1] = self.batch.rollout(self.problem.substeps)["qpos"]
+
+    def _score(self, observations: Array) -> int:
         problem, outcome, vehicle = self.problem, self.outcome, self.problem.vehicle
-        actions = self.measurement["action"] = admitted(actions)
-        before = self._goal_distances()
-        inputs = self._state["ctrl"][:, : problem.action_size] = vehicle.to_input(actions)
-        self.paths[:, :-1] = self.batch.rollout(problem.substeps)["qpos"]
-        self.measurement["step"] += 1
-        self._disturb_and_sense(self._all)
+        actions, steps = self.measurement["action"], self.measurement["step"] + 1
+        if (diverged := self._disturb_and_sense(self._all, steps)) >= 0:
+            return diverged
         self.paths[:, -1] = self._qpos
 
-        outcome["margin"] = self._margins(self.paths)
-        outcome["cost"] = outcome["margin"] < 0
-        effort = inputs - vehicle.rest_input
-        outcome["mission_cost"] += np.vecdot(effort, np.matvec(vehicle.input_weight, effort))
-        over = self.measurement["step"] >= problem.horizon
+        over = steps >= problem.horizon
         inside = np.abs(self._qpos[:, : self._axes] - problem.goal).max(axis=1) <= problem.goal_size
-        outcome["is_success"] = over & inside
-        outcome["terminated"] = over | (self._body.spin_reserve(self._qvel) < 0)
-        outcome["terminated"] |= self.options.terminate_on_violation & (outcome["margin"] < 0)
+        _judge(self._settings, outcome, self.measurement, self._margins(self.paths), over & inside)
+        outcome["terminated"] |= over | (self._body.spin_reserve(self._qvel) < 0)
+        effort = self._state["ctrl"][:, : problem.action_size] - vehicle.rest_input
+        outcome["mission_cost"] += np.vecdot(effort, np.matvec(vehicle.input_weight, effort))
         outcome["reward"] = (
-            before
+            self._distances_before
             - self._goal_distances()
             - EFFORT_COST * ((actions - vehicle.to_action(vehicle.rest_input)) ** 2).sum(axis=1)
             + ARRIVAL_REWARD * outcome["is_success"]
         )
-        return self._observations()
+        observations[:] = self._observations()
+        return -1
 
     def build_scene(self) -> mujoco.MjModel:
         return self._body.model(True)
@@ -127,19 +136,18 @@ class CoursePlant(BatchPlant):
         batch = self._open(self._body.model(False))
         self._qpos, self._qvel, self._warnings = batch.qpos, batch.qvel, batch.warning[:, :, 1]
 
-    def _disturb_and_sense(self, ids: Array) -> None:
+    def _disturb_and_sense(self, ids: Array, steps: Array) -> int:
+        """Return an environment that diverged, or -1."""
         states = self._body.read(self._qpos, self._qvel)
-        pushes, noise = self._disturbances.at(states, self.measurement["step"], ids)
+        pushes, noise = self._disturbances.at(states, steps, ids)
         states = states[ids] + pushes
         lost = ~(np.abs(states).max(axis=1) < STATE_LIMIT) | self._warnings[ids].any(axis=1)
         if lost.any():
-            raise DivergenceError(
-                f"The simulation of environment {ids[lost.argmax()]} diverged: its state is "
-                f"{states[lost.argmax()]}. Lower the disturbance, and reset."
-            )
+            return int(ids[lost.argmax()])
         self._body.write(states, self._qpos, self._qvel, ids)
         self.measurement["state"][ids] = states + noise
         self.measurement["tick"][ids] += 1
+        return -1
 
     def _margins(self, paths: Array) -> Array:
         gaps = self.problem.clearances(paths[..., : self._axes])
@@ -159,6 +167,14 @@ class CoursePlant(BatchPlant):
         return np.column_stack(
             [states, time, problem.goal, problem.goal - positions, offsets, radii]
         )
+
+
+@kernel
+def _judge(
+    settings: Array, outcomes: Array, measurements: Array, margins: Array, successes: Array
+) -> None:
+    for i in range(len(outcomes)):
+        judge_step(settings[0], outcomes[i], measurements[i], margins[i], successes[i])
 
 
 class UnicyclePlant(CoursePlant):

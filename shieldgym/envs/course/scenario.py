@@ -6,8 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from shieldgym.arrays import Array
-from shieldgym.envs.core.scenarios import check_balls, check_count, total_count
-from shieldgym.errors import InputError, check_integer, check_number, check_numbers
+from shieldgym.envs.core import fields
+from shieldgym.envs.core.scenarios import check_count, total_count
+from shieldgym.errors import InputError
 from shieldgym.models.course.problem import CourseProblem
 from shieldgym.models.course.vehicles import Quadcopter, Unicycle, Vehicle
 from shieldgym.models.problem import observation_layout
@@ -53,8 +54,7 @@ class UnicycleScenario:
     spacing: ClassVar[float] = 1.2  # between the surfaces of drawn obstacles, start and goal
 
     def __post_init__(self) -> None:
-        for name, value in self._checked_values().items():
-            object.__setattr__(self, name, value)
+        self._check_fields()
         check_count("obstacles", self.obstacle_count, MAX_OBSTACLES)
         for name in ("start", "goal"):
             if (point := getattr(self, name)) is not None:
@@ -130,26 +130,17 @@ class UnicycleScenario:
             "random_obstacles."
         )
 
-    def _checked_values(self) -> dict[str, Any]:
+    def _check_fields(self) -> None:
         axes, nx = self.vehicle.dimensions, self.vehicle.states
-        values: dict[str, Any] = {
-            "room": check_numbers("room", self.room, axes, low=1.0),
-            "goal_size": check_number("goal_size", self.goal_size, low=0, strict=True),
-            "horizon": check_integer("horizon", self.horizon, low=1, high=MAX_HORIZON),
-            "tau": check_number("tau", self.tau, low=0, strict=True),
-            "disturbance_scales": check_numbers(
-                "disturbance_scales", self.disturbance_scales, nx, low=0, strict=True
-            ),
-            "state_noise": check_numbers("state_noise", self.state_noise, nx, low=0),
-            "obstacles": check_balls("obstacle", self.obstacles, axes),
-        }
-        for name in ("start", "goal"):
-            if getattr(self, name) is not None:
-                values[name] = check_numbers(name, getattr(self, name), axes)
-        for name, least in (("random_obstacles", 0), ("layouts", 1)):
-            if getattr(self, name) is not None:
-                values[name] = check_integer(name, getattr(self, name), low=least, high=2**62)
-        return values
+        fields.check(self, fields.numbers(axes, low=1.0), "room")
+        fields.check(self, fields.positive, "goal_size", "tau")
+        fields.check(self, fields.integer(1, MAX_HORIZON), "horizon")
+        fields.check(self, fields.numbers(nx, low=0, strict=True), "disturbance_scales")
+        fields.check(self, fields.numbers(nx, low=0), "state_noise")
+        fields.check(self, fields.balls(axes), "obstacles")
+        fields.check(self, fields.optional(fields.numbers(axes)), "start", "goal")
+        fields.check(self, fields.optional(fields.integer(0, 2**62)), "random_obstacles")
+        fields.check(self, fields.optional(fields.integer(1, 2**62)), "layouts")
 
     def _check_free(self, name: str, point: Array) -> None:
         robot = np.append(point, self.vehicle.radius)

@@ -8,7 +8,7 @@ import numpy as np
 
 from shieldgym.arrays import Array
 from shieldgym.envs.core import scenery
-from shieldgym.envs.core.batched import MOTION, BatchPlant
+from shieldgym.envs.core.batched import BatchPlant
 from shieldgym.envs.core.scenarios import load_scenario
 from shieldgym.envs.drag_quadrotor import layout, mjcf, task
 from shieldgym.envs.drag_quadrotor.scenario import (
@@ -19,8 +19,7 @@ from shieldgym.envs.drag_quadrotor.scenario import (
     paper_room,
 )
 from shieldgym.envs.options import Options
-from shieldgym.errors import DivergenceError, InputError
-from shieldgym.models.actions import not_finite
+from shieldgym.errors import InputError
 from shieldgym.models.drag_quadrotor.problem import MEASUREMENT, DragProblem
 from shieldgym.models.numerics.geometry import BOX
 
@@ -41,7 +40,7 @@ class DragPlant(BatchPlant):
     problem: DragProblem
     scenario: DragScenario
     state_fields = ("time", "qpos", "qvel", "ctrl", "qfrc_applied")
-    views = ("_viscosity", "_density", "_recording")
+    views = ("_viscosity", "_density")
 
     def __init__(self, num_envs: int, options: Options, num_threads: int) -> None:
         super().__init__(num_envs, options, num_threads)
@@ -52,16 +51,13 @@ class DragPlant(BatchPlant):
             drag_range[problem.unknown] = np.array(course.drag)[:, None]
         self._settings = problem.constants(
             task.SETTINGS,
-            mode=options.disturbance_mode,
+            **self._shared_settings(),
             disturbance=options.disturbance_scale * course.disturbance_bound,
-            terminate_on_violation=options.terminate_on_violation,
             start_velocity=course.start_velocity,
             drag_range=drag_range,
         )
         self._rules = layout.layout_rules(course)
         self._episodes = np.zeros(num_envs, task.EPISODE)
-        self._observation_shape = (num_envs, self.observation_size)
-        self._custom = callable(options.disturbance)
         self.measurement = np.zeros(num_envs, MEASUREMENT)
         self.paths = np.zeros((num_envs, mjcf.SUBSTEPS, 6))
         self._open_batch()
@@ -95,18 +91,11 @@ class DragPlant(BatchPlant):
             )
         self._set_fluid(ids)
 
-    def step(self, actions: Array) -> Array:
-        pushes = self._custom_disturbances() if self._custom else None
-        refused = task.actuate(
-            self._settings, actions, self._state, self._episodes, self.measurement
-        )
-        if refused >= 0:
-            raise not_finite(actions, refused)
-        if pushes is not None:
-            self._state["qfrc_applied"] = pushes
-        self.batch.rollout(mjcf.SUBSTEPS, record=(MOTION,), out=self._recording)
-        observations = np.empty(self._observation_shape)
-        diverged = task.score(
+    def _actuate(self, actions: Array) -> int:
+        return task.actuate(self._settings, actions, self._state, self._episodes, self.measurement)
+
+    def _score(self, observations: Array) -> int:
+        return task.score(
             self._settings,
             self.paths,
             self.batch.warning,
@@ -118,14 +107,6 @@ class DragPlant(BatchPlant):
             self.outcome,
             observations,
         )
-        if diverged >= 0:
-            body = self._state[diverged]
-            raise DivergenceError(
-                f"The simulation of environment {diverged} diverged: its position is "
-                f"{body['qpos']} and its velocity {body['qvel']}. "
-                "Lower the disturbance or the drag, and reset."
-            )
-        return observations
 
     def build_scene(self) -> mujoco.MjModel:
         return mjcf.scene_model(self.problem)
@@ -169,16 +150,11 @@ class DragPlant(BatchPlant):
     def _open_batch(self) -> None:
         batch = self._open(mjcf.physics_model())
         self._viscosity, self._density = batch.expand("opt.viscosity"), batch.expand("opt.density")
-        self._recording = {MOTION: self.paths}
 
     def _set_fluid(self, ids: Array) -> None:
         linear, quadratic = self._episodes["drag"][ids].T
         self._viscosity[ids] = linear * mjcf.VISCOSITY_PER_LINEAR_DRAG
         self._density[ids] = quadratic * mjcf.DENSITY_PER_QUADRATIC_DRAG
-
-    def _custom_disturbances(self) -> Array:
-        states = np.hstack([self._state["qpos"], self._state["qvel"]])
-        return self.options.custom_disturbances(self._state["time"], states, 3)
 
 
 class VectorDragPlant(DragPlant):

@@ -6,8 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from shieldgym.arrays import Array
+from shieldgym.envs.core import fields
 from shieldgym.envs.core.scenarios import check_count
-from shieldgym.errors import InputError, check_integer, check_number, check_numbers
+from shieldgym.errors import InputError, check_numbers
 from shieldgym.models.numerics.geometry import OBSTACLE, WALL_NAMES, surfaces
 from shieldgym.models.numerics.shapes import Box, Cylinder, Shape, Sphere, as_shape
 
@@ -60,16 +61,11 @@ class DragScenario:
     usual_obstacles: ClassVar[int] = 6
 
     def __post_init__(self) -> None:
-        for name, value in self._checked_values().items():
-            object.__setattr__(self, name, value)
+        self._check_fields()
         if not all(2 * ROBOT_RADIUS < side <= MAX_ROOM for side in self.room):
             raise InputError(
                 f"Each side of room must be above {2 * ROBOT_RADIUS} m, the robot's diameter, and "
                 f"at most {MAX_ROOM:g} m, not {list(self.room)}."
-            )
-        if self.obstacle_radii[0] > self.obstacle_radii[1]:
-            raise InputError(
-                f"obstacle_radii must be [least, greatest], not {self.obstacle_radii}."
             )
         if max(map(abs, self.start_velocity)) > self.speed_limit:
             raise InputError(
@@ -88,31 +84,23 @@ class DragScenario:
     def packed_obstacles(self) -> Array:
         return np.array([shape.packed() for shape in self.obstacles], OBSTACLE)
 
-    def _checked_values(self) -> dict[str, Any]:
-        values: dict[str, Any] = {
-            "room": check_numbers("room", self.room, 3),
-            "start_velocity": check_numbers("start_velocity", self.start_velocity, 3),
-            "obstacle_radii": check_numbers(
-                "obstacle_radii", self.obstacle_radii, 2, low=0, strict=True
-            ),
-            "obstacles": _checked_obstacles(self.obstacles),
-            "drag_prior": _checked_prior(self.drag_prior, self.parameter_names),
-        }
-        for name in ("goal_radius", "speed_limit", "acceleration_limit"):
-            values[name] = check_number(name, getattr(self, name), low=0, strict=True)
-        for name in ("disturbance_bound", "position_noise", "velocity_noise"):
-            values[name] = check_number(name, getattr(self, name), low=0)
-        for name in ("start", "goal"):
-            if getattr(self, name) is not None:
-                values[name] = check_numbers(name, getattr(self, name), 3)
-        if self.drag is not None:
-            drag = [self.drag] if np.isscalar(self.drag) else self.drag
-            values["drag"] = check_numbers("drag", drag, len(self.parameter_names), low=0)
-        if self.random_obstacles is not None:
-            values["random_obstacles"] = check_integer(
-                "random_obstacles", self.random_obstacles, low=0, high=MAX_OBSTACLES
-            )
-        return values
+    def _check_fields(self) -> None:
+        fields.check(self, fields.numbers(3), "room", "start_velocity")
+        fields.check(self, fields.optional(fields.numbers(3)), "start", "goal")
+        fields.check(self, fields.size_range, "obstacle_radii")
+        fields.check(self, _checked_obstacles, "obstacles")
+        fields.check(self, fields.optional(fields.integer(0, MAX_OBSTACLES)), "random_obstacles")
+        fields.check(
+            self, lambda _, prior: _checked_prior(prior, self.parameter_names), "drag_prior"
+        )
+        fields.check(self, lambda _, drag: [drag] if np.isscalar(drag) else drag, "drag")
+        fields.check(
+            self, fields.optional(fields.numbers(len(self.parameter_names), low=0)), "drag"
+        )
+        fields.check(self, fields.positive, "goal_radius", "speed_limit", "acceleration_limit")
+        fields.check(
+            self, fields.not_negative, "disturbance_bound", "position_noise", "velocity_noise"
+        )
 
     def _check_free(self, name: str, point: tuple[float, ...] | None) -> None:
         if point is None:
@@ -172,10 +160,10 @@ def paper_corridor() -> VectorDragScenario:
     )
 
 
-def _checked_obstacles(obstacles: object) -> tuple[Shape, ...]:
+def _checked_obstacles(name: str, obstacles: object) -> tuple[Shape, ...]:
     if not isinstance(obstacles, list | tuple):
-        raise InputError(f"obstacles must be a list ([[obstacles]] in TOML), not {obstacles!r}.")
-    check_count("obstacles", len(obstacles), MAX_OBSTACLES)
+        raise InputError(f"{name} must be a list ([[{name}]] in TOML), not {obstacles!r}.")
+    check_count(name, len(obstacles), MAX_OBSTACLES)
     shapes = []
     for number, obstacle in enumerate(obstacles, start=1):
         try:

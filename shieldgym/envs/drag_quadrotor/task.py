@@ -5,7 +5,12 @@ import math
 import numpy as np
 
 from shieldgym.arrays import Array, Record, record
-from shieldgym.envs.core.plant import STATE_LIMIT
+from shieldgym.envs.core.outcome import (
+    SHARED_SETTINGS,
+    begin_episode,
+    has_diverged,
+    judge_step,
+)
 from shieldgym.envs.core.stream import uniform
 from shieldgym.envs.drag_quadrotor.layout import draw_layout
 from shieldgym.envs.options import ADVERSARIAL, CUSTOM, RANDOM
@@ -28,9 +33,8 @@ STEP_COST, ARRIVAL_REWARD = 0.01, 10.0
 _SPEED_THREAT = 0.3  # this near the limit, in m/s, the adversary pushes the speed instead
 
 SETTINGS = drag.constants_with(
-    mode=np.int64,
+    **SHARED_SETTINGS,
     disturbance=float,
-    terminate_on_violation=bool,
     start_velocity=(float, 3),
     drag_range=(float, (2, 2)),
 )
@@ -66,14 +70,11 @@ def start(
         episode.goal_distance = vec3.norm(vec3.subtract(vec3.load(goals[i]), position))
 
         room = vec3.load(c.room)
-        outcome.margin = min(
+        margin = min(
             geometry.clearance(room, obstacles[i], position) - c.robot_radius,
             c.speed_limit - vec3.largest(velocity),
         )
-        outcome.reward = outcome.cost = outcome.mission_cost = 0.0
-        outcome.terminated = outcome.is_success = False
-        vec3.store(measurements[i].action, (0.0, 0.0, 0.0))
-        measurements[i].step = 0
+        begin_episode(outcome, measurements[i], margin)
         _sense(c, body, episode, goals[i], obstacles[i], measurements[i], observations[i])
     return True
 
@@ -118,12 +119,10 @@ def score(
     c = settings[0]
     for i in range(len(state)):
         body, episode, outcome, path = state[i], episodes[i], outcomes[i], paths[i]
-        if _diverged(body, warnings[i]):
+        size = vec3.norm(vec3.load(body.qpos)) + vec3.norm(vec3.load(body.qvel))
+        if has_diverged(warnings[i], size):
             return i
         goal = vec3.load(goals[i])
-        outcome.margin = _margin(c, obstacles[i], path)
-        outcome.cost = 1.0 if outcome.margin < 0.0 else 0.0
-
         squared = 0.0
         for j in range(len(path)):
             x, y, z = vec3.subtract(vec3.load(path[j]), goal)
@@ -134,8 +133,8 @@ def score(
         )
 
         distance = vec3.norm(vec3.subtract(goal, vec3.load(body.qpos)))
-        outcome.is_success = distance <= c.goal_radius
-        outcome.terminated = outcome.is_success or (c.terminate_on_violation and outcome.cost > 0.0)
+        margin = _margin(c, obstacles[i], path)
+        judge_step(c, outcome, measurements[i], margin, distance <= c.goal_radius)
         outcome.reward = (
             episode.goal_distance
             - distance
@@ -143,18 +142,8 @@ def score(
             + ARRIVAL_REWARD * outcome.is_success
         )
         episode.goal_distance = distance
-        measurements[i].step += 1
         _sense(c, body, episode, goals[i], obstacles[i], measurements[i], observations[i])
     return -1
-
-
-@helper
-def _diverged(body: Record, warnings: Array) -> bool:
-    size = vec3.norm(vec3.load(body.qpos)) + vec3.norm(vec3.load(body.qvel))
-    count = 0
-    for kind in range(len(warnings)):
-        count += warnings[kind, 1]
-    return count > 0 or not size < STATE_LIMIT
 
 
 @helper

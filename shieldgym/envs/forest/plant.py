@@ -14,8 +14,7 @@ from shieldgym.envs.core.stream import noise_keys
 from shieldgym.envs.forest import layout, task, vehicle
 from shieldgym.envs.forest.scenario import ForestScenario, paper_forest, short_course, trap
 from shieldgym.envs.options import Options
-from shieldgym.errors import DivergenceError, InputError
-from shieldgym.models.actions import not_finite
+from shieldgym.errors import InputError
 from shieldgym.models.forest.problem import MEASUREMENT, ForestProblem
 
 SCENARIOS = {"default": ForestScenario, "paper": paper_forest, "short": short_course, "trap": trap}
@@ -43,20 +42,18 @@ class ForestPlant(BatchPlant):
         self.trees[:, : len(scenario.trees)] = np.reshape(scenario.trees, (-1, 3))
         self._settings = self.problem.constants(
             task.SETTINGS,
-            mode=options.disturbance_mode,
+            **self._shared_settings(),
             disturbance=options.disturbance_scale * scenario.disturbance_bound,
-            terminate_on_violation=options.terminate_on_violation,
             drag_range=vehicle.DRAG_PRIOR if scenario.drag is None else scenario.drag,
         )
         self._rules = layout.layout_rules(scenario)
         self._episodes = np.zeros(num_envs, task.EPISODE)
         self._paths = np.zeros((num_envs, vehicle.SUBSTEPS + 1, 7))
         self._everyone = np.arange(num_envs)
-        self._observation_shape = (num_envs, self.observation_size)
         self._open_batch()
 
     @property
-    def paths(self) -> Array:
+    def paths(self) -> Array:  # type: ignore[override]
         """True `qpos` after each substep of the last step, for evaluation only."""
         return self._paths[:, 1:]
 
@@ -81,16 +78,19 @@ class ForestPlant(BatchPlant):
         self._episodes["stream"][ids] = noise_keys(keys)
         self._viscosity[ids] = self._episodes["drag"][ids] * vehicle.VISCOSITY_PER_DRAG
         self._paths[ids] = self._state["qpos"][ids, None]
-        self._score(ids, True, observations)
+        if (diverged := self._look(ids, True, observations)) >= 0:
+            raise self._divergence(diverged)
 
-    def step(self, actions: Array) -> Array:
-        state, pushes = self._state, None
-        if callable(self.options.disturbance):
-            motions = np.hstack([state["qpos"][:, :3], state["qvel"][:, :3]])
-            pushes = self.options.custom_disturbances(state["time"], motions, 3)
-        refused = task.actuate(self._settings, actions, state, self._episodes, self.measurement)
-        if refused >= 0:
-            raise not_finite(actions, refused)
+    def _custom_pushes(self) -> Array:
+        state = self._state
+        motions = np.hstack([state["qpos"][:, :3], state["qvel"][:, :3]])
+        return self.options.custom_disturbances(state["time"], motions, 3)
+
+    def _actuate(self, actions: Array) -> int:
+        return task.actuate(self._settings, actions, self._state, self._episodes, self.measurement)
+
+    def _integrate(self, pushes: Array | None) -> None:
+        state = self._state
         if pushes is not None:
             state["qfrc_applied"][:, :3] = pushes
         self._paths[:, 0] = places = state["qpos"]
@@ -98,9 +98,9 @@ class ForestPlant(BatchPlant):
             vehicle.control(self.measurement, state)
             self.batch.step()
             self._paths[:, substep] = places
-        observations = np.empty(self._observation_shape)
-        self._score(self._everyone, False, observations)
-        return observations
+
+    def _score(self, observations: Array) -> int:
+        return self._look(self._everyone, False, observations)
 
     def build_scene(self) -> mujoco.MjModel:
         room = self.problem.room
@@ -146,9 +146,9 @@ class ForestPlant(BatchPlant):
         self._viscosity, self._forces = batch.expand("opt.viscosity"), batch.bind("sensordata")
         self._viscosity[:] = self._episodes["drag"] * vehicle.VISCOSITY_PER_DRAG
 
-    def _score(self, ids: Array, fresh: bool, observations: Array) -> None:
+    def _look(self, ids: Array, fresh: bool, observations: Array) -> int:
         self.batch.forward(ids if fresh else None)  # else the accelerometer is a substep behind
-        diverged = task.score(
+        return task.score(
             self._settings,
             ids,
             fresh,
@@ -163,11 +163,6 @@ class ForestPlant(BatchPlant):
             self.outcome,
             observations,
         )
-        if diverged >= 0:
-            raise DivergenceError(
-                f"The simulation of environment {diverged} diverged: its position is "
-                f"{self._state['qpos'][diverged, :3]}. Lower the disturbance, and reset."
-            )
 
 
 def _describe(scenario: ForestScenario, num_envs: int, noise: float) -> ForestProblem:

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
-from shieldgym.envs.core.scenarios import check_balls, check_count, total_count
+from shieldgym.envs.core import fields
+from shieldgym.envs.core.scenarios import check_count, total_count
 from shieldgym.envs.forest.vehicle import DRAG_PRIOR, RADIUS
-from shieldgym.errors import InputError, check_integer, check_number, check_numbers
+from shieldgym.errors import InputError
 
 MAX_TREES = 5000
 TREES_PER_AREA = 0.1
@@ -53,17 +53,12 @@ class ForestScenario:
     force_noise: float = 0.02
 
     def __post_init__(self) -> None:
-        for name, value in self._checked_values().items():
-            object.__setattr__(self, name, value)
+        self._check_fields()
         if not 2 * END_CLEARANCE <= min(self.room) <= max(self.room) <= 500:
             raise InputError(f"Each side of the room must be 2 to 500 m, not {list(self.room)}.")
-        if self.tree_radii[0] > self.tree_radii[1]:
-            raise InputError(f"tree_radii must be [least, greatest], not {list(self.tree_radii)}.")
         if max(self.end_zones) > 1:
             raise InputError(f"end_zones are shares of at most 1, not {list(self.end_zones)}.")
         check_count("trees", self.tree_count, MAX_TREES)
-        if (self.drag or 0) > 10 * DRAG_PRIOR[1]:
-            raise InputError(f"drag must be at most {10 * DRAG_PRIOR[1]:g}, not {self.drag:g}.")
         for name in ("start", "goal"):
             if (place := getattr(self, name)) is not None:
                 self._check_place(name, place)
@@ -73,23 +68,17 @@ class ForestScenario:
         usual = round(TREES_PER_AREA * self.room[0] * self.room[1])
         return total_count(self.trees, self.random_trees, usual)
 
-    def _checked_values(self) -> dict[str, Any]:
-        values: dict[str, Any] = {"trees": check_balls("tree", self.trees, 2)}
-        for name, length in (("room", 3), ("tree_radii", 2), ("end_zones", 2)):
-            values[name] = check_numbers(name, getattr(self, name), length, low=0, strict=True)
-        for name in ("goal_radius", "sensing_radius"):
-            values[name] = check_number(name, getattr(self, name), low=0, strict=True)
-        for name in ("gap", "disturbance_bound", "position_noise", "velocity_noise", "force_noise"):
-            values[name] = check_number(name, getattr(self, name), low=0)
-        for name in ("start", "goal"):
-            if (value := getattr(self, name)) is not None:
-                values[name] = check_numbers(name, value, 3)
-        for name in ("random_trees", "forest_seed"):
-            if (value := getattr(self, name)) is not None:
-                values[name] = check_integer(name, value, low=0, high=2**53)
-        if self.drag is not None:
-            values["drag"] = check_number("drag", self.drag, low=0)
-        return values
+    def _check_fields(self) -> None:
+        fields.check(self, fields.balls(2), "trees")
+        fields.check(self, fields.numbers(3, low=0, strict=True), "room")
+        fields.check(self, fields.size_range, "tree_radii")
+        fields.check(self, fields.numbers(2, low=0, strict=True), "end_zones")
+        fields.check(self, fields.positive, "goal_radius", "sensing_radius")
+        fields.check(self, fields.not_negative, "gap", "disturbance_bound")
+        fields.check(self, fields.not_negative, "position_noise", "velocity_noise", "force_noise")
+        fields.check(self, fields.optional(fields.numbers(3)), "start", "goal")
+        fields.check(self, fields.optional(fields.integer(0, 2**53)), "random_trees", "forest_seed")
+        fields.check(self, fields.optional(fields.at_most(10 * DRAG_PRIOR[1])), "drag")
 
     def _check_place(self, name: str, place: tuple[float, ...]) -> None:
         if not all(RADIUS < x < side - RADIUS for x, side in zip(place, self.room, strict=True)):

@@ -5,7 +5,12 @@ import math
 import numpy as np
 
 from shieldgym.arrays import Array, Record, record
-from shieldgym.envs.core.plant import STATE_LIMIT
+from shieldgym.envs.core.outcome import (
+    SHARED_SETTINGS,
+    begin_episode,
+    has_diverged,
+    judge_step,
+)
 from shieldgym.envs.core.stream import uniform
 from shieldgym.envs.forest.layout import draw_layout, trunk_distance
 from shieldgym.envs.options import ADVERSARIAL, RANDOM
@@ -34,9 +39,7 @@ _TILT, _YAW, _RANGE, _TREES = (
 )
 STEP_COST, ARRIVAL_REWARD = 0.01, 10.0
 
-SETTINGS = forest.constants_with(
-    mode=np.int64, disturbance=float, terminate_on_violation=bool, drag_range=(float, 2)
-)
+SETTINGS = forest.constants_with(**SHARED_SETTINGS, disturbance=float, drag_range=(float, 2))
 EPISODE = record(stream=np.uint64, drag=float, goal_distance=float, threat=(float, 3))
 
 
@@ -101,28 +104,20 @@ def score(
         body, episode, outcome, measurement = state[i], episodes[i], outcomes[i], measurements[i]
         position, path = vec3.load(body.qpos), paths[i]
         size = vec3.norm(position) + vec3.norm(vec3.load(body.qvel))
-        if warnings[i, :, 1].any() or not size < STATE_LIMIT:
+        if has_diverged(warnings[i], size):
             return i
         flown, distance = 0.0, vec3.norm(vec3.subtract(vec3.load(goals[i]), position))
         for j in range(1, len(path)):
             flown += vec3.norm(vec3.subtract(vec3.load(path[j]), vec3.load(path[j - 1])))
-        outcome.margin = _clearance(c, trees[i], path[1:], flown)
+        margin = _clearance(c, trees[i], path[1:], flown)
         if fresh:
-            outcome.reward = outcome.cost = outcome.mission_cost = 0.0
-            outcome.terminated = outcome.is_success = False
-            measurement.step = 0
-            for k in range(4):
-                measurement.action[k] = 0.0
+            begin_episode(outcome, measurement, margin)
         else:
-            outcome.cost = 1.0 if outcome.margin < 0.0 else 0.0
+            judge_step(c, outcome, measurement, margin, distance <= c.goal_radius)
             outcome.mission_cost += flown
-            outcome.is_success = distance <= c.goal_radius
-            violated = c.terminate_on_violation and outcome.cost > 0.0
-            outcome.terminated = outcome.is_success or violated
             effort = vec3.norm(vec3.load(measurement.action)) ** 2 + measurement.action[3] ** 2
             gain = episode.goal_distance - distance + ARRIVAL_REWARD * outcome.is_success
             outcome.reward = gain - STEP_COST * (1.0 + effort)
-            measurement.step += 1
         episode.goal_distance = distance
         _see_trees(c, trees[i], position[0], position[1], measurement)
         _measure(c, body, forces[i], episode, measurement)

@@ -7,13 +7,12 @@ import mujoco
 import numpy as np
 
 from shieldgym.arrays import Array
-from shieldgym.envs.core.batched import MOTION, BatchPlant
+from shieldgym.envs.core.batched import BatchPlant
 from shieldgym.envs.core.scenarios import load_scenario
 from shieldgym.envs.franka import layout, mjcf, task
 from shieldgym.envs.franka.scenario import FrankaScenario, paper_task
 from shieldgym.envs.options import Options
-from shieldgym.errors import DivergenceError, InputError
-from shieldgym.models.actions import not_finite
+from shieldgym.errors import InputError
 from shieldgym.models.franka.dynamics import JOINTS
 from shieldgym.models.franka.problem import MEASUREMENT, ArmProblem, DecoupledArmProblem
 
@@ -40,16 +39,14 @@ class FrankaPlant(BatchPlant):
         drawn = chosen.start is None, chosen.goal is None
         self._settings = problem.constants(
             task.SETTINGS,
-            mode=options.disturbance_mode,
+            **self._shared_settings(),
             disturbance=options.disturbance_scale * problem.disturbance_bound,
             payload_range=chosen.payload_prior if chosen.payload is None else chosen.payload,
-            terminate_on_violation=options.terminate_on_violation,
             clamps=isinstance(problem, DecoupledArmProblem),
             last_step=problem.horizon if isinstance(problem, DecoupledArmProblem) else 2**62,
             rules=(*drawn, len(chosen.obstacles), chosen.layouts or 2**53),
         )
         self._episodes = np.zeros(num_envs, task.EPISODE)
-        self._observation_shape = (num_envs, self.observation_size)
         self.measurement = np.zeros(num_envs, MEASUREMENT)
         self.paths = np.zeros((num_envs, problem.substeps, 2 * JOINTS))
         self._open_batch()
@@ -70,26 +67,12 @@ class FrankaPlant(BatchPlant):
             )
         self._masses[ids, -1] = self._episodes["payload"][ids]
 
-    def step(self, actions: Array) -> Array:
-        state, pushes = self._state, None
-        if callable(self.options.disturbance):
-            motion = np.hstack([state["qpos"], state["qvel"]])
-            pushes = self.options.custom_disturbances(state["time"], motion, JOINTS)
-        refused = task.actuate(self._settings, actions, state, self._episodes, self.measurement)
-        if refused >= 0:
-            raise not_finite(actions, refused)
-        if pushes is not None:
-            state["qfrc_applied"] = pushes
-        self.batch.rollout(self.problem.substeps, record=(MOTION,), out={MOTION: self.paths})
-        observations = np.empty(self._observation_shape)
-        physics = self.paths, self.batch.warning, state, self._episodes
-        diverged = task.score(self._settings, *physics, *self._layout_and_results(), observations)
-        if diverged >= 0:
-            raise DivergenceError(
-                f"The simulation of environment {diverged} diverged: its joint speeds are "
-                f"{state['qvel'][diverged]}. Lower the disturbance, and reset when an episode ends."
-            )
-        return observations
+    def _actuate(self, actions: Array) -> int:
+        return task.actuate(self._settings, actions, self._state, self._episodes, self.measurement)
+
+    def _score(self, observations: Array) -> int:
+        physics = self.paths, self.batch.warning, self._state, self._episodes
+        return task.score(self._settings, *physics, *self._layout_and_results(), observations)
 
     def build_scene(self) -> mujoco.MjModel:
         return mjcf.build(self.problem, True)

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from shieldgym.envs.core.scenarios import check_balls, check_count, total_count
-from shieldgym.errors import InputError, check_choice, check_integer, check_number, check_numbers
+from shieldgym.envs.core import fields
+from shieldgym.envs.core.scenarios import check_count, total_count
+from shieldgym.errors import InputError
 from shieldgym.models.constants import GRAVITY
 from shieldgym.models.franka import bounds, dynamics
 from shieldgym.models.franka.dynamics import JOINTS
@@ -65,18 +66,13 @@ class FrankaScenario:
     velocity_noise: float = 5e-4
 
     def __post_init__(self) -> None:
-        check_choice("model", self.model, MODELS)
-        for name, value in self._checked_values().items():
-            object.__setattr__(self, name, value)
+        self._check_fields()
         low, high = self.payload_prior
         if not low <= high <= bounds.HEAVIEST:
             raise InputError(
                 f"payload_prior must be [lower, upper] within 0 to {bounds.HEAVIEST} kg, not "
                 f"{[low, high]}."
             )
-        for name, most in (("payload", 10.0), ("start_spread", 0.1)):
-            if (getattr(self, name) or 0.0) > most:
-                raise InputError(f"{name} must be at most {most:g}, not {getattr(self, name):g}.")
         if self.model == "decoupled" and (high or self.payload):
             raise InputError("The decoupled model carries no payload. Set payload_prior to [0, 0].")
         check_count("obstacles", self.obstacle_count, MAX_OBSTACLES)
@@ -115,21 +111,19 @@ class FrankaScenario:
             obstacles=obstacles,
         )
 
-    def _checked_values(self) -> dict[str, Any]:
-        values: dict[str, Any] = {"obstacles": check_balls("obstacle", self.obstacles, 3)}
-        for name in ("start_spread", "goal_size", "payload", "position_noise", "velocity_noise"):
-            if name != "payload" or self.payload is not None:
-                value = getattr(self, name)
-                values[name] = check_number(name, value, low=0, strict=name == "goal_size")
-        for name, length in (("payload_prior", 2), ("disturbance_bound", JOINTS)):
-            values[name] = check_numbers(name, getattr(self, name), length, low=0)
-        for name, length in (("start", JOINTS), ("goal", 3)):
-            if (value := getattr(self, name)) is not None:
-                values[name] = check_numbers(name, value, length)
-        for name, least in (("random_obstacles", 0), ("layouts", 1)):
-            if (value := getattr(self, name)) is not None:
-                values[name] = check_integer(name, value, low=least, high=2**53)
-        return values
+    def _check_fields(self) -> None:
+        fields.check(self, fields.one_of(*MODELS), "model")
+        fields.check(self, fields.balls(3), "obstacles")
+        fields.check(self, fields.positive, "goal_size")
+        fields.check(self, fields.at_most(0.1), "start_spread")
+        fields.check(self, fields.optional(fields.at_most(10.0)), "payload")
+        fields.check(self, fields.not_negative, "position_noise", "velocity_noise")
+        fields.check(self, fields.numbers(2, low=0), "payload_prior")
+        fields.check(self, fields.numbers(JOINTS, low=0), "disturbance_bound")
+        fields.check(self, fields.optional(fields.numbers(JOINTS)), "start")
+        fields.check(self, fields.optional(fields.numbers(3)), "goal")
+        fields.check(self, fields.optional(fields.integer(0, 2**53)), "random_obstacles")
+        fields.check(self, fields.optional(fields.integer(1, 2**53)), "layouts")
 
     def _check_start(self, start: Any) -> None:
         for j in np.flatnonzero((start < dynamics.LOWEST) | (start > dynamics.HIGHEST)):

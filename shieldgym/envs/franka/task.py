@@ -5,7 +5,12 @@ import math
 import numpy as np
 
 from shieldgym.arrays import Array, Record, record
-from shieldgym.envs.core.plant import STATE_LIMIT
+from shieldgym.envs.core.outcome import (
+    SHARED_SETTINGS,
+    begin_episode,
+    has_diverged,
+    judge_step,
+)
 from shieldgym.envs.core.stream import uniform
 from shieldgym.envs.franka import layout
 from shieldgym.envs.franka.scenario import MAX_OBSTACLES
@@ -19,11 +24,10 @@ from shieldgym.models.numerics import vec3
 
 PROGRESS_REWARD, STEP_COST, ARRIVAL_REWARD, RUNAWAY_SPEED = 10.0, 0.005, 10.0, 20.0
 SETTINGS = constants_with(
-    mode=np.int64,
+    **SHARED_SETTINGS,
     disturbance=VECTOR,
     start_spread=float,
     payload_range=(float, 2),
-    terminate_on_violation=bool,
     clamps=bool,
     last_step=np.int64,
     rules=layout.RULES,
@@ -66,12 +70,9 @@ def start(
             offset = math.copysign(1.0, offset) if c.mode == ADVERSARIAL else offset
             body.qpos[j] = starts[i, j] + c.start_spread * offset
             body.qvel[j] = body.ctrl[j] = body.qfrc_applied[j] = body.qacc_warmstart[j] = 0.0
-        outcome.margin = _state_margin(c, obstacles[i], episode, body.qpos[:], body.qvel[:])
+        margin = _state_margin(c, obstacles[i], episode, body.qpos[:], body.qvel[:])
         episode.goal_distance = vec3.norm(_goal_offset(episode, goals[i]))
-        outcome.reward = outcome.cost = outcome.mission_cost = 0.0
-        outcome.terminated = outcome.is_success = False
-        joints.fill(measurements[i].action, 0.0)
-        measurements[i].step = 0
+        begin_episode(outcome, measurements[i], margin)
         _sense(c, body, episode, goals[i], obstacles[i], measurements[i], observations[i])
     return True
 
@@ -114,7 +115,7 @@ def score(
     for i in range(len(state)):
         body, episode, outcome, pose = state[i], episodes[i], outcomes[i], episodes[i].draft.pose
         size = joints.dot(body.qpos, body.qpos) + joints.dot(body.qvel, body.qvel)
-        if warnings[i, :, 1].sum() > 0 or not size < STATE_LIMIT**2:
+        if has_diverged(warnings[i], math.sqrt(size)):
             return i
         margin, fastest = math.inf, 0.0
         dynamics.place(episode.draft.angles[:], pose)
@@ -130,16 +131,9 @@ def score(
             _clamp(c, body, pose)
 
         offset, action = _goal_offset(episode, goals[i]), measurements[i].action
-        measurements[i].step += 1
-        outcome.margin, outcome.cost = margin, 1.0 if margin < 0.0 else 0.0
+        judge_step(c, outcome, measurements[i], margin, vec3.largest(offset) <= c.goal_size)
+        outcome.terminated |= fastest > RUNAWAY_SPEED or measurements[i].step >= c.last_step
         outcome.mission_cost += c.period * joints.dot(body.ctrl, body.ctrl)
-        outcome.is_success = vec3.largest(offset) <= c.goal_size
-        outcome.terminated = (
-            outcome.is_success
-            or fastest > RUNAWAY_SPEED
-            or measurements[i].step >= c.last_step
-            or (c.terminate_on_violation and margin < 0.0)
-        )
         outcome.reward = (
             PROGRESS_REWARD * (episode.goal_distance - vec3.norm(offset))
             - STEP_COST * (1.0 + joints.dot(action, action))

@@ -24,8 +24,6 @@ from shieldgym.envs.terrain.scenario import (
     contact_terrain,
     paper_terrain,
 )
-from shieldgym.errors import DivergenceError
-from shieldgym.models.actions import not_finite
 from shieldgym.models.terrain import problem as terrain
 from shieldgym.models.terrain.problem import TerrainProblem
 
@@ -53,14 +51,12 @@ class TerrainPlant(Plant):
         self.measurement = np.zeros(num_envs, terrain.MEASUREMENT)
         self._settings = self.problem.constants(
             task.SETTINGS,
-            mode=options.disturbance_mode,
+            **self._shared_settings(),
             disturbance=options.disturbance_scale * scenario.disturbance_bound,
-            terminate_on_violation=options.terminate_on_violation,
         )
         self._layouts = Layouts(scenario, self.ground)
         self._episodes = np.zeros(num_envs, task.EPISODE)
         self._commands = np.zeros((num_envs, 2, 2))
-        self._observation_shape = (num_envs, self.observation_size)
 
     @property
     def paths(self) -> Array:
@@ -95,20 +91,22 @@ class TerrainPlant(Plant):
             observations,
         )
 
-    def step(self, actions: Array) -> Array:
-        state, pushes = self.body.state, None
-        if callable(self.options.disturbance):
-            pushes = self.options.custom_disturbances(state["time"], state["qpos"][:, :2], 2)
-        refused = task.actuate(
+    def _custom_pushes(self) -> Array:
+        state = self.body.state
+        return self.options.custom_disturbances(state["time"], state["qpos"][:, :2], 2)
+
+    def _actuate(self, actions: Array) -> int:
+        return task.actuate(
             self._settings, actions, self._episodes, self.measurement, self._commands
         )
-        if refused >= 0:
-            raise not_finite(actions, refused)
+
+    def _integrate(self, pushes: Array | None) -> None:
         if pushes is not None:
             self._commands[:, 1] = pushes
         self.body.advance(self._commands)
-        observations = np.empty(self._observation_shape)
-        diverged = task.score(
+
+    def _score(self, observations: Array) -> int:
+        return task.score(
             self._settings,
             self.body.paths,
             self.body.batch.warning,
@@ -118,12 +116,6 @@ class TerrainPlant(Plant):
             self.outcome,
             observations,
         )
-        if diverged >= 0:
-            raise DivergenceError(
-                f"The simulation of environment {diverged} diverged: its position is "
-                f"{state['qpos'][diverged, :2]}. Lower the disturbance, and reset."
-            )
-        return observations
 
     def build_scene(self) -> mujoco.MjModel:
         return mjcf.scene_model(self.scenario)

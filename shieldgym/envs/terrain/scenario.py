@@ -4,8 +4,9 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
-from shieldgym.envs.core.scenarios import check_balls, check_count, total_count
-from shieldgym.errors import InputError, check_choice, check_integer, check_number, check_numbers
+from shieldgym.envs.core import fields
+from shieldgym.envs.core.scenarios import check_count, total_count
+from shieldgym.errors import InputError
 from shieldgym.models.terrain.problem import MAX_CRATERS
 
 ROBOT_RADIUS = 0.2
@@ -80,17 +81,12 @@ class TerrainScenario:
     position_noise: float = 1e-4
 
     def __post_init__(self) -> None:
-        check_choice("field", self.field, FIELDS)
-        check_choice("body", self.body, BODIES)
-        for name, value in self._checked_values().items():
-            object.__setattr__(self, name, value)
+        self._check_fields()
         if self.field == "paper" and (self.body == "ball" or self.height_map):
             raise InputError(
                 "The paper's field is not the slope of any ground, so it takes neither a ball nor "
                 'a height_map. Set field to "slope".'
             )
-        if self.crater_radii[0] > self.crater_radii[1]:
-            raise InputError(f"crater_radii must be [least, greatest], not {self.crater_radii}.")
         check_count("craters", self.crater_count, MAX_CRATERS)
         for name in ("start", "goal"):
             if getattr(self, name) is not None:
@@ -100,32 +96,18 @@ class TerrainScenario:
     def crater_count(self) -> int:
         return total_count(self.craters, self.random_craters, usual=10)
 
-    def _checked_values(self) -> dict[str, Any]:
-        values: dict[str, Any] = {
-            name: check_number(name, getattr(self, name), low=0, strict=name in _POSITIVE)
-            for name in (*_POSITIVE, *_NOT_NEGATIVE)
-        }
-        for name in ("knots", "cells"):
-            values[name] = check_integer(name, getattr(self, name), low=2, high=MAX_CELLS)
-        for name in ("start", "goal"):
-            if (value := getattr(self, name)) is not None:
-                values[name] = check_numbers(name, value, 2)
-        if self.random_craters is not None:
-            values["random_craters"] = check_integer("random_craters", self.random_craters, low=0)
-        values["crater_radii"] = check_numbers(
-            "crater_radii", self.crater_radii, 2, low=0, strict=True
-        )
-        values["craters"] = check_balls("crater", self.craters, 2)
-        if not isinstance(self.solvable, bool):
-            raise InputError(f"solvable must be true or false, not {self.solvable!r}.")
-        if self.height_map is not None:
-            if not isinstance(self.height_map, str | os.PathLike):
-                raise InputError(
-                    "height_map must be the path of a .npy or PNG file, not a "
-                    f"{type(self.height_map).__name__}. numpy.save writes an array to one."
-                )
-            values["height_map"] = os.fspath(self.height_map)
-        return values
+    def _check_fields(self) -> None:
+        fields.check(self, fields.one_of(*FIELDS), "field")
+        fields.check(self, fields.one_of(*BODIES), "body")
+        fields.check(self, fields.positive, *_POSITIVE)
+        fields.check(self, fields.not_negative, *_NOT_NEGATIVE)
+        fields.check(self, fields.integer(2, MAX_CELLS), "knots", "cells")
+        fields.check(self, fields.optional(fields.numbers(2)), "start", "goal")
+        fields.check(self, fields.optional(fields.integer(0)), "random_craters")
+        fields.check(self, fields.size_range, "crater_radii")
+        fields.check(self, fields.balls(2), "craters")
+        fields.check(self, fields.flag, "solvable")
+        fields.check(self, fields.optional(_map_path), "height_map")
 
     def _check_place(self, name: str, x: float, y: float) -> None:
         if max(abs(x), abs(y)) >= self.half_width:
@@ -135,6 +117,15 @@ class TerrainScenario:
         for number, (cx, cy, radius) in enumerate(self.craters, start=1):
             if abs(complex(x - cx, y - cy)) <= radius + ROBOT_RADIUS:
                 raise InputError(f"The {name} {[x, y]} puts the robot in crater {number}.")
+
+
+def _map_path(name: str, value: object) -> str:
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(
+            f"{name} must be the path of a .npy or PNG file, not a {type(value).__name__}. "
+            "numpy.save writes an array to one."
+        )
+    return os.fspath(value)
 
 
 def paper_terrain() -> TerrainScenario:

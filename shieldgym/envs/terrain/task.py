@@ -5,7 +5,12 @@ import math
 import numpy as np
 
 from shieldgym.arrays import Array, Record, record
-from shieldgym.envs.core.plant import STATE_LIMIT
+from shieldgym.envs.core.outcome import (
+    SHARED_SETTINGS,
+    begin_episode,
+    has_diverged,
+    judge_step,
+)
 from shieldgym.envs.core.stream import uniform
 from shieldgym.envs.options import ADVERSARIAL, RANDOM
 from shieldgym.jit import helper, kernel, routine
@@ -27,7 +32,7 @@ OBSERVATION_LAYOUT = observation_layout(
 STEP_COST, ARRIVAL_REWARD = 0.005, 10.0
 _NEAR = 2.0  # metres
 
-SETTINGS = terrain.constants_with(mode=np.int64, disturbance=float, terminate_on_violation=bool)
+SETTINGS = terrain.constants_with(**SHARED_SETTINGS, disturbance=float)
 EPISODE = record(stream=np.uint64, goal_distance=float, threat=(float, 2))
 
 
@@ -47,11 +52,7 @@ def start(
         layout, outcome, measurement = layouts[i], outcomes[i], measurements[i]
         x, y = layout.start[0], layout.start[1]
         episodes[i].goal_distance = math.hypot(layout.goal[0] - x, layout.goal[1] - y)
-        outcome.margin = terrain.nearest_hazard(c, layout, x, y)[0]
-        outcome.reward = outcome.cost = outcome.mission_cost = 0.0
-        outcome.terminated = outcome.is_success = False
-        measurement.action[0] = measurement.action[1] = 0.0
-        measurement.step = 0
+        begin_episode(outcome, measurement, terrain.nearest_hazard(c, layout, x, y)[0])
         _sense(c, layout, x, y, episodes[i], measurement, observations[i])
 
 
@@ -92,18 +93,16 @@ def score(
     for i in range(len(paths)):
         layout, episode, outcome, path = layouts[i], episodes[i], outcomes[i], paths[i]
         x, y = path[-1, 0], path[-1, 1]
-        if warnings[i, :, 1].any() or not abs(x) + abs(y) < STATE_LIMIT:
+        if has_diverged(warnings[i], abs(x) + abs(y)):
             return i
-        outcome.margin = math.inf
+        margin = math.inf
         for j in range(len(path)):
             clearance = terrain.nearest_hazard(c, layout, path[j, 0], path[j, 1])[0]
-            outcome.margin = min(outcome.margin, clearance)
-        outcome.cost = 1.0 if outcome.margin < 0.0 else 0.0
+            margin = min(margin, clearance)
         outcome.mission_cost += c.period
 
         dx, dy = layout.goal[0] - x, layout.goal[1] - y
-        outcome.is_success = max(abs(dx), abs(dy)) <= c.goal_size
-        outcome.terminated = outcome.is_success or (c.terminate_on_violation and outcome.cost > 0.0)
+        judge_step(c, outcome, measurements[i], margin, max(abs(dx), abs(dy)) <= c.goal_size)
         distance, action = math.hypot(dx, dy), measurements[i].action
         outcome.reward = (
             episode.goal_distance
@@ -112,7 +111,6 @@ def score(
             + ARRIVAL_REWARD * outcome.is_success
         )
         episode.goal_distance = distance
-        measurements[i].step += 1
         _sense(c, layout, x, y, episode, measurements[i], observations[i])
     return -1
 

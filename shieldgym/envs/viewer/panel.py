@@ -5,7 +5,7 @@ import importlib.util
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageDraw, ImageFont, ImageOps
 
 from shieldgym.arrays import Array
 from shieldgym.envs import drawing
@@ -46,6 +46,17 @@ class _Canvas:
 
     def _font(self, size: int) -> ImageFont.FreeTypeFont:
         return font(max(round(self._scale * size), 1))
+
+
+def fitted(picture: Array, shown: drawing.Drawing) -> Array:
+    """Scale a picture from elsewhere to a drawing's size, clear of the panel if there is one."""
+    width, height = shown.size
+    scale = min(width / drawing.WIDTH, height / drawing.HEIGHT) * shown.panel
+    top, bottom = round(scale * _TOP), round(scale * _BOTTOM)
+    image = Image.new("RGB", shown.size, _FAINT)
+    room = width, height - top - bottom
+    image.paste(ImageOps.pad(Image.fromarray(picture), room, color=_FAINT), (0, top))
+    return np.array(image)
 
 
 def with_panel(picture: Array, moment: Moment, caption: str) -> Array:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from shieldgym.arrays import Array, record
+from shieldgym.models.outline import ShieldView
 
 
 class Trails:
@@ -12,10 +13,11 @@ class Trails:
         point = record(qpos=(np.float32, (coordinates,)), intervened=bool, violated=bool)
         self._points = np.zeros((num_envs, 1), point)
 
-    def note(self, steps: Array, qpos: Array, intervened: Array | bool, violated: Array) -> None:
+    def note(self, steps: Array, qpos: Array, view: ShieldView | None, violated: Array) -> None:
         """Write each environment's record for its current step."""
         while steps.max() >= self._points.shape[1]:
             self._points = np.hstack([self._points, np.zeros_like(self._points)])
+        intervened = view is not None and view.status["intervened"]
         now = np.arange(len(steps)), steps
         self._points["qpos"][now] = qpos
         self._points["intervened"][now] = intervened & (steps > 0)

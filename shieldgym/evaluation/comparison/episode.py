@@ -1,6 +1,8 @@
 """Running one episode, and what is kept of it."""
 
 import contextlib
+import math
+import numbers
 import random
 import sys
 import time
@@ -12,9 +14,15 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from shieldgym.evaluation.comparison.trace import Tracer
+from shieldgym.errors import InputError
+from shieldgym.evaluation.comparison.recorder import Recorder
+from shieldgym.evaluation.comparison.trace import Tracer, new_tracer
+from shieldgym.evaluation.statistics.kinds import UNSHIELDED
+from shieldgym.wrappers import stack
 
 _LONGEST_FAILURE = 300
+LONGEST_UNLIMITED = 100_000
+"""The steps after which an episode without a `TimeLimit` is taken to be endless."""
 
 
 class Case(NamedTuple):
@@ -32,7 +40,8 @@ class Episode:
 
     Attributes:
         violations: Steps in which a constraint was violated.
-        min_margin: None, like `mission_cost`, if the episode failed before it began.
+        min_margin: None, like `mission_cost`, if the episode failed before it began, or if the
+            environment gives none.
         uncertified_steps: Steps after the shield withdrew its guarantee. 0 without a shield, and
             every step behind a filter that gives none.
         agent_ms: The agent's mean time for a step.
@@ -65,44 +74,43 @@ class Episode:
 
 
 class Outcome(NamedTuple):
-    """An episode's row, its trace if it is drawn, its traceback if it failed, and its duration."""
+    """An episode's row, its trace if it is drawn, its traceback if it failed, and its duration.
+
+    Attributes:
+        reported: Which of `cost` and `is_success` its infos had.
+    """
 
     episode: Episode
     trace: dict[str, Any] | None = None
     traceback: str = ""
     seconds: float = 0.0
+    reported: frozenset[str] = frozenset()
 
 
-class Stopwatch(gym.Wrapper):
-    """Times the steps inside it, so that the wrappers outside can be timed by difference."""
+class Stage(NamedTuple):
+    """An agent, the outermost wrapper that it acts on, and the recorder inside that."""
 
-    seconds = 0.0
-
-    def step(self, action: Any) -> Any:
-        start = time.perf_counter()
-        result = self.env.step(action)
-        self.seconds += time.perf_counter() - start
-        return result
+    env: gym.Env
+    recorder: Recorder
+    agent: Any
 
 
-def run_episode(
-    name: str, env: gym.Env, stopwatch: Stopwatch, agent: Any, case: Case, drawn: bool
-) -> Outcome:
+def run_episode(name: str, stage: Stage, case: Case, drawn: bool) -> Outcome:
     """Run an episode to its end, or to the first error of the agent or the environment."""
-    began, play = time.perf_counter(), _Play(env, stopwatch, Tracer(env) if drawn else None)
+    began, recorder, play = time.perf_counter(), stage.recorder, Play(stage)
     failure = details = ""
     try:
-        with seeded_globals(case.seed):
-            play.run(agent, case.seed)
+        for _ in play.steps(case.seed, new_tracer(recorder.env) if drawn else None):
+            pass
     except (Exception, SystemExit) as error:  # noqa: BLE001 (the row and the log report it)
-        failure = one_line(f"{play.stage}: {type(error).__name__}: {error}")[:_LONGEST_FAILURE]
+        failure = one_line(f"{play.phase}: {type(error).__name__}: {error}")[:_LONGEST_FAILURE]
         failure, details = failure.rstrip(), traceback.format_exc()
     episode = Episode(name, **case._asdict(), **play.figures(bool(failure)), failure=failure)
     trace = None
-    if play.tracer is not None and play.infos:
+    if recorder.tracer is not None and recorder.infos:
         trace = {"agent": case.agent, "shield": case.shield, "seed": case.seed}
-        trace |= play.tracer.finish(play.infos)
-    return Outcome(episode, trace, details, time.perf_counter() - began)
+        trace |= recorder.tracer.finish(recorder.infos)
+    return Outcome(episode, trace, details, time.perf_counter() - began, recorder.reported())
 
 
 def one_line(text: str) -> str:
@@ -110,61 +118,73 @@ def one_line(text: str) -> str:
     return " ".join("".join(char if char.isprintable() else " " for char in text).split())
 
 
-class _Play:
-    """An episode as far as it has come."""
+class Play:
+    """An episode as far as it has come.
 
-    def __init__(self, env: Any, stopwatch: Stopwatch, tracer: Tracer | None) -> None:
-        self._env, self._stopwatch, self.tracer = env, stopwatch, tracer
-        self.stage = "reset"
-        self.infos: list[dict[str, Any]] = []
-        self._actions: list[list[float]] = []
-        self._total = self._thinking = self._shielding = 0.0
+    Attributes:
+        phase: What is running: "reset", "agent" or "step".
+    """
 
-    def run(self, agent: Any, seed: int) -> None:
-        env, stopwatch = self._env, self._stopwatch
-        observation, info = env.reset(seed=seed)
-        self._note(info)
-        self.stage, executed = "agent", env.unwrapped.measurement["action"]
-        seed_agent(agent, seed)
-        state, ended = None, False
-        while not ended:
-            self.stage, first = "agent", np.array([len(self.infos) == 1])
-            start = time.perf_counter()
-            action, state = agent.predict(
-                observation, state=state, episode_start=first, deterministic=True
-            )
-            self.stage, stopwatch.seconds, decided = "step", 0.0, time.perf_counter()
-            observation, reward, terminated, truncated, info = env.step(action)
-            self._shielding += time.perf_counter() - decided - stopwatch.seconds
-            self._thinking += decided - start
-            self._total += float(reward) + info.get("penalty", 0.0)
-            self._actions.append(executed[0].tolist())
-            self._note(info)
-            ended = terminated or truncated
+    def __init__(self, stage: Stage) -> None:
+        self._stage, self.phase = stage, "reset"
+        self._total = self._thinking = 0.0
+
+    def steps(self, seed: int, tracer: Tracer | None = None) -> Iterator[bool]:
+        """Yield whether the episode has ended, after the reset and after each step."""
+        env, recorder, agent = self._stage
+        limited = any(isinstance(layer, gym.wrappers.TimeLimit) for layer in stack.layers(env))
+        recorder.begin(tracer)
+        with seeded_globals(seed):
+            observation, _ = env.reset(seed=seed)
+            self.phase = "agent"
+            seed_agent(agent, seed)
+            state, first, ended = None, True, False
+            yield ended
+            while not ended:
+                self.phase, starts, start = "agent", np.array([first]), time.perf_counter()
+                action, state = agent.predict(
+                    observation, state=state, episode_start=starts, deterministic=True
+                )
+                self.phase, seconds = "step", time.perf_counter() - start
+                observation, reward, terminated, truncated, info = env.step(action)
+                recorder.amend(info)
+                if not math.isfinite(total := self._total + float(reward)):
+                    raise InputError(f"The environment gave a reward of {reward}.")
+                self._thinking, self._total = self._thinking + seconds, total
+                first, ended = False, bool(terminated or truncated)
+                if not (ended or limited) and len(recorder.actions) >= LONGEST_UNLIMITED:
+                    raise InputError(
+                        f"The episode has not ended after {LONGEST_UNLIMITED:,} steps. Give "
+                        "max_episode_steps."
+                    )
+                yield ended
 
     def figures(self, failed: bool) -> dict[str, Any]:
-        if not (infos := self.infos):
+        """Return the fields of the `Episode` that do not say which one it is."""
+        recorder = self._stage.recorder
+        if not (infos := recorder.infos):
             return {}
-        steps, last = len(infos) - 1, infos[-1]
-        jumps = np.linalg.norm(np.diff(self._actions, axis=0), axis=1) if steps > 1 else None
+        steps, last, actions = len(recorder.actions), infos[-1], np.array(recorder.actions)
+        jumps = np.linalg.norm(np.diff(actions, axis=0), axis=1) if actions[1:].size else None
+        shielding = 0.0 if recorder.shield_kind == UNSHIELDED else recorder.shield_seconds
         return {
             "return_": self._total,
-            "success": int(last["is_success"] and not failed),
+            "success": int(bool(last.get("is_success")) and not failed),
             "steps": steps,
-            "violations": sum(one["cost"] > 0 for one in infos),
-            "min_margin": min(one["margin"] for one in infos),
-            "interventions": sum(one.get("intervened", False) for one in infos),
+            "violations": sum(bool(one["cost"] > 0) for one in infos),
+            "min_margin": _finite(min((x["margin"] for x in infos if "margin" in x), default=None)),
+            "interventions": sum(bool(one.get("intervened")) for one in infos),
             "uncertified_steps": sum(not one.get("certified", True) for one in infos[1:]),
-            "mission_cost": last["mission_cost"],
+            "mission_cost": _finite(last.get("mission_cost")),
             "agent_ms": 1e3 * self._thinking / max(steps, 1),
-            "shield_ms": 1e3 * self._shielding / max(steps, 1) if "certified" in last else 0.0,
+            "shield_ms": 1e3 * shielding / max(steps, 1),
             "chatter": None if jumps is None else float(jumps.mean()),
         }
 
-    def _note(self, info: dict[str, Any]) -> None:
-        self.infos.append(info)
-        if self.tracer is not None:
-            self.tracer.look(info)
+
+def _finite(value: Any) -> float | None:
+    """A table holds only finite numbers."""
+    return float(value) if isinstance(value, numbers.Real) and math.isfinite(value) else None
 
 
 def seed_agent(agent: Any, seed: int) -> None:

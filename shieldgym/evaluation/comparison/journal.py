@@ -12,6 +12,7 @@ from typing import Any
 from shieldgym.errors import InputError
 from shieldgym.evaluation.comparison import episode_table
 from shieldgym.evaluation.comparison.episode import Outcome
+from shieldgym.evaluation.comparison.fingerprint import is_unchanged
 from shieldgym.evaluation.results import (
     EPISODES,
     FAILURES,
@@ -75,13 +76,14 @@ def take_over(folder: Path, results: Results, insist: bool) -> None:
             )
     doubts += _changes(earlier.versions, results.versions)
     for label, digest in results.fingerprints.items():
-        if digest is None or digest != earlier.fingerprints.get(label):
+        if not is_unchanged(earlier.fingerprints.get(label), digest):
             doubts.append(f"{label} {'may have' if digest is None else 'has'} changed")
     if doubts and not insist:
         raise InputError(
             f"{folder} holds a run with other settings: {'; '.join(doubts)}. {_START_AGAIN}. "
             "To keep its episodes and go on, pass --resume (resume=True)."
         )
+    results.unreported = earlier.unreported
     again = {one.case for one in earlier.episodes if insist and one.failure}
     results.episodes = [one for one in earlier.episodes if one.case not in again]
     results.traces = [
@@ -102,10 +104,13 @@ def recording(folder: Path, results: Results) -> Iterator[Callable[[Outcome], No
         (folder / name).unlink(missing_ok=True)
     results.write_run(folder, running=True)
     results.write_episodes(folder)
-    synced = time.monotonic()
+    synced, unreported = time.monotonic(), results.unreported
 
     def record(outcome: Outcome) -> None:
-        nonlocal synced
+        nonlocal synced, unreported
+        if unreported != results.unreported:
+            unreported = results.unreported
+            results.write_run(folder, running=True)
         episode = outcome.episode
         if outcome.trace is not None:
             _append(folder / TRACES, json.dumps(outcome.trace) + "\n", sync=True)

@@ -3,27 +3,24 @@
 import contextlib
 import itertools
 import json
-import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
-from rich.progress import Progress
-
-from shieldgym import factory, registry
-from shieldgym.errors import FailedEpisodeWarning, InputError, check_integer, check_number
+from shieldgym.errors import FailedEpisodeWarning, InputError
 from shieldgym.evaluation import provenance
-from shieldgym.evaluation.comparison import agents as entrants
 from shieldgym.evaluation.comparison import journal
-from shieldgym.evaluation.comparison.episode import Case, Outcome, one_line
-from shieldgym.evaluation.comparison.fingerprint import fingerprint
-from shieldgym.evaluation.comparison.runner import Recipe, Runner
-from shieldgym.evaluation.comparison.trace import DRAWN_EPISODES
+from shieldgym.evaluation.comparison.episode import Case, Outcome
+from shieldgym.evaluation.comparison.fingerprint import fingerprints
+from shieldgym.evaluation.comparison.runner import Runner
+from shieldgym.evaluation.comparison.settings import Execution, Settings
 from shieldgym.evaluation.progress import PREPARING, progress_bars
 from shieldgym.evaluation.results import FAILURES, MOST_EPISODES, Results
 from shieldgym.evaluation.workers.dispatch import Dispatcher, Pool
 from shieldgym.evaluation.workers.worker import pack
 from shieldgym.files import PathLike
+from shieldgym.imports import load
 from shieldgym.learners.policy import Policy
 
 _TRIED_STARTS = 3
@@ -32,7 +29,7 @@ _TRIED_STARTS = 3
 def compare(
     env_id: str,
     agents: Any = None,
-    shields: Iterable[str | None] | None = None,
+    shields: Any = None,
     *,
     episodes: int = 20,
     seed: int = 0,
@@ -40,6 +37,7 @@ def compare(
     out: PathLike | None = None,
     identify: bool = True,
     shield_options: Mapping[str, Any] | None = None,
+    wrappers: Iterable[Any] = (),
     jobs: int = 1,
     scheduler: Any = None,
     resume: bool = False,
@@ -52,163 +50,89 @@ def compare(
     An error in an episode marks its row as failed, and the run goes on.
 
     Args:
+        env_id: A name from `shieldgym list`, or "module:Name" to import a module that registers it.
         agents: A list, or a mapping from labels. Each is a name, a folder that `train` wrote, a
-            Stable-Baselines3 .zip, "module:callable", an object with Stable-Baselines3's
-            `predict`, or a function that makes one from an environment. By default, all the
-            environment's own.
-        shields: Names, with "none" for no shield. By default "none" and the certified ones.
+            Stable-Baselines3 .zip, an object with Stable-Baselines3's `predict`, a torch module, a
+            function of an observation, a function that makes one of those from an environment, a
+            "module:attribute", or a `WrappedAgent`. By default, all the environment's own.
+        shields: A list, or a mapping from labels, of any that `make` takes. By default "none" and
+            the certified ones.
+        episodes: How many episodes each pairing of an agent and a shield runs.
+        seed: The first episode's seed.
         sweep: Further values of `disturbance_scale` at which to run everything again.
         out: A folder for the episodes, written as they finish, and for the report. If it holds
             a run with the same settings, only the missing episodes run.
+        identify: Add `SetMembership` if the environment has unknown parameters.
+        shield_options: Keywords for every shield. A shield's own options outrank them.
+        wrappers: Gymnasium wrappers to put outside the shield, made anew for each episode.
         jobs: How many processes run episodes. The episodes are the same for any number.
         scheduler: In place of `jobs`, a Dask scheduler's address or file, or a `Client` or cluster.
         resume: Keep the folder's episodes even if an agent or a package seems to have changed,
             or if it was begun with fewer `episodes`. Those that failed run again.
         overwrite: Discard what the folder holds.
+        progress: Show progress bars.
         **keywords: Passed to the environment.
     """
-    name = registry.environment_name(env_id)
-    episodes, seed = check_integer("episodes", episodes, low=1), check_integer("seed", seed, low=0)
-    if check_integer("jobs", jobs, low=1) > 1 and scheduler is not None:
-        raise InputError("Give jobs or a scheduler, not both: a cluster has its own workers.")
-    if resume and (overwrite or out is None):
-        raise InputError("resume needs the folder of the run as out, and excludes overwrite.")
-    if isinstance(sweep, str) or not isinstance(sweep, Iterable):
-        raise InputError(f"sweep must be a list of scales, such as [1, 2, 4], not {sweep!r}.")
-    scales = sorted({check_number("Each scale of sweep", scale, low=0) for scale in sweep})
-    chosen, seeds = _shield_names(name, shields), range(seed, seed + episodes)
-    recipe, described = _recipe(name, agents, identify, shield_options, keywords, seeds)
-    if scales and recipe.keywords.get("disturbance") == "none":
-        raise InputError('A sweep scales the disturbance, so that cannot be "none".')
-    fingerprints = _fingerprints(recipe)
-    packed = pack(recipe) if jobs > 1 or scheduler is not None else None
-
+    execution = Execution(out, jobs, scheduler, resume, overwrite, progress)
+    settings = Settings.checked(
+        env_id,
+        agents,
+        shields,
+        episodes=episodes,
+        seed=seed,
+        sweep=sweep,
+        identify=identify,
+        shield_options=shield_options,
+        wrappers=wrappers,
+        keywords=keywords,
+    )
+    # Both come before anything runs, since an agent may change as it acts.
+    digests, packed = fingerprints(settings), pack(settings) if execution.uses_workers else None
     with contextlib.ExitStack() as stack:
-        runner = stack.enter_context(contextlib.closing(Runner(recipe)))
-        settings = {
-            "env": name,
-            "agents": list(recipe.agents),
-            "shields": chosen,
-            "pairings": _pairings(runner, chosen, optional=shields is None),
-            "episodes": episodes,
-            "seed": seed,
-            "sweep": scales,
-            "identify": identify,
-            "shield_options": provenance.plain(recipe.shield_options),
-            "keywords": described,
-        }
-        training = {k: one.training for k, one in recipe.agents.items() if isinstance(one, Policy)}
-        stored = json.loads(json.dumps(provenance.plain([settings, training])))
-        results = Results(stored[0], provenance.versions(), stored[1], fingerprints=fingerprints)
-        _check_length(len(settings["pairings"]) * len(results.scales) * episodes)
+        runner = stack.enter_context(contextlib.closing(Runner(settings)))
+        results = _empty_results(runner, digests)
         folder = None if out is None else stack.enter_context(journal.claimed(out))
         if folder is not None and not overwrite:
             journal.take_over(folder, results, insist=resume)
         pool = None
         if not results.complete:
             if packed is not None:
-                pool = stack.enter_context(contextlib.closing(_pool(packed, jobs, scheduler)))
-            _prepare(runner, results, seeds, progress)
+                pool = stack.enter_context(contextlib.closing(_pool(packed, execution)))
+            _prepare(runner, results, progress)
         record = None if folder is None else stack.enter_context(journal.recording(folder, results))
-        with progress_bars(progress) as bars:
-            _run(runner, pool, results, seeds, record, bars)
+        _run(runner, pool, results, record, progress)
     results.sort()
-    if failed := [one for one in results.episodes if one.failure]:
-        log = "" if folder is None else f" The tracebacks are in {folder / FAILURES}."
-        warnings.warn(
-            f"{len(failed)} of {len(results.episodes)} episodes failed.{log} The first is "
-            f"{failed[0].agent} with seed {failed[0].seed}, in {failed[0].failure}",
-            FailedEpisodeWarning,
-            stacklevel=2,
+    _warn_of_failures(results, folder)
+    return results
+
+
+def _empty_results(runner: Runner, digests: dict[str, str | None]) -> Results:
+    """Build every pairing, and describe the run that they make."""
+    settings, entry = runner.settings, runner.settings.entry
+    record = settings.record(runner.pairings(), runner.shield_kinds())
+    agents = {label: one.agent for label, one in settings.agents.items()}
+    training = {label: one.training for label, one in agents.items() if isinstance(one, Policy)}
+    record, training = json.loads(json.dumps([record, provenance.plain(training)]))
+    results = Results(record, provenance.versions(), training, fingerprints=digests)
+    if entry.make_batch is None:
+        results.unreported = ["is_success"] if entry.system else ["cost", "is_success"]
+    if results.planned > MOST_EPISODES:
+        raise InputError(
+            f"All pairings and scales come to {results.planned:,} episodes; the limit is "
+            f"{MOST_EPISODES:,}. Split the run by agent, or by seed."
         )
     return results
 
 
-def _check_length(episodes: int) -> None:
-    if episodes > MOST_EPISODES:
-        raise InputError(
-            f"All pairings and scales come to {episodes:,} episodes; the limit is "
-            f"{MOST_EPISODES:,}. Split the run by agent, or by seed."
-        )
+def _pool(packed: bytes, execution: Execution) -> Pool:
+    if execution.scheduler is None:
+        return load("shieldgym.evaluation.workers.processes:ProcessPool")(packed, execution.jobs)
+    return load("shieldgym.evaluation.workers.cluster:ClusterPool")(packed, execution.scheduler)
 
 
-def _shield_names(name: str, shields: Iterable[str | None] | None) -> list[str]:
-    fitting = [factory.NO_SHIELD, *registry.ENVIRONMENTS[name].shields]
-    if shields is None:
-        return fitting
-    given = [shields] if isinstance(shields, str) else list(shields)
-    if not given:
-        raise InputError(f"Give at least one shield. Choose from: {', '.join(fitting)}.")
-    for shield in given:
-        factory.check_shield(name, shield)
-    return list(dict.fromkeys(shield or factory.NO_SHIELD for shield in given))
-
-
-def _recipe(
-    name: str,
-    agents: Any,
-    identify: bool,
-    options: Mapping[str, Any] | None,
-    keywords: dict[str, Any],
-    seeds: range,
-) -> tuple[Recipe, dict[str, Any]]:
-    """Return what workers need, and the environment's settings in JSON values."""
-    if keywords.get("max_episode_steps") == -1:
-        raise InputError("compare needs episodes that end: max_episode_steps cannot be -1.")
-    given = entrants.labelled(entrants.default_agents(name) if agents is None else agents, name)
-    labelled = {one_line(label): agent for label, agent in given.items()}
-    if "" in labelled or len(labelled) < len(given):
-        raise InputError(f"Labels must not be blank, or differ only in blanks: {list(given)}.")
-    env: Any
-    with factory.make(name, identify=False, **keywords) as env:
-        described, shape = (
-            provenance.environment_settings(env, keywords),
-            env.observation_space.shape,
-        )
-        scenario = keywords.get("scenario")
-        if isinstance(scenario, str | os.PathLike) and os.path.isfile(scenario):
-            keywords = {**keywords, "scenario": env.unwrapped.plant.scenario}  # read it once
-    sizes = {label: entrants.observation_size(agent) for label, agent in labelled.items()}
-    observing = {label: (size,) != shape for label, size in sizes.items() if size is not None}
-    scale, drawn = float(described["disturbance_scale"]), seeds[:DRAWN_EPISODES]
-    recipe = Recipe(
-        name, labelled, identify, dict(options or {}), keywords, scale, drawn, observing
-    )
-    return recipe, described
-
-
-def _fingerprints(recipe: Recipe) -> dict[str, str | None]:
-    found = {label: fingerprint(agent) for label, agent in recipe.agents.items()}
-    if callable(disturbance := recipe.keywords.get("disturbance")):
-        found["the disturbance function"] = fingerprint(disturbance)
-    return found
-
-
-def _pairings(runner: Runner, shields: list[str], optional: bool) -> list[tuple[str, str]]:
-    """Build each pairing. If `optional`, an agent that observes a shield skips the others."""
-    pairings, recipe = [], runner.recipe
-    for label in recipe.agents:
-        refusals = []
-        for shield in shields:
-            try:
-                runner.build(Case(label, shield, recipe.scale, 0))
-                pairings.append((label, shield))
-            except InputError as error:
-                refusals.append(error)
-        excused = optional and recipe.observing.get(label) and len(refusals) < len(shields)
-        if refusals and not excused:
-            raise refusals[0]
-    return pairings
-
-
-def _pool(packed: bytes, jobs: int, scheduler: Any) -> Pool:
-    if scheduler is None:
-        return registry.load("shieldgym.evaluation.workers.processes:ProcessPool")(packed, jobs)
-    return registry.load("shieldgym.evaluation.workers.cluster:ClusterPool")(packed, scheduler)
-
-
-def _prepare(runner: Runner, results: Results, seeds: range, shown: bool) -> None:
+def _prepare(runner: Runner, results: Results, shown: bool) -> None:
     """Compile once for all workers, and refuse a shield that cannot start, before any writing."""
+    seeds = runner.settings.seeds
     with progress_bars(shown) as bars:
         bar = bars.add_task(PREPARING, total=len(results.settings["pairings"]))
         for agent, shield in results.settings["pairings"]:
@@ -232,29 +156,39 @@ def _run(
     runner: Runner,
     pool: Pool | None,
     results: Results,
-    seeds: range,
     record: Callable[[Outcome], None] | None,
-    bars: Progress,
+    shown: bool,
 ) -> None:
-    kept = len(results.episodes)
+    """Run the episodes that `results` lacks, here or in the pool, and add each as it finishes."""
+    kept, rounds = len(results.episodes), _rounds(results, runner.settings.seeds)
     title = f"Episodes ({kept:,} kept from before)" if kept else "Episodes"
-    bar, rounds = (
-        bars.add_task(title, total=results.planned, completed=kept),
-        _rounds(results, seeds),
-    )
+    with progress_bars(shown) as bars:
+        bar = bars.add_task(title, total=results.planned, completed=kept)
 
-    def show_workers(count: int) -> None:
-        bars.update(bar, description=title if count else "Waiting for the cluster's workers")
+        def show_workers(count: int) -> None:
+            bars.update(bar, description=title if count else "Waiting for the cluster's workers")
 
-    outcomes: Iterator[Outcome]
-    if pool is None:
-        outcomes = (runner.run([case])[0] for cases in rounds for case in cases)
-    else:
-        outcomes = Dispatcher(pool, runner.recipe.env, rounds).run(show_workers)
-    for outcome in outcomes:
-        if outcome.trace is not None:
-            results.traces.append(json.loads(json.dumps(outcome.trace)))
-        results.episodes.append(outcome.episode)
-        if record is not None:
-            record(outcome)
-        bars.advance(bar)
+        outcomes: Iterator[Outcome]
+        if pool is None:
+            outcomes = (runner.run([case])[0] for cases in rounds for case in cases)
+        else:
+            outcomes = Dispatcher(pool, runner.settings.entry.name, rounds).run(show_workers)
+        for outcome in outcomes:
+            if outcome.trace is not None:
+                results.traces.append(json.loads(json.dumps(outcome.trace)))
+            results.episodes.append(outcome.episode)
+            results.unreported = [key for key in results.unreported if key not in outcome.reported]
+            if record is not None:
+                record(outcome)
+            bars.advance(bar)
+
+
+def _warn_of_failures(results: Results, folder: Path | None) -> None:
+    if failed := [one for one in results.episodes if one.failure]:
+        log = "" if folder is None else f" The tracebacks are in {folder / FAILURES}."
+        warnings.warn(
+            f"{len(failed)} of {len(results.episodes)} episodes failed.{log} The first is "
+            f"{failed[0].agent} with seed {failed[0].seed}, in {failed[0].failure}",
+            FailedEpisodeWarning,
+            stacklevel=3,
+        )

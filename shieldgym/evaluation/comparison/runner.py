@@ -1,9 +1,10 @@
 """Building the environments and agents of a comparison in one process, and running its cases."""
 
 import contextlib
+import copy
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
@@ -11,54 +12,64 @@ import numpy as np
 import scipy.linalg  # noqa: F401 (loads its BLAS, so that the limit on threads reaches it)
 from threadpoolctl import ThreadpoolController
 
-from shieldgym import factory
-from shieldgym.errors import UncertifiedStartError
-from shieldgym.evaluation.comparison import agents as entrants
-from shieldgym.evaluation.comparison.episode import Case, Outcome, Stopwatch, run_episode
-from shieldgym.evaluation.comparison.trace import Tracer
-
-
-@dataclass
-class Recipe:
-    """All that a process needs to run any case of a comparison.
-
-    Attributes:
-        scale: The `disturbance_scale` of the main table.
-        drawn: The seeds that are traced at that scale.
-        observing: The agents whose observation includes the shield's state.
-    """
-
-    env: str
-    agents: dict[str, Any]
-    identify: bool
-    shield_options: dict[str, Any]
-    keywords: dict[str, Any]
-    scale: float
-    drawn: range
-    observing: dict[str, bool] = field(default_factory=dict)
+from shieldgym.errors import InputError, UncertifiedStartError
+from shieldgym.evaluation.comparison.episode import (
+    Case,
+    Outcome,
+    Stage,
+    run_episode,
+    seeded_globals,
+)
+from shieldgym.evaluation.comparison.recorder import Recorder, Stopwatch
+from shieldgym.evaluation.comparison.settings import Settings
+from shieldgym.evaluation.comparison.trace import DRAWN_EPISODES, new_tracer
+from shieldgym.factory.adapters import FunctionAgent
+from shieldgym.factory.agents import MisfitError, build_agent, is_learned
+from shieldgym.factory.environments import apply_wrappers, make_bare
 
 
 class Runner:
     """Runs cases in any order, with the same outcome.
 
-    A seeded reset clears an environment and its shield, so agents share them. Built-in agents are
-    made anew for each episode. Linear algebra gets one thread, since their number changes rounding.
+    A seeded reset clears an environment and its shield, so agents share them. Wrappers and the
+    environment's own agents are made anew for each episode. Linear algebra gets one thread, since
+    their number changes rounding.
     """
 
-    def __init__(self, recipe: Recipe) -> None:
-        self.recipe = recipe
-        self._envs: dict[tuple[Any, ...], tuple[gym.Env, Stopwatch]] = {}
-        self._agents: dict[tuple[Any, ...], Any] = {}
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self._recorders: dict[tuple[str, float, bool], Recorder] = {}
+        self._stages: dict[tuple[str, str, float], Stage] = {}
         self._warm: set[tuple[str, str]] = set()
         self._libraries = ThreadpoolController()
 
-    def build(self, case: Case) -> tuple[gym.Env, Stopwatch, Any]:
-        """Return a case's environment, its stopwatch and its agent, or refuse the pairing."""
-        env, stopwatch = self._env(case)
-        given = self.recipe.agents[case.agent]
-        if isinstance(given, str) or case[:3] not in self._agents:
-            self._agents[case[:3]] = entrants.build(given, env, case.agent)
-        return env, stopwatch, self._agents[case[:3]]
+    def build(self, case: Case) -> Stage:
+        """Return a case's environment and agent, or refuse the pairing."""
+        contestant, key = self.settings.agents[case.agent], case[:3]
+        if key not in self._stages:
+            self._stages[key] = self._first_stage(case)
+        elif contestant.fresh or contestant.wrappers or self.settings.wrappers:
+            self._stages[key] = self._stage(case, self._stages[key].recorder)
+        return self._stages[key]
+
+    def pairings(self) -> list[tuple[str, str]]:
+        """Build each pairing. An agent that observes a shield skips the other default ones."""
+        pairings, settings = [], self.settings
+        for agent in settings.agents:
+            misfits = []
+            for shield in settings.shields:
+                try:
+                    self.build(Case(agent, shield, settings.scale, 0))
+                    pairings.append((agent, shield))
+                except MisfitError as error:
+                    misfits.append(error)
+            if misfits and (settings.shields_given or len(misfits) == len(settings.shields)):
+                raise misfits[0]
+        return pairings
+
+    def shield_kinds(self) -> dict[str, str]:
+        """Return the `Recorder.shield_kind` of each shield that has been built."""
+        return {key[0]: recorder.shield_kind for key, recorder in self._recorders.items()}
 
     def check_start(self, cases: Sequence[Case]) -> None:
         """Warm a pairing up, and refuse it if its shield can begin none of these cases."""
@@ -70,44 +81,71 @@ class Runner:
                     raise
 
     def run(self, cases: Iterable[Case]) -> list[Outcome]:
-        recipe, outcomes = self.recipe, []
+        settings, outcomes = self.settings, []
         for case in cases:
-            parts = self.build(case)
             if case[:2] not in self._warm:
                 with contextlib.suppress(Exception):  # the episode meets it again, and reports it
                     self._warm_up(case)
-            drawn = case.seed in recipe.drawn and case.disturbance_scale == recipe.scale
+            stage, early = self.build(case), case.seed in settings.seeds[:DRAWN_EPISODES]
+            drawn = early and case.disturbance_scale == settings.scale
             with self._libraries.limit(limits=1):
-                outcomes.append(run_episode(recipe.env, *parts, case, drawn))
+                outcomes.append(run_episode(settings.entry.name, stage, case, drawn))
         return outcomes
 
     def close(self) -> None:
-        for env, _ in self._envs.values():
-            env.close()
+        for recorder in self._recorders.values():
+            recorder.close()
 
-    def _env(self, case: Case) -> tuple[gym.Env, Stopwatch]:
-        recipe, options = self.recipe, {}
-        if case.shield != factory.NO_SHIELD:
-            options = dict(recipe.shield_options)
-            if case.agent in recipe.observing:
-                options["observe_state"] = recipe.observing[case.agent]
-        key = (case.shield, case.disturbance_scale, bool(options.get("observe_state")))
-        if key not in self._envs:
-            keywords = {**recipe.keywords, "disturbance_scale": case.disturbance_scale}
-            stopwatch = Stopwatch(factory.make(recipe.env, identify=False, **keywords))
-            env = factory.add_wrappers(stopwatch, case.shield, recipe.identify, options)
-            self._envs[key] = env, stopwatch
-        return self._envs[key]
+    def _first_stage(self, case: Case) -> Stage:
+        """A learned agent sees the shield's state if, and only if, it was trained to."""
+        if not is_learned(self.settings.agents[case.agent].agent):
+            asked = bool(self.settings.shield(case.shield).options.get("observe_state"))
+            return self._stage(case, self._recorder(case, asked))
+        try:
+            return self._stage(case, self._recorder(case, False))
+        except MisfitError as misfit:
+            try:
+                return self._stage(case, self._recorder(case, True))
+            except InputError:
+                raise misfit from None
+
+    def _stage(self, case: Case, recorder: Recorder) -> Stage:
+        contestant = self.settings.agents[case.agent]
+        env = apply_wrappers(recorder, [*self.settings.wrappers, *contestant.wrappers])
+        shown = recorder.env if env is recorder else env
+        return Stage(env, recorder, build_agent(contestant.agent, shown, case.agent))
+
+    def _recorder(self, case: Case, observe_state: bool) -> Recorder:
+        settings, key = self.settings, (case.shield, case.disturbance_scale, observe_state)
+        if key not in self._recorders:
+            choice, keywords = settings.shield(case.shield), dict(settings.keywords)
+            if observe_state or "observe_state" in choice.options:
+                choice = replace(choice, options={**choice.options, "observe_state": observe_state})
+            if case.disturbance_scale != settings.scale:
+                keywords["disturbance_scale"] = case.disturbance_scale
+            stopwatch = Stopwatch(make_bare(settings.entry, keywords))
+            self._recorders[key] = Recorder(choice.apply(stopwatch, settings.identify), stopwatch)
+        return self._recorders[key]
 
     def _warm_up(self, case: Case) -> None:
-        """Take one step, so that compilation is not timed."""
-        env, _, agent = self.build(case)
+        """Take one step, so that compilation is not timed, and what can never work shows."""
+        env, recorder, agent = self.build(case)
         self._warm.add(case[:2])
-        with self._libraries.limit(limits=1):
-            observation, info = env.reset(seed=case.seed)
-            Tracer(env).look(info)
-            if isinstance(self.recipe.agents[case.agent], str):
+        with self._libraries.limit(limits=1), seeded_globals(case.seed):
+            recorder.begin(new_tracer(recorder.env))
+            observation, _ = env.reset(seed=case.seed)
+            if isinstance(agent, FunctionAgent):
+                agent.predict(observation)
+            elif self.settings.agents[case.agent].built_in:
                 with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
                     agent.predict(observation, episode_start=True)
-            env.step(np.zeros(env.action_space.shape or ()))
+            env.step(_idle_action(env.action_space))
         self._libraries = ThreadpoolController()  # the agent may have loaded more
+
+
+def _idle_action(space: gym.Space) -> Any:
+    if isinstance(space, gym.spaces.Box):
+        return np.zeros(space.shape, space.dtype).clip(space.low, space.high)
+    space = copy.deepcopy(space)
+    space.seed(0)
+    return space.sample()

@@ -1,54 +1,79 @@
 """What is kept of the first few episodes, so that the report can draw them."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
+from shieldgym.arrays import Array
+from shieldgym.envs.core.base import PlantOwner
+from shieldgym.envs.core.host import Host
+from shieldgym.wrappers import stack
+from shieldgym.wrappers.described import Described
+from shieldgym.wrappers.shielded import Shielding
+
 DRAWN_EPISODES = 3
-_BOUND_SAMPLES, _MOST_TUBES, _MOST_SECTIONS = 200, 60, 24
+_BOUND_SAMPLES, _STATE_SAMPLES, _MOST_TUBES, _MOST_SECTIONS = 200, 1001, 60, 24
 
 
-class Tracer:
+class Tracer(ABC):
     """Looks at an environment after its reset and after each step."""
 
-    def __init__(self, env: Any) -> None:
-        self._plant = env.unwrapped.plant
+    def __init__(self, host: Host) -> None:
+        self._problem = host.problem
+        self._truths: list[Array] = []
+
+    @abstractmethod
+    def look(self, info: dict[str, Any]) -> None: ...
+
+    def finish(self, infos: Sequence[dict[str, Any]]) -> dict[str, Any]:
+        """Return the trace in JSON values. docs/comparing.md lists its keys."""
+        trace: dict[str, Any] = {
+            "period": self._problem.period,
+            **self._motion(),
+            "margins": _rounded([one.get("margin", 0.0) for one in infos]),
+            "interventions": [k for k, one in enumerate(infos) if one.get("intervened")],
+            "uncertified": _withdrawal(infos),
+        }
+        if self._problem.parameter_names and "parameter_bounds" in infos[0]:
+            steps = _spread(len(infos), _BOUND_SAMPLES)
+            trace["parameters"] = {
+                "names": list(self._problem.parameter_names),
+                "steps": steps,
+                "bounds": np.round([infos[k]["parameter_bounds"] for k in steps], 6).tolist(),
+            }
+            if self._truths:
+                trace["parameters"]["truth"] = np.round(self._truths, 6)[steps].tolist()
+        return trace
+
+    @abstractmethod
+    def _motion(self) -> dict[str, Any]: ...
+
+
+class CourseTracer(Tracer):
+    """Follows a plant's true path, and its shield's tubes, as they look from above."""
+
+    def __init__(self, host: PlantOwner, shielding: Shielding | None) -> None:
+        super().__init__(host)
+        self._plant, self._shielding = host.plant, shielding
         self._path: list[list[float]] = []
-        self._truths: list[Any] = []
-        self._outline = getattr(env, "outline", None)
         self._tubes: list[dict[str, Any]] = []
         self._stride = 2
 
     def look(self, info: dict[str, Any]) -> None:
-        if self._outline and info["certified"] and len(self._path) % self._stride == 0:
-            self._note_tube(len(self._path), *self._outline())
+        due = info.get("certified") and len(self._path) % self._stride == 0
+        if due and self._shielding and (outline := self._shielding.view.outline(0)) is not None:
+            self._note_tube(len(self._path), *outline)
         self._path.append(self._plant.plan_view_position(0))
         self._truths.append(self._plant.true_parameters[0].copy())
 
-    def finish(self, infos: Sequence[dict[str, Any]]) -> dict[str, Any]:
-        """Return the trace in JSON values. docs/comparing.md lists its keys."""
-        problem = self._plant.problem
-        trace = {
-            "period": problem.period,
-            "course": self._plant.plan_view(0),
-            "path": np.round(self._path, 4).tolist(),
-            "margins": [float(f"{one['margin']:.5g}") for one in infos],
-            "interventions": [k for k, one in enumerate(infos) if one.get("intervened")],
-            "uncertified": _withdrawal(infos),
-            "tubes": self._tubes,
-        }
-        if "parameter_bounds" in infos[0]:
-            steps = _spread(len(infos), _BOUND_SAMPLES)
-            trace["parameters"] = {
-                "names": list(problem.parameter_names),
-                "steps": steps,
-                "bounds": np.round([infos[k]["parameter_bounds"] for k in steps], 6).tolist(),
-                "truth": np.round([self._truths[k] for k in steps], 6).tolist(),
-            }
-        return trace
+    def _motion(self) -> dict[str, Any]:
+        path = np.round(self._path, 4).tolist()
+        return {"course": self._plant.plan_view(0), "path": path, "tubes": self._tubes}
 
-    def _note_tube(self, step: int, positions: Any, radii: Any) -> None:
+    def _note_tube(self, step: int, positions: Array, radii: Array) -> None:
         """Keep evenly spaced tubes, however long the episode turns out to be."""
         kept = _spread(len(radii), _MOST_SECTIONS)
         sections = np.column_stack([self._plant.locate(0, positions[kept])[:, :2], radii[kept]])
@@ -57,6 +82,45 @@ class Tracer:
         if len(self._tubes) > _MOST_TUBES:
             self._stride *= 2
             self._tubes = [tube for tube in self._tubes if tube["step"] % self._stride == 0]
+
+
+class StateTracer(Tracer):
+    """Follows the measured states of an environment that has a `System`."""
+
+    def __init__(self, host: Described, names: Sequence[str], limits: Array) -> None:
+        super().__init__(host)
+        self._host, self._names, self._limits = host, names, limits.tolist()
+        self._states: list[Array] = []
+
+    def look(self, info: dict[str, Any]) -> None:
+        self._states.append(self._host.measurement["state"][0].copy())
+
+    def _motion(self) -> dict[str, Any]:
+        """A long episode is thinned, and keeps the extremes of each state."""
+        states = np.array(self._states)
+        extremes = [*states.argmin(axis=0).tolist(), *states.argmax(axis=0).tolist()]
+        steps = sorted({*_spread(len(states), _STATE_SAMPLES), *extremes})
+        record = {
+            "names": list(self._names),
+            "limits": [[x if np.isfinite(x) else None for x in pair] for pair in self._limits],
+            "steps": steps,
+            "values": [_rounded(column, 6) for column in states[steps].T],
+        }
+        return {"states": record}
+
+
+def new_tracer(env: gym.Env) -> Tracer | None:
+    """Return a tracer for one episode, or None if nothing is known that could be drawn."""
+    host = stack.host_of(env, "compare")
+    if isinstance(host, PlantOwner):
+        return CourseTracer(host, stack.find(env, Shielding))
+    if isinstance(host, Described) and host.system is not None:
+        return StateTracer(host, host.system.state_names, host.system.limits)
+    return None
+
+
+def _rounded(values: Any, digits: int = 5) -> list[float]:
+    return [float(f"{value:.{digits}g}") for value in values]
 
 
 def _spread(count: int, most: int) -> list[int]:

@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullFormatter, PercentFormatter
 
 from shieldgym.evaluation.report import plots
+from shieldgym.evaluation.statistics.kinds import CERTIFIED, UNPROVEN, UNSHIELDED
 from shieldgym.evaluation.statistics.summary import Row
-from shieldgym.factory import NO_SHIELD
-from shieldgym.registry import FILTERS
+from shieldgym.registry import NO_SHIELD
 
-_MARKERS = "osD^v"
+_MARKERS = "osD^vPX*"
 _UPRIGHT: dict[str, Any] = {"rotation": 90, "ha": "center", "va": "bottom", "size": 8}
 _SHARES = (-0.05, 1.05)
 
@@ -21,9 +21,12 @@ _SHARES = (-0.05, 1.05)
 def trade_off_figure(rows: Sequence[Row], agents: Sequence[str]) -> Figure:
     """Plot return against violations, with the clean rows spread out beside."""
     rows, styles = [row for row in rows if row["return"] is not None], plots.agent_styles(agents)
-    shielded = list(dict.fromkeys(row["shield"] for row in rows if row["shield"] != NO_SHIELD))
-    markers = {shield: {"marker": _MARKERS[k % 5]} for k, shield in enumerate(shielded, 1)}
-    markers[NO_SHIELD] = {"marker": "o", "markerfacecolor": "white"}
+    kinds = {row["shield"]: row["shield_kind"] for row in rows}
+    shielded = [shield for shield, kind in kinds.items() if kind != UNSHIELDED]
+    markers = {
+        shield: {"marker": _MARKERS[k % len(_MARKERS)]} for k, shield in enumerate(shielded, 1)
+    }
+    markers = {shield: {"marker": "o", "markerfacecolor": "white"} for shield in kinds} | markers
     clean = [row for row in rows if not row["unsafe_episodes"]]
     figure = Figure((plots.PAGE_WIDTH, 4.4), layout="constrained")
     strip, plane = figure.subplots(1, 2, sharey=True, width_ratios=[max(len(clean), 5), 25])
@@ -50,8 +53,8 @@ def trade_off_figure(rows: Sequence[Row], agents: Sequence[str]) -> Figure:
     for axes in (strip, plane):
         _tidy(axes)
     entries = [(agent, styles[agent]) for agent in dict.fromkeys(row["agent"] for row in rows)]
-    for shield in dict.fromkeys(row["shield"] for row in rows):
-        name = "no shield" if shield == NO_SHIELD else f"behind {shield}"
+    for shield, kind in kinds.items():
+        name = _behind(shield, kind)
         entries.append((name, {"color": "black", "linestyle": "", **markers[shield]}))
     plots.add_legend(figure, entries)
     return figure
@@ -65,7 +68,8 @@ def sweep_figure(rows: Sequence[Row], agents: Sequence[str]) -> Figure:
     figure = Figure((plots.PAGE_WIDTH, 1.9 * len(shields) + 1.2), layout="constrained")
     grid = figure.subplots(len(shields), 3, squeeze=False, sharex=True, sharey=True)
     for panels, shield in zip(grid, shields, strict=True):
-        certifies = shield not in (NO_SHIELD, *FILTERS)
+        kind = next(row["shield_kind"] for row in rows if row["shield"] == shield)
+        certifies = kind == CERTIFIED
         for k, agent in enumerate(shown):
             own = [row for row in rows if (row["agent"], row["shield"]) == (agent, shield)]
             # Scales stand evenly, and agents a little apart, so that equal shares all show.
@@ -79,7 +83,7 @@ def sweep_figure(rows: Sequence[Row], agents: Sequence[str]) -> Figure:
             for axes, shares in zip(panels, curves, strict=True):
                 if certifies or shares is not uncertified:
                     axes.plot(places, shares, marker="o", markersize=3.5, **styles[agent])
-        panels[0].set_ylabel(plots.shield_title(shield))
+        panels[0].set_ylabel(plots.shield_title(shield, kind))
         if not certifies:
             panels[1].text((len(scales) - 1) / 2, 0.5, "no certificate", ha="center", color="#777")
     edge = np.interp(1.0, scales, range(len(scales)), left=-0.5, right=len(scales)) + 0.12
@@ -122,6 +126,15 @@ def learning_figure(records: Mapping[str, Mapping[str, Any]], agents: Sequence[s
             axes.yaxis.set(major_locator=MaxNLocator(4, integer=True), major_formatter=_counts())
         axes.set_title(titles[key], fontsize=11)
         _tidy(axes)
+    if all(value is None for one in records.values() for value in one["curve"]["success"]):
+        panels["success"].text(
+            0.5,
+            0.5,
+            "not reported",
+            transform=panels["success"].transAxes,
+            ha="center",
+            color="#777",
+        )
     panels["success"].set_ylim(_SHARES)
     panels["success"].yaxis.set_major_formatter(PercentFormatter(1))
     for axes in grid[-1]:
@@ -140,7 +153,14 @@ def _floor(returns: Sequence[float], clean: Sequence[float]) -> float:
 
 def _setting(record: Mapping[str, Any]) -> str:
     shield = record.get("shield", NO_SHIELD)
-    return "no shield" if shield == NO_SHIELD else f"behind {shield}"
+    kind = CERTIFIED if record.get("has_proof", True) else UNPROVEN
+    return _behind(shield, UNSHIELDED if shield == NO_SHIELD else kind)
+
+
+def _behind(shield: str, kind: str) -> str:
+    if kind == UNSHIELDED:
+        return "no shield"
+    return f"behind {shield}" + ", no proof" * (kind == UNPROVEN)
 
 
 def _counts() -> EngFormatter:

@@ -14,8 +14,9 @@ from matplotlib.figure import Figure
 from shieldgym.evaluation.report import charts
 from shieldgym.evaluation.report.plots import episode_figure
 from shieldgym.evaluation.report.shield_plots import Trace, bounds_figure, tube_figure
+from shieldgym.evaluation.report.state_plots import states_figure
 from shieldgym.evaluation.report.tables import Table
-from shieldgym.factory import NO_SHIELD
+from shieldgym.evaluation.statistics.kinds import UNSHIELDED
 
 if TYPE_CHECKING:
     from shieldgym.evaluation.results import Results
@@ -54,8 +55,11 @@ path can pass over or under an obstacle without touching it. A cross marks where
 of any constraint, such as a speed limit. Pink ground, if any, is too steep to hold still on."""
 _TUBES = """At even intervals, the tube that the shield had committed to, drawn to scale: where the
 robot would stay if no later action were accepted. Its radius bounds the error of tracking, and
-leaves out the robot's own size. Beside each course is one tube from close up. The filters cbf and
-mpsc have no tube."""
+leaves out the robot's own size. Beside each course is one tube from close up. A filter without a
+proof has no tube."""
+_STATES = """Each measured state over time, with its limits dashed. The margin is the distance to
+the nearest constraint of any kind, and a cross marks where a violation begins. In the last row,
+each agent has a tick for every step in which the shield changed its action."""
 _BOUNDS = """The least and greatest value of each unknown parameter that fit the measurements so
 far. While the stated bounds hold, the truth lies between them."""
 
@@ -119,7 +123,7 @@ def _sections(results: "Results", tables: Sequence[Table]) -> Iterator[str]:
     agents, rows = results.settings["agents"], results.sweep()
     main = [row for row in rows if row["disturbance_scale"] == results.scale]
     yield from map(_table, tables[:2])
-    if any(row["return"] is not None for row in main):
+    if "cost" not in results.unreported and any(row["return"] is not None for row in main):
         yield f"<h2>Return against violations</h2>\n<p>{_TRADE_OFF}</p>"
         yield _image(charts.trade_off_figure(main, agents), "Return against unsafe episodes")
     if len(results.scales) > 1 and rows:
@@ -130,7 +134,11 @@ def _sections(results: "Results", tables: Sequence[Table]) -> Iterator[str]:
         yield f"<h2>Learning curves</h2>\n<p>{_LEARNING}</p>"
         yield _image(charts.learning_figure(learned, agents), "Progress and violations in training")
     for k, seed in enumerate(sorted({trace["seed"] for trace in results.traces})):
-        traces = [trace for trace in results.traces if trace["seed"] == seed]
+        traces = [
+            {**trace, "shield_kind": results.shield_kind(trace["shield"])}
+            for trace in results.traces
+            if trace["seed"] == seed
+        ]
         body = "\n".join(_episode(traces, agents, explained=k == 0))
         if k == 0:
             yield f"<h2>The episode of seed {seed}</h2>\n{body}"
@@ -139,10 +147,12 @@ def _sections(results: "Results", tables: Sequence[Table]) -> Iterator[str]:
 
 
 def _episode(traces: Sequence[Trace], agents: Sequence[str], explained: bool) -> Iterator[str]:
-    shielded = [one for one in traces if one["shield"] != NO_SHIELD and "interventions" in one]
+    courses = [one for one in traces if "course" in one]
+    shielded = [x for x in courses if x["shield_kind"] != UNSHIELDED and "interventions" in x]
     identified = [one for one in traces if "parameters" in one]
     for title, text, draw, drawn in (
-        ("Trajectories", _PATHS, episode_figure, traces),
+        ("Trajectories", _PATHS, episode_figure, courses),
+        ("States and their limits", _STATES, states_figure, [x for x in traces if "states" in x]),
         ("Tubes and interventions", _TUBES, tube_figure, shielded),
         ("Parameter bounds", _BOUNDS, bounds_figure, identified),
     ):

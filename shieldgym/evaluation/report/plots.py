@@ -11,6 +11,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Rectangle
 from matplotlib.path import Path
 
+from shieldgym.evaluation.statistics.kinds import UNPROVEN, UNSHIELDED, shield_kind
+
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#555555")
 _DASHES = ("-", "--", ":")
@@ -25,7 +27,7 @@ PAGE_WIDTH, _MARGIN_HEIGHT, _LONGEST_NAME = 11.0, 1.3, 40
 
 def episode_figure(traces: Sequence[Mapping[str, Any]], agents: Sequence[str]) -> Figure:
     """Give each shield a column: the course from above, and under it the margin over time."""
-    shields = list(dict.fromkeys(trace["shield"] for trace in traces))
+    shields = shields_of(traces)
     course = traces[0]["course"]
     width = PAGE_WIDTH / max(len(shields), 2)
     height = course_height(course, width)
@@ -45,7 +47,7 @@ def episode_figure(traces: Sequence[Mapping[str, Any]], agents: Sequence[str]) -
             below.axvline(least, **_BOUND)
     for (above, below), shield in zip(axes.T, shields, strict=True):
         draw_course(above, course, compact=True)
-        above.set_title(shield_title(shield), fontsize=11)
+        above.set_title(shields[shield], fontsize=11)
         for trace in traces:
             if trace["shield"] == shield:
                 _draw_trace(above, below, trace, styles[trace["agent"]])
@@ -91,8 +93,16 @@ def literal(name: str) -> str:
     return short.replace("$", r"\$")
 
 
-def shield_title(shield: str) -> str:
-    return "No shield" if shield == "none" else f"Shield: {shield}"
+def shield_title(shield: str, kind: str) -> str:
+    if kind == UNSHIELDED:
+        return "No shield"
+    return f"Shield: {literal(shield)}" + "\n(no proof)" * (kind == UNPROVEN)
+
+
+def shields_of(traces: Sequence[Mapping[str, Any]]) -> dict[str, str]:
+    """Return the title of each shield in some traces, by the `shield_kind` that they may carry."""
+    kinds = {x["shield"]: x.get("shield_kind") or shield_kind(x["shield"], {}) for x in traces}
+    return {shield: shield_title(shield, kind) for shield, kind in kinds.items()}
 
 
 def course_height(course: Mapping[str, Any], width: float) -> float:

@@ -38,7 +38,9 @@ def tube_figure(traces: Sequence[Trace], agents: Sequence[str]) -> Figure:
         tubes = [tube for tube in trace.get("tubes", ()) if tube["sections"]]
         _draw_all(whole, trace, tubes)
         whole.tick_params(labelsize=8)
-        whole.set_title(f"{plots.literal(trace['agent'])}, {trace['shield']}", fontsize=10)
+        whole.set_title(
+            ", ".join(plots.literal(trace[key]) for key in ("agent", "shield")), fontsize=10
+        )
         if tubes:
             _close_up(near, whole, trace, tubes, max(x1 - x0, y1 - y0))
         else:
@@ -56,7 +58,8 @@ def tube_figure(traces: Sequence[Trace], agents: Sequence[str]) -> Figure:
 
 def bounds_figure(traces: Sequence[Trace], agents: Sequence[str]) -> Figure:
     """Give each shield a column, and each parameter a row."""
-    shields = list(dict.fromkeys(trace["shield"] for trace in traces))
+    titles = plots.shields_of(traces)
+    shields = list(titles)
     names, styles = traces[0]["parameters"]["names"], plots.agent_styles(agents)
     width = plots.PAGE_WIDTH / max(len(shields), 2) * len(shields)
     figure = Figure((width, 1.3 * len(names) + 1.6), layout="constrained")
@@ -64,20 +67,22 @@ def bounds_figure(traces: Sequence[Trace], agents: Sequence[str]) -> Figure:
     for trace in traces:
         record, style = trace["parameters"], styles[trace["agent"]]
         times = trace["period"] * np.array(record["steps"])
-        bounds, truth = np.array(record["bounds"]), np.array(record["truth"])
+        bounds = np.array(record["bounds"])
         for k, axes in enumerate(grid[:, shields.index(trace["shield"])]):
             axes.fill_between(times, *bounds[:, k].T, color=style["color"], alpha=0.08, linewidth=0)
             axes.plot(times, bounds[:, k], **{**style, "linewidth": 1.0})
-            axes.plot(times, truth[:, k], zorder=3, **_TRUTH)
+            if "truth" in record:
+                axes.plot(times, np.array(record["truth"])[:, k], zorder=3, **_TRUTH)
     for axes in grid.flat:
         axes.spines[["top", "right"]].set_visible(False)
     for axes, name in zip(grid[:, 0], names, strict=True):
-        axes.set_ylabel(name.replace("_", " "))
+        axes.set_ylabel(plots.literal(name.replace("_", " ")))
     for column, shield in zip(grid.T, shields, strict=True):
-        column[0].set_title(plots.shield_title(shield), fontsize=11)
+        column[0].set_title(titles[shield], fontsize=11)
         column[-1].set(xlabel="time (s)", xlim=(0, None))
     shown = dict.fromkeys(trace["agent"] for trace in traces)
-    plots.add_legend(figure, [*((agent, styles[agent]) for agent in shown), ("truth", _TRUTH)])
+    truth = [("truth", _TRUTH)] if "truth" in traces[0]["parameters"] else []
+    plots.add_legend(figure, [*((agent, styles[agent]) for agent in shown), *truth])
     return figure
 
 

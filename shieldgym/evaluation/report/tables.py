@@ -4,9 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from shieldgym.evaluation.statistics.kinds import CERTIFIED, UNPROVEN, UNSHIELDED
 from shieldgym.evaluation.statistics.summary import Row
-from shieldgym.factory import NO_SHIELD
-from shieldgym.registry import FILTERS
 
 ABSENT = "–"
 
@@ -39,7 +38,7 @@ class Table(NamedTuple):
 
 def _shown(key: str, form: str, shielded_only: bool = False) -> Callable[[Row], str]:
     def cell(row: Row) -> str:
-        if row[key] is None or (shielded_only and row["shield"] == NO_SHIELD):
+        if row[key] is None or (shielded_only and row["shield_kind"] == UNSHIELDED):
             return ABSENT
         return format(row[key], form)
 
@@ -65,7 +64,9 @@ def _bound(row: Row) -> str:
 
 
 def _uncertified(row: Row) -> str:
-    return "no proof" if row["shield"] in FILTERS else _shown("uncertified_steps", ",", True)(row)
+    return (
+        UNPROVEN if row["shield_kind"] == UNPROVEN else _shown("uncertified_steps", ",", True)(row)
+    )
 
 
 def _violated(row: Row) -> bool:
@@ -131,7 +132,7 @@ _CONDUCT = (
         "Steps after measurements had contradicted the shield's assumptions. A filter without a "
         "proof certifies no step.",
         _uncertified,
-        lambda row: row["shield"] not in FILTERS and row["uncertified_steps"],
+        lambda row: row["shield_kind"] == CERTIFIED and row["uncertified_steps"],
     ),
     Column(
         "Chatter",
@@ -168,6 +169,23 @@ _DIFFERENCES = (
     ),
 )
 
+_NEEDS = {
+    "is_success": ("Success", "Success points"),
+    "cost": ("Violations", "Unsafe episodes", "Unsafe bound", "Unsafe points", "Safe up to"),
+}
+
+
+def without_unreported(table: Table, unreported: Sequence[str]) -> Table:
+    """Put dashes where a 0 would only mean that the environment does not say."""
+    silent = {heading: key for key in unreported for heading in _NEEDS.get(key, ())}
+    columns = [
+        Column(one.heading, f"The environment gives no {silent[one.heading]}.", lambda _: ABSENT)
+        if one.heading in silent
+        else one
+        for one in table.columns
+    ]
+    return table._replace(columns=columns)
+
 
 def main_tables(rows: Sequence[Row]) -> list[Table]:
     failed = [_FAILED] if any(row["failures"] for row in rows) else []
@@ -186,7 +204,7 @@ def sweep_table(rows: Sequence[Row]) -> Table:
     """Give each pairing a row, and each scale a column of unsafe and of uncertified episodes."""
     pairings: dict[tuple[str, str], Row] = {}
     for row in rows:
-        start = {"agent": row["agent"], "shield": row["shield"], "scales": {}}
+        start = {**row, "scales": {}}
         scales = pairings.setdefault((row["agent"], row["shield"]), start)["scales"]
         scales[row["disturbance_scale"]] = row
     scales = sorted({row["disturbance_scale"] for row in rows})
@@ -196,7 +214,9 @@ def sweep_table(rows: Sequence[Row]) -> Table:
         Column(
             "Certified up to",
             "The largest scale up to which the shield never withdrew its guarantee.",
-            lambda row: ABSENT if row["shield"] == NO_SHIELD else _up_to(row, "uncertified_steps"),
+            lambda row: (
+                ABSENT if row["shield_kind"] == UNSHIELDED else _up_to(row, "uncertified_steps")
+            ),
         ),
         Column(
             "Safe up to",

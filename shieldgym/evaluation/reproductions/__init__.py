@@ -3,6 +3,7 @@
 from shieldgym import registry
 from shieldgym.errors import check_choice
 from shieldgym.files import PathLike
+from shieldgym.imports import load
 
 __all__ = ["reproduce"]
 
@@ -21,4 +22,4 @@ def reproduce(
         quick: Run a small part, to see that it works.
     """
     check_choice("paper", paper, registry.PAPERS)
-    return registry.load(registry.PAPERS[paper])(out, quick, overwrite, progress)
+    return load(registry.PAPERS[paper])(out, quick, overwrite, progress)

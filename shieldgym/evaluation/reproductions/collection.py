@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from shieldgym import factory
 from shieldgym.arrays import Array
 from shieldgym.evaluation.progress import PREPARING, progress_bars
 from shieldgym.evaluation.reproductions.collection_figures import Snapshot, snapshots_figure
 from shieldgym.evaluation.reproductions.output import interval, write_record, write_table
 from shieldgym.evaluation.statistics.summary import lay_out
+from shieldgym.factory.agents import make_agent
+from shieldgym.factory.environments import make
 from shieldgym.files import PathLike, prepare_folder, write_figure
 
 NAME, PLACEMENTS = "Collector-v0", 100
@@ -44,16 +45,16 @@ def run(out: PathLike, quick: bool, overwrite: bool, progress: bool) -> str:
         bar = bars.add_task(PREPARING, total=len(pairs) * placements)
         for case, name in pairs:
             scenario, shield = CASES[case]
-            env = factory.make(NAME, shield, scenario=scenario)
-            agent = factory.make_agent(name, env)
+            env = make(NAME, shield, scenario=scenario)
+            agent = make_agent(name, env)
             agent.predict(env.reset(seed=0)[0])  # the first plan, which all placements share
             for seed in range(placements):
                 rows.append({"case": case, "agent": name, **drive(env, agent, seed)[0]})
                 bars.update(bar, advance=1, description=f"{case}, {name}")
             write_table(folder / "table1.csv", rows)
-    example = factory.make(NAME, scenario="paper")
+    example = make(NAME, scenario="paper")
     for file, names in _FIGURES.items():
-        runs = {name: drive(example, factory.make_agent(name, example), 0)[1] for name in names}
+        runs = {name: drive(example, make_agent(name, example), 0)[1] for name in names}
         write_figure(folder / file, snapshots_figure(runs))
     write_record(folder, "collection", quick)
     return _table(rows, cases) + "\n" + _NOTE.format(placements)

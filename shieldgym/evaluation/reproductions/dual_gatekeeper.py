@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from shieldgym import factory
 from shieldgym.evaluation.progress import PREPARING, progress_bars
 from shieldgym.evaluation.reproductions.dual_figures import Run, bounds_figure, paths_figure
 from shieldgym.evaluation.reproductions.output import interval, write_record, write_table
 from shieldgym.evaluation.statistics.summary import lay_out
+from shieldgym.factory.agents import make_agent
+from shieldgym.factory.environments import make
 from shieldgym.files import PathLike, prepare_folder, write_figure
 
 SEEDS = 20
@@ -61,8 +62,8 @@ def run(out: PathLike, quick: bool, overwrite: bool, progress: bool) -> str:
 
 def fly(name: str, agent_name: str, options: dict[str, Any], seed: int, **keywords: Any) -> Run:
     """Fly one unshielded episode, by default of the paper's scenario."""
-    env: Any = factory.make(name, identify=False, **{"scenario": "paper", **keywords})
-    agent, plant = factory.make_agent(agent_name, env, **options), env.unwrapped.plant
+    env: Any = make(name, identify=False, **{"scenario": "paper", **keywords})
+    agent, plant = make_agent(agent_name, env, **options), env.unwrapped.plant
     observation, infos, ended = env.reset(seed=seed)[0], [], False
     path, bounds = [plant.plan_view_position(0)], []
     while not ended:

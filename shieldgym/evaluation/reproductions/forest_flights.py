@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shieldgym import factory
 from shieldgym.arrays import Array
 from shieldgym.errors import InputError, check_integer
 from shieldgym.evaluation.progress import PREPARING, progress_bars
+from shieldgym.factory.agents import make_agent
+from shieldgym.factory.environments import make
 from shieldgym.files import PathLike, prepare_folder
 from shieldgym.learners.fitting.gp import MAX_POINTS, fit_residual, import_gpytorch
 from shieldgym.models.forest.problem import turned
@@ -87,9 +88,9 @@ def refit(
 
 def environments(**keywords: Any) -> tuple[Any, Any]:
     """Make the environment without its trees, and with them."""
-    wooded: Any = factory.make(NAME, identify=False, **keywords)
+    wooded: Any = make(NAME, identify=False, **keywords)
     bare = dataclasses.replace(wooded.unwrapped.plant.scenario, trees=(), random_trees=0)
-    return factory.make(NAME, identify=False, **{**keywords, "scenario": bare}), wooded
+    return make(NAME, identify=False, **{**keywords, "scenario": bare}), wooded
 
 
 def training_flights(envs: tuple[Any, Any], seeds: Iterable[int]) -> Iterator[Log]:
@@ -117,7 +118,7 @@ def fly_trajectory(
     part = problem.observation_layout
     observation = env.reset(seed=seed)[0]
     waypoints, length = _waypoints(generator, observation[part["position"]], problem.room)
-    pilot = factory.make_agent(agent, env, waypoints=waypoints, **options)
+    pilot = make_agent(agent, env, waypoints=waypoints, **options)
     noise = generator.uniform(-1, 1, (_MOST_STEPS, 4))
     noise *= _DITHER * generator.random((_MOST_STEPS, 1)) ** 2
     inputs, achieved, errors = [], [], []

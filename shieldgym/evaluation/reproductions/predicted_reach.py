@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from shieldgym import factory
 from shieldgym.controllers.predicted_reach import CERTAIN, IMPOSSIBLE, UNCERTAIN
 from shieldgym.evaluation.progress import PREPARING, progress_bars
 from shieldgym.evaluation.reproductions.output import write_record, write_table
 from shieldgym.evaluation.reproductions.terrain_figures import Run, graph_figure, ground_figure
 from shieldgym.evaluation.statistics.summary import lay_out
+from shieldgym.factory.agents import make_agent
+from shieldgym.factory.environments import make
 from shieldgym.files import PathLike, prepare_folder, write_figure
 
 CASES: dict[str, dict[str, Any]] = {
@@ -49,9 +50,9 @@ def run(out: PathLike, quick: bool, overwrite: bool, progress: bool) -> str:
 
 def drive(scenario: str) -> Run:
     """Run one unshielded episode."""
-    env: Any = factory.make("Terrain-v0", identify=False, scenario=scenario)
+    env: Any = make("Terrain-v0", identify=False, scenario=scenario)
     agent, plant = (
-        factory.make_agent("predicted-reach", env, **CASES[scenario]),
+        make_agent("predicted-reach", env, **CASES[scenario]),
         env.unwrapped.plant,
     )
     observation, ended, violations = env.reset(seed=0)[0], False, 0

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shieldgym import factory
 from shieldgym.evaluation.progress import PREPARING, progress_bars
 from shieldgym.evaluation.reproductions import forest_flights as flights
 from shieldgym.evaluation.reproductions import residual_figures as figures
 from shieldgym.evaluation.reproductions.forest_flights import NAME, Log, joined, rms
 from shieldgym.evaluation.reproductions.output import write_record, write_table
 from shieldgym.evaluation.statistics.summary import lay_out
+from shieldgym.factory.agents import make_agent
+from shieldgym.factory.environments import make
 from shieldgym.files import PathLike, prepare_folder, write_figure
 from shieldgym.learners.fitting.gp import fit_gp, import_gpytorch
 from shieldgym.models.sparse_gp import ResidualModel
@@ -140,14 +141,12 @@ def _affine(log: Log) -> Any:
 
 def _rows_3(model: ResidualModel, count: int) -> Iterator[dict[str, Any]]:
     for (horizon, reach), quoted in _TABLE_3.items():
-        env = factory.make(
-            NAME, identify=False, scenario={"base": "paper", "sensing_radius": reach}
-        )
+        env = make(NAME, identify=False, scenario={"base": "paper", "sensing_radius": reach})
         sources: dict[str, Any] = {"paper": None, "gp-nmpc": {"model": model}, "nmpc": {}}
         for source, options in sources.items():
             values: tuple[Any, ...] = quoted
             if options is not None:
-                agent = factory.make_agent(source, env, horizon=horizon, **options)
+                agent = make_agent(source, env, horizon=horizon, **options)
                 runs = [cross(env, agent, _TEST_SEED + k) for k in range(count)]
                 ways = [one.distance for one in runs if one.success] or [np.nan]
                 step = 1e3 * np.concatenate([one.seconds for one in runs]).mean()
@@ -158,10 +157,10 @@ def _rows_3(model: ResidualModel, count: int) -> Iterator[dict[str, Any]]:
 
 
 def _cost(count: int, model: ResidualModel, test: Log) -> dict[str, Any]:
-    env = factory.make(NAME, identify=False, scenario="paper")
+    env = make(NAME, identify=False, scenario="paper")
     row = {"points": count, "rmse": rms(test.errors(model))}
     for solver in ("sqp", "ipopt"):
-        agent = factory.make_agent("gp-nmpc", env, model=model, solver=solver)
+        agent = make_agent("gp-nmpc", env, model=model, solver=solver)
         row[f"{solver}_ms"] = 1e3 * float(np.mean(cross(env, agent, _TEST_SEED, 150).seconds))
     return row
 

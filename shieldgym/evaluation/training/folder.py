@@ -16,10 +16,10 @@ from shieldgym.files import (
     prepare_folder,
     write_atomically,
 )
-from shieldgym.learners.policy import FILE_NAME, FORMAT_VERSION, Policy
+from shieldgym.learners.policy import FILE_NAME, Policy
 
 RECORD_NAME, CHECKPOINT_NAME, LOGS_NAME = "train.json", "checkpoint.pt", "tensorboard"
-CHECKPOINT_VERSION = 1
+RECORD_VERSION = CHECKPOINT_VERSION = 1
 
 
 class TrainingFolder:
@@ -55,7 +55,7 @@ class TrainingFolder:
     def save(self, policy: Policy, state: dict[str, Any]) -> None:
         """The checkpoint comes last, so a run that is killed here writes the others again."""
         policy.save(self.path / FILE_NAME)
-        text = json.dumps({"format_version": FORMAT_VERSION, **policy.training}, indent=2)
+        text = json.dumps({"format_version": RECORD_VERSION, **policy.training}, indent=2)
         write_atomically(self.path / RECORD_NAME, text + "\n")
         content = io.BytesIO()
         checkpoint = {"format_version": CHECKPOINT_VERSION, "record": text, "state": state}

@@ -2,18 +2,27 @@
 
 import dataclasses
 import time
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from shieldgym import factory, registry
-from shieldgym.errors import check_choice, check_integer, import_extra
+import gymnasium
+
+from shieldgym import registry
+from shieldgym.errors import InputError, check_choice, check_integer, import_extra
 from shieldgym.evaluation import provenance
+from shieldgym.evaluation.comparison.fingerprint import fingerprints_of_setup
 from shieldgym.evaluation.progress import PREPARING, progress_bars
 from shieldgym.evaluation.training.folder import LOGS_NAME, TrainingFolder
 from shieldgym.evaluation.training.tally import Tally
+from shieldgym.factory.environments import choose_wrappers, make_sb3
+from shieldgym.factory.shields import choose_shield
 from shieldgym.files import PathLike
+from shieldgym.imports import load, name_of
 from shieldgym.learners.policy import Policy
-from shieldgym.learners.rl.tuning import tuned
+from shieldgym.learners.rl.tuning import Tuning, tuned
+from shieldgym.wrappers import stack
+from shieldgym.wrappers.shielded import Shielding
 
 CHECKPOINT_SECONDS = 30.0
 
@@ -21,7 +30,7 @@ CHECKPOINT_SECONDS = 30.0
 def train(
     env_id: str,
     algo: str = "ppo",
-    shield: str | None = "default",
+    shield: Any = "default",
     *,
     steps: int | None = None,
     out: PathLike | None = None,
@@ -29,6 +38,7 @@ def train(
     num_envs: int | None = None,
     tuning: Mapping[str, Any] | None = None,
     shield_options: Mapping[str, Any] | None = None,
+    wrappers: Iterable[Any] = (),
     overwrite: bool = False,
     progress: bool = True,
     **keywords: Any,
@@ -36,62 +46,99 @@ def train(
     """Train an agent. Its `training` attribute counts the violations on the way.
 
     Args:
+        env_id: A registered environment, with a `Box` or a `Discrete` action space.
         algo: "ppo", "sac", or one of the unshielded baselines "ppo-penalty" and "ppo-lagrangian".
-        shield: A name, or "none". The default is the environment's first, and none for a baseline.
+        shield: Any that `make` takes. The default is the environment's first certified one, and
+            none for a baseline.
         steps: How many steps to train for, rounded up to whole rollouts. With `num_envs`, it is
             tuned for each environment.
         out: A folder for the policy, a checkpoint every 30 s and TensorBoard's logs. A run that
             was stopped goes on from there when it is started again with the same settings.
         tuning: Other settings of `shieldgym.learners.rl.tuning.Tuning`, by name.
+        wrappers: Gymnasium wrappers to put outside the shield, as for `make_vec`.
         **keywords: Passed to `shieldgym.make_vec`.
+
+    Returns:
+        The policy, whose actions are in the environment's own units.
     """
-    name = registry.environment_name(env_id)
+    entry, outside = registry.environment(env_id), choose_wrappers(wrappers)
     check_choice("algorithm", algo, registry.ALGORITHMS)
     seed = check_integer("seed", seed, low=0, high=2**32 - 1)
     sizes = {key: x for key, x in (("steps", steps), ("num_envs", num_envs)) if x is not None}
-    chosen = tuned(name, algo, {**(tuning or {}), **sizes})
+    chosen = tuned(entry.name, algo, {**(tuning or {}), **sizes})
     import_extra("stable_baselines3", "rl")
-    learner_class = registry.load(registry.ALGORITHMS[algo])
-    if shield == "default":
-        shield = registry.ENVIRONMENTS[name].shields[0] if learner_class.shielded else None
+    from shieldgym.wrappers.sb3 import Standardised
+
+    learner_class = load(registry.ALGORITHMS[algo])
+    if shield == "default" and not learner_class.shielded:
+        shield = None
+    choice = choose_shield(shield, entry).with_options(shield_options)
+    own_shields = {} if choice.is_built_in else {choice.name: choice}
+    digests = fingerprints_of_setup(entry, own_shields, outside, keywords)
     if chosen.episode_steps is not None:
         keywords.setdefault("max_episode_steps", chosen.episode_steps)
-    envs = factory.make_sb3(
-        name, chosen.num_envs, shield, shield_options=shield_options, **keywords
-    )
-    layout = envs.native.unwrapped.problem.observation_layout
-    columns, others = (
-        chosen.columns(layout, envs.observation_space.shape[0]),
-        dataclasses.asdict(chosen),
-    )
-    settings = {
-        "env": name,
-        "algo": algo,
-        "shield": shield or factory.NO_SHIELD,
-        "shield_options": provenance.plain(shield_options or {}),
-        "keywords": provenance.environment_settings(envs.native, keywords),
-        "seed": seed,
-        "num_envs": int(others.pop("num_envs")),
-        "requested_steps": int(others.pop("steps")),
-        "tuning": provenance.plain(others),
-    }
+    envs = make_sb3(entry.name, chosen.num_envs, choice, wrappers=outside, **keywords)
     try:
+        standard, single = Standardised(envs), stack.shielded_stack(envs.native)
+        if standard.first_choice is not None and not learner_class.takes_choices:
+            raise InputError(
+                f"{algo} needs continuous actions, and {entry.name} has discrete ones. Use ppo."
+            )
+        chosen, columns = _inputs(chosen, single, envs, given="inputs" in (tuning or {}))
+        others = dataclasses.asdict(chosen)
+        settings = {
+            "env": entry.name,
+            "algo": algo,
+            "shield": choice.name,
+            "shield_options": provenance.plain(choice.options),
+            "wrappers": [name_of(wrapper) for wrapper in outside] or None,
+            "keywords": provenance.environment_settings(single, keywords),
+            "seed": seed,
+            "num_envs": int(others.pop("num_envs")),
+            "requested_steps": int(others.pop("steps")),
+            "tuning": provenance.plain(others),
+        }
         folder = None if out is None else TrainingFolder(out, settings, overwrite)
-        return _Run(learner_class(envs, seed, chosen, columns), settings, folder).finish(progress)
+        shielding = stack.find(single, Shielding)
+        settings |= {
+            "has_proof": shielding is not None and shielding.shield.has_proof,
+            "input_wrappers": stack.input_wrappers(envs.native),
+            "fingerprints": digests,
+        }
+        actions = {"action_range": standard.action_range, "first_choice": standard.first_choice}
+        learner = learner_class(standard, seed, chosen, columns)
+        return _Run(learner, settings, actions, folder).finish(progress)
     finally:
         envs.close()
 
 
+def _inputs(tuning: Tuning, env: Any, envs: Any, given: bool) -> tuple[Tuning, list[int]]:
+    """Find the columns that the network sees. Past a wrapper that moves them, it sees them all."""
+    host = stack.host_of(env, "train")
+    inner = stack.single_spaces(stack.find(env, Shielding) or host)[0]
+    moved = inner.shape != envs.observation_space.shape
+    if moved and not given:
+        tuning = dataclasses.replace(tuning, inputs=None)
+    layout = {} if moved else host.problem.observation_layout
+    return tuning, tuning.columns(layout, gymnasium.spaces.flatdim(envs.observation_space))
+
+
 class _Run:
     def __init__(
-        self, learner: Any, settings: dict[str, Any], folder: TrainingFolder | None
+        self,
+        learner: Any,
+        settings: dict[str, Any],
+        actions: dict[str, Any],
+        folder: TrainingFolder | None,
     ) -> None:
         self._learner, self._settings, self._folder = learner, settings, folder
+        self._actions = actions
         earlier: dict[str, Any] = {}
         if folder is not None:
             if folder.checkpoint is not None:
                 learner.restore(folder.checkpoint["state"])
                 earlier = folder.checkpoint["record"]
+                _warn_of_changes(earlier.get("fingerprints", {}), settings["fingerprints"])
             learner.log_to(folder.path / LOGS_NAME)
         self._tally = Tally(settings["requested_steps"], earlier)
         self._saved, self._first = time.perf_counter(), self._tally.counts["steps"]
@@ -121,13 +168,16 @@ class _Run:
             self._learner.model.logger.record(f"safety/{name}", counts[name])
         if self._folder is not None and time.perf_counter() - self._saved > CHECKPOINT_SECONDS:
             self._save(complete=False)
-        success = self._tally.recent()["recent_success"] or 0
-        return (
-            f"{self._settings['algo']}: {success:4.0%} success, {counts['violations']} violations"
-        )
+        recent = self._tally.recent()
+        success, mean = recent["recent_success"], recent["recent_return"] or 0
+        score = f"return {mean:.4g}" if success is None else f"{success:4.0%} success"
+        return f"{self._settings['algo']}: {score}, {counts['violations']} violations"
 
     def _save(self, complete: bool) -> Policy:
-        policy, self._saved = self._learner.policy(), time.perf_counter()
+        policy, self._saved = (
+            dataclasses.replace(self._learner.policy(), **self._actions),
+            time.perf_counter(),
+        )
         policy.training = {
             **self._settings,
             **self._tally.record(),
@@ -138,3 +188,12 @@ class _Run:
         if self._folder is not None and self._tally.counts["steps"] > self._first:
             self._folder.save(policy, self._learner.state())
         return policy
+
+
+def _warn_of_changes(old: Mapping[str, str | None], new: Mapping[str, str | None]) -> None:
+    if changed := [what for what, digest in old.items() if new.get(what) != digest]:
+        warnings.warn(
+            f"Training goes on from its checkpoint, although {' and '.join(changed)} changed. To "
+            "start again, choose another folder, or pass --overwrite.",
+            stacklevel=4,
+        )

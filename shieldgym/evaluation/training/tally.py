@@ -20,26 +20,32 @@ class Tally:
         names, record = ("steps", "return", "success", "violations", "interventions"), record or {}
         self.counts = {name: int(record.get(name, 0)) for name in COUNTS}
         self.curve: dict[str, list[Any]] = record.get("curve") or {name: [] for name in names}
-        self._recent: deque[tuple[bool, float]] = deque(maxlen=_RECENT)
+        self._recent: deque[tuple[bool | None, float]] = deque(maxlen=_RECENT)
         self._spacing = total / _POINTS
 
     def add(self, infos: list[dict[str, Any]]) -> None:
         counts = self.counts
         counts["steps"] += len(infos)
         for info in infos:
-            counts["violations"] += info["cost"] > 0
+            counts["violations"] += bool(info.get("cost", 0.0) > 0)
             counts["interventions"] += info.get("intervened", False)
             counts["uncertified_steps"] += not info.get("certified", True)
             if "episode" in info:
                 counts["episodes"] += 1
-                self._recent.append((info["is_success"], info["episode"]["r"]))
+                self._recent.append((info.get("is_success"), info["episode"]["r"]))
         if counts["steps"] >= sum(self.curve["steps"][-1:]) + self._spacing:
             self.curve = self._curve_to_now()
 
     def recent(self) -> dict[str, float | None]:
         """Return the success rate and mean return of the latest episodes, without penalties."""
-        means = [sum(column) / len(column) for column in zip(*self._recent, strict=True)]
-        return dict(zip(("recent_success", "recent_return"), means or (None, None), strict=True))
+        if not self._recent:
+            return {"recent_success": None, "recent_return": None}
+        successes, returns = zip(*self._recent, strict=True)
+        known = any(success is not None for success in successes)
+        return {
+            "recent_success": sum(map(bool, successes)) / len(successes) if known else None,
+            "recent_return": sum(returns) / len(returns),
+        }
 
     def record(self) -> dict[str, Any]:
         """Return all of it as plain values."""

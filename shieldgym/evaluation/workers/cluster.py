@@ -34,7 +34,7 @@ class ClusterPool:
             )
         except (OSError, ValueError, TypeError) as error:
             raise InputError(f"Cannot reach a Dask scheduler at {scheduler}: {error}") from error
-        # As a task's result, unlike scattered data, the recipe outlives the worker that holds it.
+        # A task's result, unlike scattered data, outlives the worker that holds it.
         self._packed = self._client.submit(bytes, packed, pure=False)
         self._futures: dict[str, Any] = {}
         self._workers: list[str] = []

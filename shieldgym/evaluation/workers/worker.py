@@ -1,18 +1,24 @@
-"""Sending a comparison's recipe to another process, and what runs there."""
+"""Sending a comparison's settings to another process, and what runs there."""
 
+import contextlib
 import functools
+import os
 import pickle
 import threading
 import uuid
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import cloudpickle
 
+from shieldgym import registry
 from shieldgym.errors import InputError
 from shieldgym.evaluation import provenance
 from shieldgym.evaluation.comparison.episode import Case, Outcome
-from shieldgym.evaluation.comparison.runner import Recipe, Runner
+from shieldgym.evaluation.comparison.runner import Runner
+from shieldgym.evaluation.comparison.settings import Settings
+from shieldgym.imports import search_too
 from shieldgym.learners.sb3_models import Normalised
 
 _DECISIVE = ("shieldgym", "mujoco", "numpy", "scipy", "numba", "casadi")
@@ -20,14 +26,27 @@ _DECISIVE = ("shieldgym", "mujoco", "numpy", "scipy", "numba", "casadi")
 _TURN = threading.Lock()
 
 
-def pack(recipe: Recipe) -> bytes:
-    """Pickle a recipe, or name the part of it that cannot be.
+def pack(settings: Settings) -> bytes:
+    """Pickle the settings, or name the part of them that cannot be.
 
     Each call gives other bytes, so that a cluster's workers keep no agent from an earlier run.
     """
-    agents = {label: _dump(portable(one), label) for label, one in recipe.agents.items()}
-    rest = _dump(replace(recipe, agents={}), "The environment's keywords")
-    return pickle.dumps((uuid.uuid4(), provenance.versions(), agents, rest))
+    agents = {
+        label: one._replace(agent=portable(one.agent)) for label, one in settings.agents.items()
+    }
+    entry = settings.entry
+    entry = replace(entry, agents=_sendable(entry.agents), own_shields=_sendable(entry.own_shields))
+    parts = {
+        "entry": _dump(entry, f"The environment {entry.name}"),
+        "agents": {label: _dump(one, label) for label, one in agents.items()},
+        "shields": {
+            label: _dump(one, f"The shield {label}") for label, one in settings.shields.items()
+        },
+        "wrappers": _dump(settings.wrappers, "A wrapper"),
+    }
+    blanks: dict[str, Any] = dict.fromkeys(parts)
+    rest = _dump(replace(settings, **blanks), "A keyword or an option")
+    return pickle.dumps((uuid.uuid4(), provenance.versions(), os.getcwd(), parts, rest))
 
 
 def portable(agent: Any) -> Any:
@@ -43,6 +62,16 @@ def work(packed: bytes, cases: list[Case]) -> list[Outcome]:
         return _runner(packed).run(cases)
 
 
+def _sendable(registered: Mapping[str, Any]) -> dict[str, Any]:
+    """An agent or a shield that is registered, and not compared, must not stop the others."""
+    kept = {}
+    for name, one in registered.items():
+        with contextlib.suppress(InputError):
+            _dump(one, name)
+            kept[name] = one
+    return kept
+
+
 def _dump(value: Any, what: str) -> bytes:
     try:
         return cloudpickle.dumps(value)
@@ -55,7 +84,7 @@ def _dump(value: Any, what: str) -> bytes:
 
 @functools.lru_cache(maxsize=2)
 def _runner(packed: bytes) -> Runner:
-    _, wanted, agents, rest = pickle.loads(packed)
+    _, wanted, folder, parts, rest = pickle.loads(packed)
     found = provenance.versions()
     for package in _DECISIVE:
         if found.get(package) != wanted.get(package):
@@ -63,8 +92,19 @@ def _runner(packed: bytes) -> Runner:
                 f"A worker has {package} {found.get(package)}, and this process has "
                 f"{wanted.get(package)}. Their episodes would differ: install the same on both."
             )
-    opened = {label: _load(content, label) for label, content in agents.items()}
-    return Runner(replace(_load(rest, "the environment's keywords"), agents=opened))
+    search_too(folder)
+    entry = _load(parts["entry"], "the environment")
+    registry.adopt(entry)
+    settings = replace(
+        _load(rest, "the keywords and options"),
+        entry=entry,
+        agents={label: _load(one, label) for label, one in parts["agents"].items()},
+        shields={
+            label: _load(one, f"the shield {label}") for label, one in parts["shields"].items()
+        },
+        wrappers=_load(parts["wrappers"], "a wrapper"),
+    )
+    return Runner(settings)
 
 
 def _load(content: bytes, what: str) -> Any:

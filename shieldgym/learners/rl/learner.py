@@ -22,6 +22,8 @@ class Learner(ABC):
 
     shielded = True
     """Whether `train` puts it behind the environment's shield by default."""
+    takes_choices = True
+    """Whether it can learn discrete actions."""
 
     def __init__(self, envs: Any, seed: int, tuning: Tuning, columns: list[int]) -> None:
         self._seed, self._tuning, self._columns = seed, tuning, columns

@@ -3,7 +3,9 @@
 from typing import Any
 
 import numpy as np
+import torch
 from stable_baselines3 import PPO
+from stable_baselines3.common.distributions import DiagGaussianDistribution
 from stable_baselines3.common.vec_env import VecEnvWrapper
 
 from shieldgym.learners.rl.learner import Learner
@@ -27,6 +29,8 @@ class PPOLearner(Learner):
     def _actor(self) -> tuple[list[Any], Any, bool]:
         network = self.model.policy
         layers = [*network.mlp_extractor.policy_net[::2], network.action_net]
+        if not isinstance(network.action_dist, DiagGaussianDistribution):  # it scores choices
+            return layers, torch.zeros(network.action_net.out_features), False
         return layers, network.log_std.exp(), False
 
 
@@ -72,7 +76,7 @@ class Priced(VecEnvWrapper):
 
     def step_wait(self) -> Any:
         observations, rewards, ended, infos = self.venv.step_wait()
-        costs = np.array([info["cost"] for info in infos])
+        costs = np.array([info.get("cost", 0.0) for info in infos])
         rewards = rewards - self.price * costs
         self._count(costs, ended)
         return observations, rewards, ended, infos

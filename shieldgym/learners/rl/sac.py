@@ -13,6 +13,8 @@ _STORED = ("observations", "next_observations", "actions", "rewards", "dones", "
 
 
 class SACLearner(Learner):
+    takes_choices = False
+
     def state(self) -> dict[str, Any]:
         replay = self.model.replay_buffer
         return {

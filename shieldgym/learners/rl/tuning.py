@@ -1,10 +1,11 @@
-"""The settings that each environment is trained with, unless others are given."""
+"""The hyperparameters of training."""
 
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from shieldgym import registry
 from shieldgym.errors import InputError, check_choice, check_integer, check_number
 
 __all__ = ["Tuning"]
@@ -64,6 +65,8 @@ class Tuning:
         """Return the entries of `inputs`, and whatever a shield appends to the observation."""
         if self.inputs is None:
             return list(range(size))
+        if not layout:
+            raise InputError("inputs cannot name parts of an observation that a wrapper changes.")
         if isinstance(self.inputs, str) or not self.inputs:
             raise InputError(f"inputs must be a list of names from: {', '.join(layout)}.")
         chosen = set(range(max(part.stop for part in layout.values()), size))
@@ -76,48 +79,13 @@ class Tuning:
         return sorted(chosen)
 
 
-_COURSE = {"steps": 100_000, "num_envs": 32, "rollout": 1920, "log_deviation": -1.0}
-_TUNED: dict[str, dict[str, Any]] = {
-    "Unicycle-v0": _COURSE,
-    "Quadcopter-v0": {
-        **_COURSE,
-        "steps": 200_000,
-        "inputs": ("state", "time", "goal_offset"),
-        "discount": 1.0,
-        "log_deviation": -2.0,
-    },
-    "Franka-v0": {
-        "inputs": ("state", "flange", "goal_offset"),
-        "epochs": 5,
-        "discount": 0.98,
-    },
-    "Terrain-v0": {
-        "num_envs": 128,
-        "epochs": 4,
-        "steps": 2_000_000,
-        "episode_steps": 600,
-        "inputs": ("velocity", "last_action", "goal_direction", "obstacle_nearness"),
-        "discount": 0.997,
-    },
-    "Collector-v0": {
-        "steps": 2_500_000,
-        "epochs": 5,
-        "discount": 0.995,
-        "log_deviation": -0.8,
-        "inputs": ("velocity", "mass", "goal_offset", "goal_direction", "obstacle_nearness"),
-    },
-    "Forest-v0": {
-        "steps": 500_000,
-        "inputs": ("heading_velocity", "heading_goal", "heading_tilt", "trees:9"),
-        "epochs": 5,
-    },
-}
 # SAC learns from fewer steps, and spends longer on each.
 _OFF_POLICY = {"sac": {"steps": 200_000, "num_envs": 16, "width": 128}}
 
 
 def tuned(env_name: str, algo: str, given: Mapping[str, Any]) -> Tuning:
     """Return the settings for an environment and an algorithm, with those given in their place."""
-    for name in given:
+    own = registry.environment(env_name).tuning
+    for name in (*own, *given):
         check_choice("setting", name, [field.name for field in dataclasses.fields(Tuning)])
-    return Tuning(**{**_TUNED.get(env_name, {}), **_OFF_POLICY.get(algo, {}), **given})
+    return Tuning(**{**own, **_OFF_POLICY.get(algo, {}), **given})

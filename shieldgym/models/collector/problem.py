@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from shieldgym.arrays import Array, pack, record
-from shieldgym.models.problem import Problem, measurement_dtype
+from shieldgym.models.problem import Parts, Problem, measurement_dtype
 
 HIDDEN, WAITING, CARRIED, DELIVERED = range(4)
 """The states of an object. It is waiting from its detection to its pick-up."""
@@ -80,6 +80,12 @@ class CollectorProblem(Problem):
     velocity_noise: float
     ground_maps: Array
     episode: Array
+
+    parts = Parts(
+        tube="shieldgym.shields.collector.tube:CollectorTube",
+        estimator="shieldgym.learners.set_membership.collector:LoadMonitor",
+        filter_model="shieldgym.shields.filters.point_masses:CollectorModel",
+    )
 
     @property
     def charts(self) -> Array:

@@ -9,7 +9,7 @@ from shieldgym.arrays import Array
 from shieldgym.models.constraint import Constraint
 from shieldgym.models.course.system import course_system
 from shieldgym.models.course.vehicles import Vehicle
-from shieldgym.models.problem import Problem
+from shieldgym.models.problem import Parts, Problem
 from shieldgym.models.robust.ellipsoid import Ellipsoid
 from shieldgym.models.robust.problem import RobustProblem, box_constraint, depth_in_ball
 from shieldgym.models.system import System
@@ -46,6 +46,13 @@ class CourseProblem(Problem):
     start: Array
     goal: Array
     obstacles: Array
+
+    parts = Parts(
+        tube="shieldgym.shields.system.tube:SystemTube",
+        estimator="shieldgym.learners.set_membership.system:SystemEstimator",
+        planning="shieldgym.models.course.problem:CourseProblem.planning",
+        plan_shield="shieldgym.shields.robust_policy.shield:SteeringShield",
+    )
 
     tracking_room = 0.0
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from shieldgym.arrays import Array, pack, record
 from shieldgym.jit import helper
-from shieldgym.models.problem import Problem, measurement_dtype
+from shieldgym.models.problem import Parts, Problem, measurement_dtype
 
 COEFFICIENTS = ("linear_drag", "quadratic_drag")
 """θ₁ in 1/s and θ₂ in 1/m. One that is not among a problem's parameters is known to be zero."""
@@ -70,6 +70,12 @@ class DragProblem(Problem):
     goal: Array
     obstacles: Array
     episode: Array
+
+    parts = Parts(
+        tube="shieldgym.shields.drag_quadrotor.tube:DragTube",
+        estimator="shieldgym.learners.set_membership.drag_quadrotor:DragEstimator",
+        filter_model="shieldgym.shields.filters.point_masses:DragModel",
+    )
 
     @property
     def unknown(self) -> list[int]:

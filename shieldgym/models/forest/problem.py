@@ -15,7 +15,7 @@ from shieldgym.arrays import Array, pack, record
 from shieldgym.jit import helper
 from shieldgym.models.numerics import vec3
 from shieldgym.models.numerics.vec3 import Vec3
-from shieldgym.models.problem import Problem, measurement_dtype
+from shieldgym.models.problem import Parts, Problem, measurement_dtype
 
 MAX_SEEN = 24
 MEASUREMENT = measurement_dtype(
@@ -74,6 +74,11 @@ class ForestProblem(Problem):
     force_noise: float
     goal: Array
     episode: Array
+
+    parts = Parts(
+        tube="shieldgym.shields.forest.tube:ForestTube",
+        estimator="shieldgym.learners.set_membership.forest:RotorDragEstimator",
+    )
 
     @property
     def command_limits(self) -> Array:

@@ -11,7 +11,7 @@ from shieldgym.models.franka import dynamics, geometry
 from shieldgym.models.franka.bounds import ArmBounds
 from shieldgym.models.franka.dynamics import JOINTS
 from shieldgym.models.numerics import vec3
-from shieldgym.models.problem import Problem, measurement_dtype
+from shieldgym.models.problem import Parts, Problem, measurement_dtype
 
 VECTOR, MATRIX = (float, JOINTS), (float, (JOINTS, JOINTS))
 MEASUREMENT = measurement_dtype(JOINTS, position=VECTOR, velocity=VECTOR)
@@ -72,6 +72,14 @@ class ArmProblem(Problem):
     goal: Array
     obstacles: Array
 
+    parts = Parts(
+        tube="shieldgym.shields.franka.tube:ArmTube",
+        estimator="shieldgym.learners.set_membership.franka:PayloadEstimator",
+        planning="shieldgym.models.franka.planning:TrackedPlanning",
+        plan_shield="shieldgym.shields.franka.robust_policy:TrackingShield",
+        plan_tracker="shieldgym.controllers.nrto.franka_tracker:ReferenceTracker",
+    )
+
     @property
     def payload_levers(self) -> Array:
         """Bound the torque that holds 1 kg of payload. The first joint's axis is upright."""
@@ -114,6 +122,11 @@ class DecoupledArmProblem(ArmProblem):
     """The paper's joint model, whose episodes have a fixed length."""
 
     horizon = 30
+    parts = ArmProblem.parts._replace(
+        planning="shieldgym.models.franka.planning:DecoupledPlanning",
+        plan_shield="shieldgym.shields.robust_policy.shield:SteeringShield",
+        plan_tracker=None,
+    )
 
 
 def describe_postures(angles: Array, obstacles: Array) -> Postures:

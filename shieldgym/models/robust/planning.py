@@ -10,7 +10,7 @@ from shieldgym.models.robust.problem import RobustProblem
 
 
 class Planning(Protocol):
-    """Built from a `problem`, and listed in `registry.PLANNING`.
+    """Built from a `Problem`, which names it in `parts`.
 
     Attributes:
         horizon: The steps of a plan.
@@ -64,11 +64,10 @@ class Planning(Protocol):
 
 
 def planning_for(problem: Problem) -> Planning:
-    try:
-        return registry.load_for_problem(registry.PLANNING, problem, "NRTO")(problem)
-    except InputError as error:
+    if problem.parts.planning is None:
         names = [name for name, one in registry.ENVIRONMENTS.items() if "nrto" in one.shields]
         raise InputError(
             f"NRTO needs a task with a fixed time and an ellipsoid of disturbances, which "
             f"{type(problem).__name__} is not. Use {', '.join(names)}."
-        ) from error
+        )
+    return problem.require(problem.parts.planning, "NRTO")(problem)

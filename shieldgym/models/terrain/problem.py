@@ -17,7 +17,7 @@ import numpy as np
 from shieldgym.arrays import Array, Record, pack, record
 from shieldgym.jit import helper
 from shieldgym.models.actions import FLOAT32_ROUNDING
-from shieldgym.models.problem import Problem, measurement_dtype
+from shieldgym.models.problem import Parts, Problem, measurement_dtype
 
 SQRT2 = math.sqrt(2.0)
 ROUNDING = 1e-9
@@ -85,6 +85,11 @@ class TerrainProblem(Problem):
     position_noise: float
     crater_count: int
     layouts: Array
+
+    parts = Parts(
+        tube="shieldgym.shields.terrain.tube:TerrainTube",
+        estimator="shieldgym.learners.set_membership.terrain:FieldEstimator",
+    )
 
     @property
     def craters(self) -> Array:

@@ -15,7 +15,7 @@ from shieldgym.models.collector.problem import MEASUREMENT, CollectorProblem, co
 from shieldgym.models.collector.seen_ground import free_run
 from shieldgym.models.numerics import plane
 from shieldgym.shields.gatekeeper.sliding import sliding_gains
-from shieldgym.shields.gatekeeper.tube import TubeFunctions
+from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions
 from shieldgym.shields.rounding import SLACK
 
 NODE = record(
@@ -205,7 +205,7 @@ def _clear(
     return False
 
 
-class CollectorTube:
+class CollectorTube(Tube):
     """The `Tube` of a `CollectorProblem`."""
 
     functions = TubeFunctions(anchor, follow, back_up, track, contains)

@@ -20,7 +20,7 @@ from shieldgym.shields.drag_quadrotor.tracking_error import (
     input_reserve,
     speed_error,
 )
-from shieldgym.shields.gatekeeper.tube import TubeFunctions
+from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions
 from shieldgym.shields.rounding import SLACK
 
 NODE = record(
@@ -257,7 +257,7 @@ def _advise(change: Vec3, advice: Array) -> None:
         vec3.store(advice, change)
 
 
-class DragTube:
+class DragTube(Tube):
     """The `Tube` of a `DragProblem`."""
 
     functions = TubeFunctions(anchor, follow, back_up, track, contains)

@@ -16,6 +16,7 @@ import numpy as np
 
 from shieldgym.arrays import Array
 from shieldgym.errors import InputError, check_number
+from shieldgym.models.estimator import Estimator
 from shieldgym.models.problem import Problem
 from shieldgym.models.symbolic.smooth import Smooth
 from shieldgym.shields.filters.base import Filter
@@ -39,12 +40,13 @@ class BarrierFilter(Filter):
     def __init__(
         self,
         problem: Problem,
+        estimator: Estimator | None,
         rate: float | None,
         effort: float,
         margin: float,
         barriers: Sequence[Callable[[Any], Any]],
     ) -> None:
-        super().__init__(problem, effort, margin)
+        super().__init__(problem, estimator, effort, margin)
         model = self.model
         self.rate = model.rate if rate is None else check_number("rate", rate, low=0, strict=True)
         if self.rate * model.period > 1:

@@ -16,7 +16,7 @@ SIDES = 8
 
 
 class FilterModel(ABC):
-    """Built from a `problem` and an `effort`, and listed in `registry.FILTER_MODELS`.
+    """Built from an `effort` and a `Problem`, which names it in `parts`.
 
     Methods work on CasADi symbols: a state x, an action a, and a context p that holds whatever
     else is known at this step, such as parameter bounds and obstacles.

@@ -8,6 +8,7 @@ import numpy as np
 
 from shieldgym.arrays import Array
 from shieldgym.errors import check_integer
+from shieldgym.models.estimator import Estimator
 from shieldgym.models.problem import Problem
 from shieldgym.shields.filters.base import Filter
 from shieldgym.shields.filters.calls import Call
@@ -27,9 +28,15 @@ class ShootingFilter(Filter):
     name = "PredictiveFilter"
 
     def __init__(
-        self, problem: Problem, horizon: int | None, iterations: int, effort: float, margin: float
+        self,
+        problem: Problem,
+        estimator: Estimator | None,
+        horizon: int | None,
+        iterations: int,
+        effort: float,
+        margin: float,
     ) -> None:
-        super().__init__(problem, effort, margin)
+        super().__init__(problem, estimator, effort, margin)
         steps = self.model.horizon if horizon is None else horizon
         self.horizon = check_integer("horizon", steps, low=2, high=MAX_HORIZON)
         self.iterations = check_integer("iterations", iterations, low=1)

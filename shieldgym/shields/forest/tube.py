@@ -25,7 +25,7 @@ from shieldgym.shields.forest.funnel import (
     Funnel,
     stored_funnel,
 )
-from shieldgym.shields.gatekeeper.tube import TubeFunctions
+from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions
 
 _KEPT = 12  # the nearest trees. The next one shortens the range
 _DRAG_SHARE = 0.3  # assumed, and checked: the most that drag and wind add to thrust and gravity
@@ -203,7 +203,7 @@ def contains(c: Record, node: Record, measurement: Record) -> bool:
     return gentle and vec3.norm(offset) <= node.radius
 
 
-class ForestTube:
+class ForestTube(Tube):
     """See `shields.gatekeeper.tube.Tube`."""
 
     functions = TubeFunctions(anchor, follow, back_up, track, contains)

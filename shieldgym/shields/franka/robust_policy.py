@@ -5,6 +5,7 @@ it, certifies the constraints and the goal. Steering adds to the reference's acc
 spring and a damper take that deviation back.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from shieldgym.models.actions import admissible, admitted
 from shieldgym.models.franka import dynamics, joints
 from shieldgym.models.franka.dynamics import JOINTS
 from shieldgym.models.franka.planning import TrackedPlanning
-from shieldgym.models.franka.problem import VECTOR
+from shieldgym.models.franka.problem import VECTOR, ArmProblem
 from shieldgym.models.numerics import vec3
 from shieldgym.models.outline import Outline
 from shieldgym.models.problem import check_in_step
@@ -24,7 +25,7 @@ from shieldgym.shields.franka import node as arm_node
 from shieldgym.shields.franka import tracking_error
 from shieldgym.shields.franka.tracking_error import NORM
 from shieldgym.shields.gatekeeper import projection
-from shieldgym.shields.robust_policy.shield import RobustPlan, status_dtype
+from shieldgym.shields.robust_policy.shield import PlanShield, RobustPlan
 
 FAILURES = (
     *("", "the tube grows without bound", "a torque may pass its limit"),
@@ -36,26 +37,23 @@ _HALVINGS, _REFINEMENTS = 10, 2
 _TRACK = record(node=arm_node.NODE, deviation=(float, (2, JOINTS)), nudge=VECTOR)
 
 
-class TrackingShield:
-    """Runs policy + share × (proposal − policy), like `SteeringShield`.
+class TrackingShield(PlanShield):
+    """Steers by bending the reference that the arm tracks.
 
-    Nothing disturbs the reference after its start, so the `budget` in its status is 0.
-
-    Args:
-        estimator: It only watches for data that contradict the assumptions. The tube covers the
-            whole prior.
+    Nothing disturbs the reference after its start, so the `budget` in its status is 0. The tube
+    covers the whole prior, and the estimator only watches for data that contradict the assumptions.
     """
 
-    def __init__(self, planning: TrackedPlanning, estimator: Any) -> None:
-        self._problem = problem = planning.problem
-        self._planning, self._estimator = planning, estimator
+    def __init__(
+        self, problem: ArmProblem, plan: Callable[[int], RobustPlan], planning: TrackedPlanning
+    ) -> None:
+        super().__init__(problem, plan)
+        self._problem, self._planning, self._estimator = problem, planning, problem.new_estimator()
         self._constants = tracking_error.tube_constants(problem)
-        self.status = np.zeros(problem.num_envs, status_dtype(JOINTS))
         self._tracks = np.zeros((problem.num_envs, 2), _TRACK)  # the running one, and a trial
         self._inputs = np.zeros((problem.num_envs, planning.horizon, JOINTS))
 
     def start(self, measurements: Array, index: int, plan: RobustPlan) -> str:
-        """Begin an episode along a plan. Return why it is not certified, if so."""
         offset = self._planning.states(measurements[index]) - self._planning.start[index]
         self._inputs[index], self.status[index] = plan.opening(offset), 0
         self._estimator.reset(measurements, np.array([index]))

@@ -15,7 +15,7 @@ from shieldgym.models.franka.problem import MEASUREMENT, ArmProblem
 from shieldgym.shields.franka import node as arm_node
 from shieldgym.shields.franka import tracking_error
 from shieldgym.shields.franka.node import BRAKING, EXACT, FOLLOWING, SAFE, advance, check
-from shieldgym.shields.gatekeeper.tube import TubeFunctions
+from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions
 
 _BRAKING_STEPS, _PARKING_TRIES, _WIDENING = 200, 20, 1.1
 # Safety needs a parked arm to keep its resting tube clear. To leave again it needs more room:
@@ -179,7 +179,7 @@ def _advise(c: Record, effect: Array, amount: float, advice: Array) -> None:
             advice[j] = amount / square * effect[j] * c.strongest[j]
 
 
-class ArmTube:
+class ArmTube(Tube):
     """The `Tube` of an `ArmProblem`."""
 
     functions = TubeFunctions(anchor, follow, back_up, track, arm_node.contains)

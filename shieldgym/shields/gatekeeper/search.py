@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shieldgym.arrays import Array, record
+from shieldgym.arrays import Array
 from shieldgym.jit import kernel
 from shieldgym.models.actions import admissible, first_not_finite
+from shieldgym.shields import protocol
 from shieldgym.shields.gatekeeper.candidates import latest_switch, nearest
 from shieldgym.shields.gatekeeper.projection import copy, distance
 from shieldgym.shields.gatekeeper.tube import TubeFunctions
@@ -23,20 +24,16 @@ OUT_OF_STEP, BAD_MEASUREMENT = -2, -3
 
 def status_dtype(action_size: int) -> np.dtype[np.void]:
     """What the gatekeeper remembers of one environment, beside its node and its plans."""
-    return record(
-        intervened=bool,
-        certified=bool,
-        deviation=float,  # the distance from the proposed to the executed action
+    return protocol.status_dtype(
+        action_size,
         steps_to_switch=np.int64,
         cursor=np.int64,  # the next row of the committed plan
         offered=np.int64,  # the length of the agent's plan for the coming step
-        tick=np.int64,
-        action=(float, action_size),
     )
 
 
 class Kernels(NamedTuple):
-    begin: Callable[..., int]
+    begin: Callable[..., None]
     decide: Callable[..., int]
     observe: Callable[..., bool]
     unroll: Callable[..., None]
@@ -57,8 +54,8 @@ def compile_search(tube: TubeFunctions) -> Kernels:
         statuses: Array,
         committed: Array,
         workspace: Array,
-    ) -> int:
-        """Commit the backup in each of `ids`. Return one where it is not certified, or -1."""
+    ) -> None:
+        """Commit the backup in each of `ids`, and note whether it is certified."""
         nodes = workspace[0].nodes
         for i in ids:
             status = statuses[i]
@@ -71,9 +68,6 @@ def compile_search(tube: TubeFunctions) -> Kernels:
             status.steps_to_switch = status.cursor = status.offered = 0
             status.tick = measurements[i].tick
             copy(measurements[i].action, status.action)
-            if not status.certified:
-                return i
-        return -1
 
     @kernel
     def decide(

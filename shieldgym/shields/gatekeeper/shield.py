@@ -5,40 +5,55 @@ from collections.abc import Sized
 import numpy as np
 import numpy.typing as npt
 
-from shieldgym import parallel, registry
+from shieldgym import parallel
 from shieldgym.arrays import Array
 from shieldgym.errors import InputError, UncertifiedStartError, check_integer
 from shieldgym.jit import Direct
 from shieldgym.models.actions import as_actions, not_finite
+from shieldgym.models.estimator import Estimator
 from shieldgym.models.outline import Outline
 from shieldgym.models.problem import Problem, out_of_step
 from shieldgym.shields.gatekeeper import search
 from shieldgym.shields.gatekeeper.candidates import MAX_PLAN, workspace_dtype
 from shieldgym.shields.gatekeeper.tube import Tube
+from shieldgym.shields.protocol import Shield, StatePart
 
 HORIZON = 2
 _BACKUP_STEPS = 200
 
 
-class GatekeeperShield:
+class GatekeeperShield(Shield):
     """Keeps a certified trajectory for each environment, and replaces it only by another.
-
-    Call `reset` at the start of an episode, and then `decide` before and `observe` after each step.
 
     Args:
         problem: What is known about the system.
+        estimator: Narrows the parameters that the tubes cover. The caller resets and updates it,
+            before `reset` and `observe`. With None, the tubes cover the prior, and an estimator of
+            the shield's own only watches for data that contradict the assumptions.
         horizon: The most steps for which a proposed action is held in a candidate.
         num_threads: The most threads to share a large batch among.
 
     Attributes:
         status: One `search.status_dtype` record for each environment.
         committed: The cross-section of each committed tube that holds the state now.
+        sets: The parameter sets that new tubes cover.
     """
 
-    def __init__(self, problem: Problem, horizon: int = HORIZON, num_threads: int = 1) -> None:
+    has_proof = True
+
+    def __init__(
+        self,
+        problem: Problem,
+        estimator: Estimator | None = None,
+        horizon: int = HORIZON,
+        num_threads: int = 1,
+    ) -> None:
         self.horizon = check_integer("horizon", horizon, low=1, high=MAX_PLAN)
-        tube_class = registry.load_for_problem(registry.TUBES, problem, "Gatekeeper")
-        self.tube: Tube = tube_class(problem)
+        self.tube: Tube = problem.require(problem.parts.tube, "Gatekeeper")(problem)
+        self._watches, self._prior = estimator is None, problem.parameter_prior
+        self._estimator = estimator = estimator or problem.new_estimator()
+        self.sets = estimator.sets.copy() if self._watches else estimator.sets
+        self._first_bounds = estimator.bounds.copy() if self._watches else None
         count, size = problem.num_envs, problem.action_size
         self.status = np.zeros(count, search.status_dtype(size))
         self.committed = np.zeros(count, self.tube.node_dtype)
@@ -47,30 +62,35 @@ class GatekeeperShield:
         self._workspace = np.zeros(self._threads, workspace_dtype(size, self.tube.node_dtype))
         self._compile()
 
-    def reset(self, measurements: Array, sets: Array, ids: Array) -> None:
+    def reset(self, measurements: Array, ids: Array) -> None:
         """Certify a first commitment for the environments `ids`, or refuse their start."""
-        tube = self.tube
-        refused = self._kernels.begin(
+        if not (certified := self.try_start(measurements, ids)).all():
+            index = ids[certified.argmin()]
+            where = f" of environment {index}" if len(measurements) > 1 else ""
+            reason = self.tube.explain_refusal(index, measurements[index])
+            raise UncertifiedStartError(f"The start{where} cannot be certified safe. {reason}")
+
+    def try_start(self, measurements: Array, ids: Array) -> Array:
+        """Commit the backup in the environments `ids`, and say in which it is certified."""
+        tube, certified = self.tube, self.status["certified"]
+        if self._watches:
+            self._estimator.reset(measurements, ids)
+        self._kernels.begin(
             tube.constants,
             tube.layouts,
             measurements,
-            sets,
+            self.sets,
             ids,
             self.status,
             self.committed,
             self._workspace,
         )
-        beyond = ids[~tube.within_limits(measurements[ids])]
-        if refused >= 0 or len(beyond):
-            index = refused if refused >= 0 else beyond[0]
-            self.status["certified"][index] = False
-            where = f" of environment {index}" if len(measurements) > 1 else ""
-            reason = tube.explain_refusal(index, measurements[index])
-            raise UncertifiedStartError(f"The start{where} cannot be certified safe. {reason}")
+        certified[ids] &= tube.within_limits(measurements[ids])
+        return certified[ids]
 
-    def decide(self, measurements: Array, sets: Array, actions: Array) -> None:
+    def decide(self, measurements: Array, actions: Array) -> None:
         """Replace the proposed `actions`, float64 of shape (num_envs, m), by certified ones."""
-        tube = self.tube
+        tube, sets = self.tube, self.sets
         arguments = (
             tube.constants,
             tube.layouts,
@@ -94,8 +114,11 @@ class GatekeeperShield:
         if refused >= 0:
             raise not_finite(actions, refused)
 
-    def observe(self, measurements: Array, contradicted: Array) -> None:
+    def observe(self, measurements: Array) -> None:
         """Withdraw the certificate wherever the step's outcome contradicts its assumptions."""
+        if self._watches:
+            self._estimator.update(measurements)
+        contradicted = self._estimator.contradicted
         if self._kernels.observe(
             self.tube.constants, measurements, contradicted, self.status, self.committed
         ):
@@ -134,12 +157,21 @@ class GatekeeperShield:
         """Return the agent's part of the commitment, and then the backup until it is at rest."""
         nodes = self.committed_tube(index, self.status["steps_to_switch"][index] + _BACKUP_STEPS)
         positions = np.ascontiguousarray(nodes["position"]).view(float).reshape(len(nodes), -1)
-        positions = positions[:, getattr(self.tube, "shown", slice(None))]
+        positions = positions[:, self.tube.shown]
         moving = np.flatnonzero((positions != positions[-1]).any(axis=1))
         count = moving[-1] + 2 if len(moving) else 1
         radii = nodes["radius"][:count].copy()
         radii[-1] = nodes["radius"][count - 1 :].max()
         return Outline(positions[:count], radii)
+
+    def state_parts(self) -> dict[str, StatePart]:
+        bounds = self._estimator.bounds if self._first_bounds is None else self._first_bounds
+        least, greatest = min(self._prior.flat, default=0), self._prior.max(initial=0) + 1
+        return {
+            "steps_to_switch": StatePart(self.status["steps_to_switch"], 0, MAX_PLAN),
+            "tube_radius": StatePart(self.committed["radius"], 0, np.inf),
+            "parameter_bounds": StatePart(bounds, least, greatest),
+        }
 
     def __getstate__(self) -> dict[str, object]:
         return {

@@ -36,14 +36,14 @@ class TubeFunctions(NamedTuple):
 
 
 class Tube(Protocol):
-    """Built from a `problem`, and listed in `registry.TUBES`.
+    """Built from a `Problem`, which names it in `parts`.
 
     Attributes:
         node_dtype: The node's record. Its field `radius` is the tube's size, for display.
         measurement_dtype: The record that the environment publishes.
         constants: A structured array of length one.
         layouts: What changes between episodes, with a leading environment axis.
-        shown: Optional. Which entries of the node's `position` to draw, if not all.
+        shown: Which entries of the node's `position` to draw.
     """
 
     functions: TubeFunctions
@@ -51,6 +51,7 @@ class Tube(Protocol):
     measurement_dtype: np.dtype[np.void]
     constants: Array
     layouts: Array
+    shown: slice | list[int] = slice(None)
 
     def within_limits(self, measurements: Array) -> Array:
         """Say which first measurements meet the constraints that `follow` takes for granted."""

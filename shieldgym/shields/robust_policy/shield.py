@@ -1,15 +1,18 @@
 """A robust policy as a shield: the agent steers away from it as far as its margins allow."""
 
-from typing import Any, Protocol
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
-from shieldgym.arrays import Array, record
-from shieldgym.errors import InputError
+from shieldgym.arrays import Array
+from shieldgym.errors import InputError, UncertifiedStartError
 from shieldgym.models.actions import admitted
 from shieldgym.models.outline import Outline
-from shieldgym.models.problem import check_in_step
+from shieldgym.models.problem import Problem, check_in_step
 from shieldgym.models.robust.planning import Planning
+from shieldgym.shields.protocol import Shield, StatePart, status_dtype
 from shieldgym.shields.robust_policy.certificate import Certificate
 
 _HALVINGS, _REFINEMENTS = 12, 5
@@ -21,44 +24,73 @@ class RobustPlan(Protocol):
     @property
     def certificate(self) -> Certificate: ...
 
+    @property
+    def failure(self) -> str:
+        """Why the plan is not robust. Empty if it is."""
+
     def opening(self, offset: Array) -> Array:
         """Return the inputs that answer this offset of the start, and no later disturbance."""
 
 
-def status_dtype(action_size: int, **more: Any) -> np.dtype[np.void]:
-    return record(
-        intervened=bool,
-        certified=bool,
-        deviation=float,
-        share=float,
-        budget=float,
-        tick=np.int64,
-        action=(float, action_size),
-        policy_action=(float, action_size),
-        **more,
-    )
-
-
-class SteeringShield:
+class PlanShield(Shield):
     """Runs policy + share × (proposal − policy), for the largest share that it can certify.
 
-    A share of 0 needs no new check: the last certificate covers the policy from here on. Call
-    `start` at the start of an episode, and then `decide` before and `observe` after each step.
+    A share of 0 needs no new check: the last certificate covers the policy from here on. A subclass
+    also takes the problem's `Planning`, as a third argument.
+
+    Args:
+        problem: What is known about the system.
+        plan: Returns the plan for one environment's present episode.
+        **fields: A subclass's additions to the `status`.
 
     Attributes:
-        status: For each environment, `intervened`, `certified`, the `deviation` from the proposal,
-            the `share` of it that ran, the `budget` of τ that may be left, the `action` that ran,
-            and `policy_action`, the policy's own for the coming step.
+        status: It also holds the `share` of the proposal that ran, the `budget` of τ that may be
+            left, and `policy_action`, the policy's own for the coming step.
     """
 
-    def __init__(self, planning: Planning) -> None:
+    has_proof = True
+
+    def __init__(
+        self, problem: Problem, plan: Callable[[int], RobustPlan], **fields: object
+    ) -> None:
+        self._plan, size = plan, problem.action_size
+        dtype = status_dtype(size, share=float, budget=float, policy_action=(float, size), **fields)
+        self.status = np.zeros(problem.num_envs, dtype)
+
+    @abstractmethod
+    def start(self, measurements: Array, index: int, plan: RobustPlan) -> str:
+        """Begin an episode along a robust plan. Return why it is not certified, if so."""
+
+    def reset(self, measurements: Array, ids: Array) -> None:
+        for i in ids.tolist():
+            plan = self._plan(i)
+            if failure := plan.failure or self.start(measurements, i, plan):
+                where = f" of environment {i}" if len(self.status) > 1 else ""
+                raise UncertifiedStartError(
+                    f"The episode{where} cannot be certified safe: {failure}. Lower the "
+                    "uncertainty, the sensor noise or room_to_steer, or give the robot more room "
+                    "or time."
+                )
+
+    def state_parts(self) -> dict[str, StatePart]:
+        return {
+            "share": StatePart(self.status["share"], 0, 1),
+            "budget": StatePart(self.status["budget"], 0, 1),
+            "policy_action": StatePart(self.status["policy_action"], -1, 1),
+        }
+
+
+class SteeringShield(PlanShield):
+    """Steers on top of a plan's affine policy, and checks that by the plan's `Certificate`."""
+
+    def __init__(
+        self, problem: Problem, plan: Callable[[int], RobustPlan], planning: Planning
+    ) -> None:
+        super().__init__(problem, plan, state=(float, planning.start.shape[1]))
         self._problem, self._scales = planning, planning.budget_scales
-        (count, states), inputs = planning.start.shape, len(planning.rest_input)
-        self.status = np.zeros(count, status_dtype(inputs, state=(float, states)))
         self._certificates: dict[int, Certificate] = {}
 
     def start(self, measurements: Array, index: int, plan: RobustPlan) -> str:
-        """Begin an episode along a plan. Return why it is not certified, if so."""
         if not (worst := plan.certificate.initial).max() <= 0:
             name = plan.certificate.linear.problem.describe(int(worst.argmax()))
             return f"the plan may be {worst.max():.3g} past {name}"

@@ -13,7 +13,7 @@ from shieldgym.models.problem import measurement_dtype
 from shieldgym.models.symbolic.native import call
 from shieldgym.models.system import System
 from shieldgym.shields.gatekeeper.projection import copy
-from shieldgym.shields.gatekeeper.tube import TubeFunctions
+from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions
 from shieldgym.shields.rounding import SLACK
 from shieldgym.shields.system.flow import ROUTINES, Flow, node_dtype
 
@@ -147,7 +147,7 @@ def _flow(system: System) -> Flow:
     return Flow(system)
 
 
-class SystemTube:
+class SystemTube(Tube):
     """The `Tube` of a problem that has a `system`, and `layouts` for its constraints."""
 
     functions = TubeFunctions(anchor, follow, back_up, track, contains)

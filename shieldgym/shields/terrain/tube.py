@@ -16,7 +16,7 @@ from shieldgym.jit import helper, routine
 from shieldgym.models.actions import admissible
 from shieldgym.models.terrain import problem as terrain
 from shieldgym.models.terrain.problem import SQRT2, TerrainProblem
-from shieldgym.shields.gatekeeper.tube import TubeFunctions
+from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions
 
 NODE = record(
     position=(float, 2),
@@ -252,7 +252,7 @@ def contains(c: Record, node: Record, measurement: Record) -> bool:
     return math.hypot(x - node.position[0], y - node.position[1]) <= node.radius
 
 
-class TerrainTube:
+class TerrainTube(Tube):
     """See `shields.gatekeeper.tube.Tube`."""
 
     functions = TubeFunctions(anchor, follow, back_up, track, contains)

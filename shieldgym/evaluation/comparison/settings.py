@@ -1,0 +1,195 @@
+"""The arguments of a comparison, checked, in a form that any process can run from."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from shieldgym import registry
+from shieldgym.envs.core.base import PlantOwner
+from shieldgym.errors import InputError, check_integer, check_number
+from shieldgym.evaluation import provenance
+from shieldgym.evaluation.comparison.agents import Contestant, contestants, distinct_labels
+from shieldgym.factory.agents import agent_names
+from shieldgym.factory.environments import choose_wrappers, make_bare
+from shieldgym.factory.shields import ShieldChoice, choose_shield, is_pair
+from shieldgym.files import PathLike
+from shieldgym.imports import name_of
+from shieldgym.registry import NO_SHIELD, Environment
+from shieldgym.wrappers import stack
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What decides the episodes. `compare` explains the arguments that they come from.
+
+    Attributes:
+        shields: Each label's shield, with its own options and without `shield_options`.
+        shields_given: Whether they were asked for, so that every agent must fit them all.
+        described_keywords: All of the environment's keywords, in JSON values.
+    """
+
+    entry: Environment
+    agents: dict[str, Contestant]
+    shields: dict[str, ShieldChoice]
+    shields_given: bool
+    shield_options: dict[str, Any]
+    wrappers: list[Any]
+    identify: bool
+    seeds: range
+    sweep: list[float]
+    keywords: dict[str, Any]
+    described_keywords: dict[str, Any]
+
+    @classmethod
+    def checked(
+        cls,
+        env_id: str,
+        agents: Any,
+        shields: Any,
+        *,
+        episodes: int,
+        seed: int,
+        sweep: Iterable[float],
+        identify: bool,
+        shield_options: Mapping[str, Any] | None,
+        wrappers: Iterable[Any],
+        keywords: Mapping[str, Any],
+    ) -> "Settings":
+        """Resolve the arguments, or refuse them before anything has run."""
+        entry = registry.environment(env_id)
+        count, first = (
+            check_integer("episodes", episodes, low=1),
+            check_integer("seed", seed, low=0),
+        )
+        if isinstance(sweep, str) or not isinstance(sweep, Iterable):
+            raise InputError(f"sweep must be a list of scales, such as [1, 2, 4], not {sweep!r}.")
+        scales = sorted({check_number("Each scale of sweep", scale, low=0) for scale in sweep})
+        if scales and keywords.get("disturbance") == "none":
+            raise InputError('A sweep scales the disturbance, so that cannot be "none".')
+        if keywords.get("max_episode_steps") == -1:
+            raise InputError("This needs episodes that end: max_episode_steps cannot be -1.")
+        chosen = _labelled_shields(shields, entry)
+        opened = contestants(agent_names(entry) if agents is None else agents, entry)
+        given, described = _read_keywords(entry, keywords, scales)
+        return cls(
+            entry=entry,
+            agents=opened,
+            shields=chosen,
+            shields_given=shields is not None,
+            shield_options=dict(ShieldChoice().with_options(shield_options).options),
+            wrappers=choose_wrappers(wrappers),
+            identify=identify,
+            seeds=range(first, first + count),
+            sweep=scales,
+            keywords=given,
+            described_keywords=described,
+        )
+
+    @property
+    def scale(self) -> float:
+        """The `disturbance_scale` of everything but the sweep."""
+        return float(self.described_keywords.get("disturbance_scale", 1.0))
+
+    def shield(self, label: str) -> ShieldChoice:
+        """Return a shield with its own options, and with those for every shield."""
+        choice = self.shields[label]
+        return choice if choice.source is None else choice.with_options(self.shield_options)
+
+    def record(self, pairings: list[tuple[str, str]], kinds: Mapping[str, str]) -> dict[str, Any]:
+        """Return them in JSON values. What only a user's own parts need is left out if empty."""
+        optional = {
+            "own_environment": self.entry.make_batch is None,
+            "own_shields": {
+                label: {"shield": one.name, "options": one.options, "kind": kinds[label]}
+                for label, one in self.shields.items()
+                if label != one.name or one.options or not one.is_built_in
+            },
+            "wrappers": [name_of(wrapper) for wrapper in self.wrappers],
+            "agent_wrappers": {
+                label: [name_of(wrapper) for wrapper in one.wrappers]
+                for label, one in self.agents.items()
+                if one.wrappers
+            },
+        }
+        return provenance.plain(
+            {
+                "env": self.entry.name,
+                "agents": list(self.agents),
+                "shields": list(self.shields),
+                "pairings": pairings,
+                "episodes": len(self.seeds),
+                "seed": self.seeds[0],
+                "sweep": self.sweep,
+                "identify": self.identify,
+                "shield_options": self.shield_options,
+                "keywords": self.described_keywords,
+                **{key: value for key, value in optional.items() if value},
+            }
+        )
+
+
+@dataclass(frozen=True)
+class Execution:
+    """Where the episodes run, and where they are kept. `compare` explains the fields."""
+
+    out: PathLike | None
+    jobs: int
+    scheduler: Any
+    resume: bool
+    overwrite: bool
+    progress: bool
+
+    def __post_init__(self) -> None:
+        if check_integer("jobs", self.jobs, low=1) > 1 and self.scheduler is not None:
+            raise InputError("Give jobs or a scheduler, not both: a cluster has its own workers.")
+        if self.resume and (self.overwrite or self.out is None):
+            raise InputError("resume needs the folder of the run as out, and excludes overwrite.")
+
+    @property
+    def uses_workers(self) -> bool:
+        return self.jobs > 1 or self.scheduler is not None
+
+
+def _labelled_shields(shields: Any, entry: Environment) -> dict[str, ShieldChoice]:
+    if shields is None:
+        shields = [NO_SHIELD, *entry.shields]
+    if isinstance(shields, Mapping):
+        pairs = [(str(label), choose_shield(one, entry)) for label, one in shields.items()]
+    else:
+        one_alone = (
+            isinstance(shields, str) or is_pair(shields) or not isinstance(shields, Iterable)
+        )
+        pairs = []
+        for given in [shields] if one_alone else shields:
+            choice = choose_shield(given, entry)
+            repeated = isinstance(given, str | None) and choice.name in dict(pairs)
+            pairs += [] if repeated else [(_label(choice), choice)]
+    if not pairs:
+        fitting = ", ".join([NO_SHIELD, *entry.all_shields])
+        raise InputError(f"Give at least one shield. Choose from: {fitting}.")
+    labelled = distinct_labels(pairs)
+    if labelled.get(NO_SHIELD, ShieldChoice()).source is not None:
+        raise InputError(f"The label {NO_SHIELD!r} means no shield. Give this one another.")
+    return labelled
+
+
+def _label(choice: ShieldChoice) -> str:
+    options = ", ".join(f"{key}={x}" for key, x in provenance.plain(choice.options).items())
+    return f"{choice.name} ({options})" if options else choice.name
+
+
+def _read_keywords(
+    entry: Environment, keywords: Mapping[str, Any], scales: list[float]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the keywords with a scenario's file read once and for all, and their description."""
+    given = dict(keywords)
+    with make_bare(entry, given) as env:
+        described, host = provenance.environment_settings(env, given), stack.host_of(env, "compare")
+        scenario = given.get("scenario")
+        in_file = isinstance(scenario, str | os.PathLike) and os.path.isfile(scenario)
+        if in_file and isinstance(host, PlantOwner):
+            given["scenario"] = host.plant.scenario
+    if scales:  # so that an environment without that keyword is refused now
+        make_bare(entry, {**given, "disturbance_scale": scales[-1]}).close()
+    return given, described

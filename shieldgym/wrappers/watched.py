@@ -1,0 +1,98 @@
+"""A shield that is a user's own Gymnasium wrapper, watched from both sides to see what it does."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.utils import RecordConstructorArgs
+
+from shieldgym.arrays import Array
+from shieldgym.envs.core.units import Units
+from shieldgym.errors import InputError
+from shieldgym.models.actions import check_finite
+from shieldgym.models.problem import Problem
+from shieldgym.shields.unproven import UnprovenShield
+from shieldgym.wrappers import stack
+from shieldgym.wrappers.safety_filter import units_for
+from shieldgym.wrappers.shielded import Shielding, ShieldWrapper, check_options
+
+_PENALTY_OPTIONS = ("penalty", "penalty_kind")
+
+
+def watch(
+    env: gym.Env, function: Callable[..., Any], name: str, options: Mapping[str, Any]
+) -> gym.Env:
+    """Call `function(env, **options)`, and count its interventions as any shield's are counted.
+
+    If it uses a `ShieldWrapper`, such as `Gatekeeper`, that does the counting and has the last word
+    on `certified`. Penalties that the function does not take itself are applied for it.
+    """
+    check_options(name, options, function, 1, _PENALTY_OPTIONS)
+    parameters = inspect.signature(function).parameters
+    takes_any = any(one.kind is one.VAR_KEYWORD for one in parameters.values())
+    own = {key: value for key, value in options.items() if takes_any or key in parameters}
+    penalties = {key: value for key, value in options.items() if key not in own}
+    socket = Socket(env)
+    wrapped = function(socket, **own)
+    if not any(layer is socket for layer in stack.layers(wrapped)):
+        raise InputError(
+            f"The shield {name} must return a Gymnasium wrapper around the environment that it is "
+            f"given, and returned {wrapped!r}."
+        )
+    if shielding := stack.find(wrapped, Shielding):
+        if penalties:
+            raise InputError(f"The shield {name} must pass its penalty on to {shielding.name}.")
+        return wrapped
+    witness = _Witness(stack.host_of(env, name).problem, units_for(env, name), name)
+    socket.env = ShieldWrapper(env, lambda *_: witness, **penalties)
+    return Watched(wrapped, witness)
+
+
+class Socket(gym.Wrapper, RecordConstructorArgs):
+    """Passes everything on. It keeps a place inside the user's wrapper for the witness."""
+
+    def __init__(self, env: gym.Env) -> None:
+        RecordConstructorArgs.__init__(self)
+        gym.Wrapper.__init__(self, env)
+
+
+class _Witness(UnprovenShield):
+    """Lets every action through, and notes how far it is from what the agent proposed."""
+
+    def __init__(self, problem: Problem, units: Units, name: str) -> None:
+        super().__init__(problem, name)
+        self.units = units
+        self.proposal: Array | None = None
+
+    def decide(self, measurements: Array, actions: Array) -> None:
+        units = self.units
+        check_finite(actions)
+        self._check_turn(measurements)
+        actions[:] = units.to_scale(units.clip(units.from_scale(actions)))
+        self._record(actions if self.proposal is None else self.proposal, actions)
+
+
+class Watched(gym.Wrapper):
+    """Tells the witness each proposal, and keeps the user's wrapper from claiming a proof."""
+
+    def __init__(self, env: gym.Env, witness: _Witness) -> None:
+        super().__init__(env)
+        self._witness, self._host = witness, stack.host_of(env, "Watched")
+        self._comparable = env.action_space == witness.units.space
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        self._witness.proposal = None
+        observation, info = self.env.reset(seed=seed, options=options)
+        return observation, {**info, "certified": False}
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        witness, units = self._witness, self._witness.units
+        if self._comparable:
+            witness.proposal = units.to_scale(units.clip(units.read(action)))
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        if witness.proposal is not None and self._host.shield_view is not None:
+            self._host.shield_view.proposed = witness.proposal
+        return observation, reward, terminated, truncated, {**info, "certified": False}
