@@ -10,10 +10,10 @@ import copy
 import itertools
 import sys
 import time
-from collections import Counter
 
 import mujoco
 import numpy as np
+from campaign import Campaign, Totals
 
 import shieldgym
 from shieldgym.evaluation.reproductions.collection import (
@@ -74,7 +74,8 @@ def blind():
 class Auditor:
     """Asks MuJoCo for the clearance at each substep, from each geom whose bounding box is near."""
 
-    def __init__(self, base):
+    def __init__(self, envs):
+        base = envs.unwrapped
         self._base, self._model = base, copy.copy(base.scene(0).model)
         model = self._model
         self._data, self._robot = mujoco.MjData(model), model.geom("robot_hull").id
@@ -84,14 +85,14 @@ class Auditor:
         self._centres, self._sizes, self._extents = np.zeros((3, base.num_envs, model.ngeom, 3))
         self._frames = np.zeros((base.num_envs, model.ngeom, 9))
 
-    def load_new_episodes(self):
+    def before_step(self):
         for i in np.flatnonzero(self._base.restarted):
             scene = self._base.scene(i)
             self._centres[i], self._frames[i] = scene.data.geom_xpos, scene.data.geom_xmat
             self._sizes[i], turns = scene.model.geom_size, self._frames[i].reshape(-1, 3, 3)
             self._extents[i] = (np.abs(turns) @ self._sizes[i, :, :, None])[..., 0]
 
-    def clearances(self):
+    def reserves(self):
         """Return each robot's least clearance over the last step, up to `NEAR`."""
         model, data, robot = self._model, self._data, self._robot
         paths, least = self._base.plant.paths[..., :2], np.full(len(self._sizes), NEAR)
@@ -116,43 +117,20 @@ class Rammer:
         return np.column_stack([self._headings.real, self._headings.imag]), None
 
 
-def audited(name, shield, seed, **keywords):
-    """Yield each step's clearances and final info."""
-    envs = shieldgym.make_vec(NAME, BATCH, shield, autoreset_mode="SameStep", **keywords)
-    agent = Rammer(seed) if name == "rammer" else shieldgym.make_agent(name, envs)
-    observations, auditor = envs.reset(seed=seed)[0], Auditor(envs.unwrapped)
-    for _ in range(STEPS):
-        auditor.load_new_episodes()
-        observations, _, terminated, truncated, info = envs.step(agent.predict(observations)[0])
-        ended, final = terminated | truncated, info.get("final_info", {})
-        merged = {
-            key: np.where(ended, final[key], info[key]) for key in final if info[key].ndim == 1
-        }
-        yield auditor.clearances(), {**info, **merged}
-
-
 def shield():
-    counts, least, crowded = Counter(), np.inf, {"random_obstacles": 10}
+    def driver(name, seed):
+        return Rammer(seed) if name == "rammer" else name
+
+    campaign, crowded = Campaign(NAME, Auditor, BATCH, STEPS), {"random_obstacles": 10}
     names = ("random", "naive", "reckless", "rammer")
+    totals = Totals("intervened", "obstacle_detections", "pick_ups", "drop_offs")
     for k, (name, disturbance) in enumerate(itertools.product(names, ("random", "adversarial"))):
-        for clearances, info in audited(
-            name, "gatekeeper", 10**4 * k, disturbance=disturbance, scenario=crowded
-        ):
-            counts["steps"] += BATCH
-            counts["violations"] += np.count_nonzero(~(clearances >= 0) | (info["cost"] > 0))
-            counts["uncertified"] += np.count_nonzero(~info["certified"])
-            for key in ("intervened", "obstacle_detections", "pick_ups", "drop_offs"):
-                counts[key] += info[key].sum()
-            least = min(least, clearances.min())
-    print(", ".join(f"{name} {count:,}" for name, count in counts.items()))
-    print(f"least clearance {least:.4f} m", flush=True)
+        keywords, seed = {"disturbance": disturbance, "scenario": crowded}, 10**4 * k
+        totals.add_all(campaign.run(driver(name, seed), "gatekeeper", seed, **keywords))
+    print(f"{totals} m", flush=True)
     for name in names:
-        collided = np.zeros(BATCH, bool)
-        for clearances, _ in audited(name, None, SEED, scenario=crowded):
-            collided |= clearances < 0
-            if collided.all():
-                break
-        print(f"unshielded, {name} violates in {collided.sum()} of {BATCH} environments")
+        violated = campaign.control(SEED, driver(name, SEED), scenario=crowded)
+        print(f"unshielded, {name} violates in {violated}")
 
 
 def escape():

@@ -86,7 +86,9 @@ def nearest(name, cases=300):
             moved = np.linalg.norm(info["executed_action"] - proposal)
             distances = np.linalg.norm(grid - proposal, axis=1)
             nearer = [k for k in distances.argsort() if distances[k] < moved]
-            best = next((distances[k] for k in nearer if _passes(before, measurement, grid[k])), moved)
+            best = next(
+                (distances[k] for k in nearer if _passes(before, measurement, grid[k])), moved
+            )
             excess.append(moved - best)
         if terminated or truncated:
             env.reset()

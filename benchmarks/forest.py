@@ -6,9 +6,9 @@ python benchmarks/forest.py [forests] [trap] [speed] [shield] [escape]
 import copy
 import itertools
 import sys
-from collections import Counter
 
 import numpy as np
+from campaign import Campaign, Totals
 
 import shieldgym
 from shieldgym.controllers.nmpc import solvers
@@ -60,42 +60,32 @@ def speed():
         )
 
 
-def audited(agent_name, shield, seed, **keywords):
-    """Yield the least clearance over each step's substeps, found from the true trees."""
-    envs = shieldgym.make_vec(NAME, BATCH, shield, **keywords)
-    agent, plant = shieldgym.make_agent(agent_name, envs), envs.unwrapped.plant
-    observations, room = envs.reset(seed=seed)[0], np.array(plant.problem.room)
-    for _ in range(STEPS):
-        observations, _, terminated, truncated, info = envs.step(agent.predict(observations)[0])
+class Auditor:
+    """Finds the least clearance over a step's substeps from the true trees."""
+
+    def __init__(self, envs):
+        self._plant = envs.unwrapped.plant
+
+    def before_step(self):
+        """The trees stay until the next reset."""
+
+    def reserves(self):
+        plant = self._plant
         places, trees = plant.paths[:, :, None, :3], plant.trees[:, None]
         trunks = np.hypot(*np.moveaxis(places[..., :2] - trees[..., :2], 3, 0)) - trees[..., 2]
-        sides = np.minimum(places, room - places).min(axis=(1, 2, 3))
-        clearances = np.minimum(trunks.min(axis=(1, 2)), sides) - plant.problem.robot_radius
-        yield clearances, terminated | truncated, info, plant.true_parameters
+        sides = np.minimum(places, plant.problem.room - places).min(axis=(1, 2, 3))
+        return np.minimum(trunks.min(axis=(1, 2)), sides) - plant.problem.robot_radius
 
 
 def shield():
-    counts, least = Counter(), np.inf
+    campaign, totals = Campaign(NAME, Auditor, BATCH, STEPS), Totals()
     cases = itertools.product(
         ("random", "naive", "reckless"), ("random", "adversarial"), ("default", "short")
     )
     for k, (agent, disturbance, scenario) in enumerate(cases):
         keywords = {"disturbance": disturbance, "scenario": scenario}
-        for clearances, _, info, truth in audited(agent, "gatekeeper", 10**4 * k, **keywords):
-            low, high = np.moveaxis(info["parameter_bounds"], 2, 0)
-            counts["steps"] += BATCH
-            counts["violations"] += np.count_nonzero(~(clearances >= 0))
-            counts["uncertified"] += np.count_nonzero(~info["certified"])
-            counts["truth outside the set"] += np.count_nonzero((truth < low) | (truth > high))
-            least = min(least, clearances.min())
-    print(
-        ", ".join(f"{name} {count:,}" for name, count in counts.items()), f"; least {least:.3f} m"
-    )
-    collided, running = np.zeros(BATCH, bool), np.ones(BATCH, bool)
-    for clearances, ended, _, _ in audited("reckless", None, SEEDS[0]):
-        collided |= running & (clearances < 0)
-        running &= ~ended
-    print(f"unshielded, reckless violates in {collided.sum()} of {BATCH} episodes")
+        totals.add_all(campaign.run(agent, "gatekeeper", 10**4 * k, **keywords))
+    print(f"{totals} m\nunshielded, reckless violates in {campaign.control(SEEDS[0])}")
 
 
 def escape():

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+from campaign import Campaign, Totals
 
 import shieldgym
 from shieldgym.errors import UncertifiedStartError
@@ -27,42 +28,14 @@ BATCH, STEPS = 70, 800
 
 
 def soundness():
-    total = 0
-    print(f"  unshielded, reckless violates in {np.mean(_episodes('reckless', None)[1] < 0):.1%}")
-    for agent_name in ("random", "naive", "reckless"):
-        least, failures = np.full(4, np.inf), np.zeros(3, int)
-        cases = itertools.product(("adversarial", "random"), (0.0, 0.6, None))
+    campaign = Campaign(NAME, ArmAuditor, BATCH, STEPS)
+    print(f"  unshielded, reckless violates in {campaign._replace(batch=500).control(UNSEEN)}")
+    for agent in ("random", "naive", "reckless"):
+        totals, cases = Totals(), itertools.product(("adversarial", "random"), (0.0, 0.6, None))
         for seed, (disturbance, payload) in enumerate(cases):
-            envs = shieldgym.make_vec(
-                NAME,
-                BATCH,
-                "gatekeeper",
-                disturbance=disturbance,
-                scenario={"payload": payload},
-                autoreset_mode="SameStep",
-            )
-            agent, auditor = shieldgym.make_agent(agent_name, envs), ArmAuditor(envs)
-            observations, _ = envs.reset(seed=1000 * seed)
-            for _ in range(STEPS):
-                auditor.before_step()
-                observations, _, _, _, info = envs.step(agent.predict(observations)[0])
-                margins, final = auditor.margins(), info.get("final_info", info)
-                low, high = info["parameter_bounds"][:, 0].T
-                truth = envs.unwrapped.true_parameters[:, 0]
-                failures += [
-                    (margins.min(axis=1) < 0).sum(),
-                    (~info["certified"] | (~final["certified"] & final["_certified"])).sum(),
-                    ((truth < low) | (truth > high)).sum(),
-                ]
-                least, total = np.minimum(least, margins.min(axis=0)), total + BATCH
-        print(
-            "  {:9}{} violations, {} uncertified, {} with the truth outside the set; least "
-            "reserves {:.4f} m, {:.3f} rad, {:.3f} rad/s, {:.2f} N m".format(
-                agent_name, *failures, *least
-            ),
-            flush=True,
-        )
-    print(f"  {total:,} shielded steps")
+            keywords = {"disturbance": disturbance, "scenario": {"payload": payload}}
+            totals.add_all(campaign.run(agent, "gatekeeper", 1000 * seed, **keywords))
+        print(f"  {agent:9}{totals} (m, rad, rad/s, N m)", flush=True)
 
 
 def useful():

@@ -1,6 +1,6 @@
-"""Measure the gatekeeper on described systems: the two examples, the unicycle and the quadcopter.
+"""Measure the gatekeeper on the examples' described systems.
 
-python benchmarks/system.py [cart] [pendulum] [arrivals] [unicycle] [quadcopter] [speed]
+python benchmarks/system.py [cart] [pendulum] [batch]
 """
 
 import itertools
@@ -16,7 +16,6 @@ import numpy as np
 import shieldgym
 
 EXAMPLES, EPISODES, SEED = Path(__file__).parents[1] / "examples", 100, 5000
-BATCH, STEPS = 200, 30 * 28
 
 
 def run(env, seed, policy=None, options=None):
@@ -67,78 +66,29 @@ def pendulum():
         print(shield, dict(counts), f"median width {np.median(widths):.2g}")
 
 
-def audited(name, agent_name, shield, seed, steps, **keywords):
-    """Yield each step's least clearance at any substep, from the true places, and its info."""
-    envs = shieldgym.make_vec(name, BATCH, shield, **keywords)
-    agent, plant = shieldgym.make_agent(agent_name, envs), envs.unwrapped.plant
-    problem, observations = plant.problem, envs.reset(seed=seed)[0]
-    for step in range(1, steps + 1):
-        observations, *_, info = envs.step(agent.predict(observations)[0])
-        places, balls = plant.paths[:, :, None, : problem.axes], problem.obstacles[:, None]
-        gaps = np.linalg.norm(places - balls[..., :-1], axis=3) - balls[..., -1]
-        sides = np.minimum(places, problem.room - places).min(axis=(1, 2, 3))
-        yield np.minimum(gaps.min(axis=(1, 2)), sides) - problem.vehicle.radius, info
-        if step % problem.horizon == 0:
-            observations = envs.reset()[0]
-
-
-def course(name):
-    new, counts, least = {"layouts": None}, Counter(), np.inf
-    cases = itertools.product(("random", "naive", "reckless"), ("random", "adversarial"))
-    began = time.process_time()
-    for k, (agent, disturbance) in enumerate(cases):
-        keywords = {"scenario": new, "disturbance": disturbance}
-        for clearances, info in audited(name, agent, "gatekeeper", 10**4 * k, STEPS, **keywords):
-            counts["steps"] += BATCH
-            counts["violations"] += np.count_nonzero(~(clearances >= 0) | (info["cost"] > 0))
-            counts["uncertified"] += np.count_nonzero(~info["certified"])
-            counts["overridden"] += np.count_nonzero(info["intervened"])
-            least = min(least, clearances.min())
-    each = 1e3 * (time.process_time() - began) / counts["steps"]
-    print(
-        name, {k: int(x) for k, x in counts.items()}, f"least {least:.3f} m, {each:.2f} ms a step"
-    )
-
-    free = [gaps for gaps, _ in audited(name, "reckless", None, SEED, 30, scenario=new)]
-    print(f"unshielded, reckless violates in {(np.min(free, axis=0) < 0).sum()} of {BATCH}")
-
-
-def arrivals():
-    """A path is clear if `naive` arrives along it without a shield, and touches nothing."""
-    for name in ("Unicycle-v0", "Quadcopter-v0"):
-        height = [1.5] * (name == "Quadcopter-v0")
-        lane = [[3.0, 2.1, *height, 0.35], [4.2, 3.9, *height, 0.35]]
-        for label, obstacles in (("drawn obstacles", []), ("between two", lane)):
-            scenario = {"obstacles": obstacles, "layouts": None}
-            keywords = {"seed": SEED, "progress": False}
-            runs = shieldgym.compare(
-                name, "naive", ["none", "gatekeeper"], episodes=200, scenario=scenario, **keywords
-            ).episodes
-            clear = {x.seed for x in runs if x.shield == "none" and x.success and not x.violations}
-            arrived = {x.seed for x in runs if x.shield == "gatekeeper" and x.success}
-            print(
-                f"{name}, {label}: naive arrives behind the shield on {len(arrived & clear)} of "
-                f"{len(clear)} clear paths, and {len(arrived - clear)} of {200 - len(clear)} others"
-            )
-
-
-def speed():
-    """Time single environments under random actions, in turns, with and without the gatekeeper."""
-    for name in ("Unicycle-v0", "Quadcopter-v0"):
-        envs, times = [shieldgym.make(name, shield) for shield in (None, "gatekeeper")], []
-        for seed, env in itertools.product(range(41), envs):
-            began = time.process_time()
-            steps = len(list(run(env, SEED + seed)))
-            times.append(1e3 * (time.process_time() - began) / steps)
-        bare, shielded = np.reshape(times, (-1, 2))[1:].T
-        print(
-            f"{name}: {np.median(shielded):.2f} ms a step, {np.median(shielded / bare):.1f} times "
-            "an unshielded one"
-        )
+def batch(count=64, rounds=20, steps=50):
+    """Time copies of the registered cart behind one shield, and behind a shield each, in turns."""
+    runpy.run_path(str(EXAMPLES / "my_cart.py"))
+    contenders = {
+        "unshielded": shieldgym.make_vec("Cart-v0", count),
+        "one shield": shieldgym.make_vec("Cart-v0", count, "gatekeeper"),
+        "a shield each": shieldgym.make_vec("Cart-v0", count, "gatekeeper", wrappers=[gym.Wrapper]),
+    }
+    times, generator = [], np.random.default_rng(0)
+    for envs in contenders.values():
+        envs.reset(seed=SEED)
+    for envs in list(contenders.values()) * (rounds + 1):
+        actions, began = generator.uniform(-3, 3, (steps, count, 1)), time.process_time()
+        for action in actions:
+            envs.step(action)
+        times.append(1e3 * (time.process_time() - began) / steps / count)
+    times = np.reshape(times, (-1, len(contenders)))[1:]
+    for name, own in zip(contenders, times.T, strict=True):
+        ratio = np.median(own / times[:, 1])
+        print(f"{name}: {np.median(own):.3f} ms a step, {ratio:.2f} times that with one shield")
 
 
 if __name__ == "__main__":
-    parts = {"cart": cart, "pendulum": pendulum, "arrivals": arrivals, "speed": speed}
-    parts |= {x.lower(): lambda x=x: course(f"{x}-v0") for x in ("Unicycle", "Quadcopter")}
+    parts = {part.__name__: part for part in (cart, pendulum, batch)}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import mujoco
 import numpy as np
+from campaign import Campaign, Totals
 
 import shieldgym
 from shieldgym.controllers.predicted_reach import CERTAIN, IMPOSSIBLE, PredictedReach
@@ -136,12 +137,12 @@ class Auditor:
         self._obstacles = [k for k, name in enumerate(names) if name.startswith("obstacle_")]
         self._shapes = np.zeros((base.num_envs, 2, model.ngeom, 3))
 
-    def load_new_episodes(self):
+    def before_step(self):
         for i in np.flatnonzero(self._base.restarted):
             scene = self._base.scene(i).model
             self._shapes[i] = scene.geom_pos, scene.geom_size
 
-    def clearances(self):
+    def reserves(self):
         model, data, least = self._model, self._data, []
         for shapes, path in zip(self._shapes, self._base.plant.paths, strict=True):
             data.geom_xpos[:], model.geom_size[:] = shapes
@@ -156,43 +157,16 @@ class Auditor:
         return np.array(least)
 
 
-def audited(agent_name, shield, seed, **keywords):
-    """Yield each step's clearances, ends and info."""
-    envs = shieldgym.make_vec(NAME, BATCH, shield, autoreset_mode="SameStep", **keywords)
-    agent, observations = shieldgym.make_agent(agent_name, envs), envs.reset(seed=seed)[0]
-    auditor = Auditor(envs)
-    for _ in range(STEPS):
-        auditor.load_new_episodes()
-        observations, _, terminated, truncated, info = envs.step(agent.predict(observations)[0])
-        yield auditor.clearances(), terminated | truncated, info, envs.unwrapped.true_parameters
-
-
 def shield():
-    counts, least, steepest = Counter(), np.inf, 0.0
+    campaign, totals, steepest = Campaign(NAME, Auditor, BATCH, STEPS), Totals(), 0.0
     cases = itertools.product(("random", "naive", "reckless"), ("random", "adversarial"))
     for k, (agent, disturbance) in enumerate(cases):
-        for clearances, _, info, truth in audited(
-            agent, "gatekeeper", 10**4 * k, disturbance=disturbance
-        ):
-            low, high = np.moveaxis(info["parameter_bounds"], 2, 0)
-            final, field = info.get("final_info"), truth.reshape(-1, 2, 3)
-            counts["steps"] += BATCH
-            counts["violations"] += np.count_nonzero(~(clearances >= 0))
-            counts["uncertified"] += np.count_nonzero(~info["certified"])
-            counts["uncertified"] += (
-                np.sum(~final["certified"] & final["_certified"]) if final else 0
-            )
-            counts["truth outside the set"] += np.count_nonzero((truth < low) | (truth > high))
-            least = min(least, clearances.min())
+        for step in campaign.run(agent, "gatekeeper", 10**4 * k, disturbance=disturbance):
+            totals.add(step)
+            field = step.truth.reshape(-1, 2, 3)
             steepest = max(steepest, np.abs(np.linalg.solve(field[..., 1:], field[..., :1])).max())
-    print(f"{show(counts)}; least clearance {least:.4f} m; holding took at most {steepest:.1%}")
-    collided, running = np.zeros(BATCH, bool), np.ones(BATCH, bool)
-    for clearances, ended, _, _ in audited("reckless", None, SEEDS[0]):
-        collided |= running & (clearances < 0)
-        running &= ~ended
-        if not (running & ~collided).any():
-            break
-    print(f"unshielded, reckless violates in {collided.sum()} of {BATCH} episodes")
+    print(f"{totals} m; holding took at most {steepest:.1%}")
+    print(f"unshielded, reckless violates in {campaign.control(SEEDS[0])}")
 
 
 def escape():

@@ -123,7 +123,6 @@ def entry_of(env: object) -> Environment:
 
 def with_general_shields(own: Mapping[str, ShieldEntry]) -> dict[str, ShieldEntry]:
     """Add the shields that work on every environment."""
-    load_plugins()
     others = {name: one for name, one in SHIELDS.items() if one.everywhere and name not in own}
     return {**own, **others}
 

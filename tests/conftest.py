@@ -1,10 +1,34 @@
+import sys
+
+import gymnasium
 import pytest
 from hypothesis import settings
 
 import shieldgym
+from shieldgym import registry
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--environment",
+        action="append",
+        help="Run only the portable contract tests, on this registered environment or module:Name.",
+    )
+
+
+@pytest.fixture
+def own_registry():
+    """Forget afterwards whatever a test registers or imports from its working directory."""
+    tables = registry.ENVIRONMENTS, registry.SHIELDS, gymnasium.registry
+    saved, path = [dict(table) for table in tables], list(sys.path)
+    yield
+    for table, content in zip(tables, saved, strict=True):
+        table.clear()
+        table.update(content)
+    sys.path[:] = path
 
 
 @pytest.fixture(scope="session")

@@ -57,9 +57,8 @@ def surface():
     for name, entry in registry.ENVIRONMENTS.items():
         yield from (f"{name}: agent {one}" for one in entry.agents)
         yield from (f"{name}: shield {one}" for one in (*entry.shields, *entry.filters))
-    for name, wrapper in registry.SHIELDS.items():
-        for part in ("_guard", "_build"):
-            yield f"shield {name}: options {signature(getattr(registry.load(wrapper), part))}"
+    for name, shield in registry.SHIELDS.items():
+        yield f"shield {name}: options {signature(registry.load(shield.source).__init__)}"
     yield from (f"paper {name}" for name in registry.PAPERS)
     yield from (f"algorithm {name}" for name in registry.ALGORITHMS)
 

@@ -1,7 +1,6 @@
 """One-line ways to build an environment, with a shield and wrappers around it."""
 
 import functools
-import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,11 +10,11 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrap
 from shieldgym import registry
 from shieldgym.envs.core.host import check_batch
 from shieldgym.envs.options import Options
-from shieldgym.errors import InputError, check_choice, check_integer
+from shieldgym.errors import InputError, check_choice
 from shieldgym.factory.shields import choose_among, choose_shield
+from shieldgym.factory.users import call_users_factory, check_step_limit, distinct
 from shieldgym.imports import Imported, is_import_path, load, name_of
 from shieldgym.registry import Environment
-from shieldgym.wrappers import stack
 from shieldgym.wrappers.described import Described
 from shieldgym.wrappers.described_batch import DescribedBatch
 
@@ -86,12 +85,12 @@ def make_vec(
         count, mode = check_batch(num_envs, keywords.pop("autoreset_mode", AutoresetMode.NEXT_STEP))
         threads = keywords.pop("num_threads", None)
         if choice.takes_batches and not singles:
-            copies = _distinct(entry, [_call_users_factory(entry, keywords) for _ in range(count)])
+            copies = distinct(entry, [call_users_factory(entry, keywords) for _ in range(count)])
             envs = choice.apply(
                 DescribedBatch(copies, entry.system, mode, threads, entry.name), identify
             )
         else:
-            copies = _distinct(entry, [make_bare(entry, keywords) for _ in range(count)])
+            copies = distinct(entry, [make_bare(entry, keywords) for _ in range(count)])
             shielded = [choice.apply(env, identify) for env in copies]
             makers = [functools.partial(apply_wrappers, env, outside[:singles]) for env in shielded]
             envs = SyncVectorEnv(makers, autoreset_mode=mode)
@@ -122,6 +121,7 @@ def wrap(
     """
     from shieldgym.models.system import check_system
 
+    registry.load_plugins()
     own = {name: registry.SHIELDS[name] for name in registry.SYSTEM_SHIELDS}
     choice = choose_among(shield, registry.with_general_shields(own), "a System")
     described = Described(env, check_system(system), own_units=True)
@@ -131,12 +131,12 @@ def wrap(
 def make_bare(entry: Environment, keywords: Mapping[str, Any]) -> gym.Env:
     """Make a single environment that publishes its `problem`, with nothing around it yet."""
     if entry.make_batch is None:
-        env = _call_users_factory(entry, keywords)
+        env = call_users_factory(entry, keywords)
         return Described(env, entry.system, own_units=True, name=entry.name)
     _check_plant_keywords(keywords, _SINGLE_KEYWORDS)
     if (mode := keywords.get("render_mode")) is not None:
         check_choice("render mode", mode, ["rgb_array", "rgb_array_list", "human"])
-    _check_step_limit(keywords.get("max_episode_steps"))
+    check_step_limit(keywords.get("max_episode_steps"))
     return gym.make(f"{registry.NAMESPACE}/{entry.name}", **keywords)
 
 
@@ -179,49 +179,3 @@ def _check_plant_keywords(keywords: Mapping[str, Any], others: tuple[str, ...]) 
     known = [*Options.names(), *others, "identify", "shield_options", "wrappers"]
     for key in keywords:
         check_choice("keyword", key, known)
-
-
-def _check_step_limit(limit: Any) -> None:
-    if limit not in (None, -1):
-        check_integer("max_episode_steps", limit, low=1)
-
-
-def _call_users_factory(entry: Environment, keywords: Mapping[str, Any]) -> gym.Env:
-    """Call `make_env`, and give its result the step limit that was asked for."""
-    given = dict(keywords)
-    _check_step_limit(limit := given.pop("max_episode_steps", None))
-    source = entry.make_env
-    make_env = load(Imported(source, "environment") if isinstance(source, str) else source)
-    try:
-        env = make_env(**given)
-    except TypeError as error:
-        if not (
-            refused := [key for key in given if repr(key) in str(error).partition(" was raised")[0]]
-        ):
-            raise
-        raise InputError(
-            f"{entry.name} does not take the keyword {refused[0]}: {error}. Keywords go to the "
-            "function that it was registered with."
-        ) from error
-    if not isinstance(env, gym.Env):
-        raise InputError(
-            f"The function that {entry.name} was registered with returned {env!r}, not a single "
-            "Gymnasium environment."
-        )
-    if (limit := limit or entry.max_episode_steps) is None:
-        return env
-    timers = [layer for layer in stack.layers(env) if isinstance(layer, gym.wrappers.TimeLimit)]
-    for timer in timers:  # another around them could not make episodes longer
-        timer._max_episode_steps = sys.maxsize if limit == -1 else limit
-    for layer in stack.layers(env):
-        layer._cached_spec = None
-    return env if timers or limit == -1 else gym.wrappers.TimeLimit(env, int(limit))
-
-
-def _distinct(entry: Environment, copies: list[gym.Env]) -> list[gym.Env]:
-    if len({id(env.unwrapped) for env in copies}) < len(copies):
-        raise InputError(
-            f"The function that {entry.name} was registered with returns the same environment each "
-            "time. Have it make a new one."
-        )
-    return copies

@@ -9,15 +9,14 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 import shieldgym
-from tests.support import DRAG_ENVIRONMENTS, PAIRINGS, cheap_scenario, random_actions
+from tests.support import DRAG_ENVIRONMENTS, PAIRINGS, cheap_scenario, random_actions, state_options
 
 COUNT = 4
-OPTIONS = {"penalty": 0.5, "penalty_kind": "squared", "observe_state": True}
-pytestmark = pytest.mark.parametrize(("name", "shield"), PAIRINGS)
+any_pairing = pytest.mark.portable("all")
 
 
-def settings(shield, extras):
-    options = OPTIONS if extras and shield != "none" else None
+def settings(name, shield, extras):
+    options = state_options(name, shield, penalty=0.5, penalty_kind="squared") if extras else None
     return {"shield": shield, "shield_options": options, "max_episode_steps": 25}
 
 
@@ -35,10 +34,11 @@ def assert_same(ours, theirs):
     assert_equal(masked(ours[-1]), masked(theirs[-1]))
 
 
+@any_pairing
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize("extras", [False, True])
 def test_a_batch_matches_single_environments(name, shield, mode, extras):
-    keywords = settings(shield, extras)
+    keywords = settings(name, shield, extras)
     native = shieldgym.make_vec(name, COUNT, autoreset_mode=mode, **keywords)
     singles = SyncVectorEnv([lambda: shieldgym.make(name, **keywords)] * COUNT, autoreset_mode=mode)
     assert_same(native.reset(seed=7), singles.reset(seed=7))
@@ -57,6 +57,7 @@ def test_a_batch_matches_single_environments(name, shield, mode, extras):
     assert episodes >= 2 * COUNT
 
 
+@any_pairing
 def test_without_autoreset_an_ended_episode_cannot_step(name, shield):
     envs = shieldgym.make_vec(name, 2, shield, autoreset_mode="Disabled", max_episode_steps=1)
     envs.reset(seed=0)
@@ -65,9 +66,10 @@ def test_without_autoreset_an_ended_episode_cannot_step(name, shield):
         envs.step(envs.action_space.sample())
 
 
+@any_pairing
 @pytest.mark.parametrize("extras", [False, True])
 def test_the_sb3_adapter_matches_sb3s_own(name, shield, extras):
-    keywords = settings(shield, extras)
+    keywords = settings(name, shield, extras)
     ours = shieldgym.make_sb3(name, COUNT, **keywords)
     theirs = DummyVecEnv([lambda: Monitor(shieldgym.make(name, **keywords))] * COUNT)
     ours.seed(7)
@@ -89,6 +91,7 @@ def test_the_sb3_adapter_matches_sb3s_own(name, shield, extras):
     assert episodes >= 2 * COUNT
 
 
+@pytest.mark.parametrize(("name", "shield"), PAIRINGS)
 def test_threads_change_nothing(name, shield):
     one, two = (
         shieldgym.make_vec(name, 259, shield, num_threads=n, scenario=cheap_scenario(name))

@@ -13,15 +13,27 @@ import gymnasium as gym
 import mujoco
 import numpy as np
 import pytest
-from gymnasium.utils.env_checker import check_env
+from gymnasium.utils.env_checker import check_env, data_equivalence
 from numpy.testing import assert_equal
 from stable_baselines3.common.env_checker import check_env as check_sb3
 
 import shieldgym
+from shieldgym.envs.core.single import PlantEnv
 from shieldgym.errors import DivergenceError
-from tests.support import ENVIRONMENTS, PAIRINGS, fly, mujoco_clearance, play, random_actions
+from tests.support import (
+    ENVIRONMENTS,
+    PAIRINGS,
+    fly,
+    is_built_in,
+    mujoco_clearance,
+    play,
+    random_actions,
+    state_options,
+)
 
+OUR_KEYS = {"cost", "intervened", "certified", "executed_action", "parameter_bounds"}
 every_pairing = pytest.mark.parametrize(("name", "shield"), PAIRINGS)
+any_pairing = pytest.mark.portable("all")
 every_environment = pytest.mark.parametrize("name", ENVIRONMENTS)
 
 
@@ -34,48 +46,68 @@ def test_checkers_pass_on_the_bare_environment(name):
     assert env.observation_space.dtype == np.float64
 
 
-@every_pairing
-def test_checkers_pass_when_wrapped(name, shield):
-    env = shieldgym.make(name, shield)
-    check_sb3(env)
+def complaints(env):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        check_env(env)
+        check_sb3(env)
+        check_env(env, skip_render_check=not isinstance(env.unwrapped, PlantEnv))
     # Gymnasium says this about any wrapper at all, before it checks anything.
-    assert all("different from the unwrapped version" in str(one.message) for one in caught)
+    return {str(one.message) for one in caught if "from the unwrapped" not in str(one.message)}
+
+
+@any_pairing
+def test_checkers_pass_when_wrapped(name, shield):
+    """A user's environment may draw warnings of its own, such as for its range of actions."""
+    env = shieldgym.make(name, shield)
+    assert complaints(env) <= (
+        set() if is_built_in(name) else complaints(shieldgym.make(name).unwrapped)
+    )
     assert env.observation_space == env.unwrapped.observation_space
     assert env.action_space == env.unwrapped.action_space
 
 
-@every_pairing
+@any_pairing
 def test_a_used_environment_reseeded_matches_a_fresh_one(name, shield):
     used, fresh = shieldgym.make(name, shield), shieldgym.make(name, shield)
     used.reset(seed=1)
     play(used, random_actions(used, 77, seed=5))
-    actions = random_actions(used, used.spec.max_episode_steps)
+    actions = random_actions(used, getattr(used.spec, "max_episode_steps", None) or 200)
     assert_equal(used.reset(seed=2), fresh.reset(seed=2))
     assert_equal(play(used, actions), play(fresh, actions))
 
 
-@every_pairing
+def get_under_way(env, actions):
+    """Take some steps, and end within an episode even if the first is short."""
+    env.reset(seed=0)
+    for action in actions:
+        if np.ndim(ended := np.logical_or(*env.step(action)[2:4])) == 0 and ended:
+            env.reset()
+
+
+def copies_itself(name, clone):
+    env = shieldgym.make(name).unwrapped
+    env.reset(seed=0)
+    twin, action = clone(env), random_actions(env, 1)[0]
+    return data_equivalence(twin.step(action)[0], env.step(action)[0])
+
+
+@any_pairing
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
 @pytest.mark.parametrize("batch", [None, 3])
 def test_a_copy_made_in_mid_episode_continues_identically(name, shield, clone, batch):
-    given = {
-        "shield": shield,
-        "shield_options": None if shield == "none" else {"observe_state": True},
-    }
+    given = {"shield": shield, "shield_options": state_options(name, shield)}
     env = shieldgym.make_vec(name, batch, **given) if batch else shieldgym.make(name, **given)
-    env.reset(seed=0)
+    if not (is_built_in(name) or copies_itself(name, clone)):
+        pytest.skip("The environment loses its own state in a copy, as Gymnasium's MuJoCo ones do.")
     actions = random_actions(env, 120)
-    play(env, actions[:13])
+    get_under_way(env, actions[:13])
     twin = clone(env)
     assert_equal(play(twin, actions[13:]), play(env, actions[13:]))
     assert_equal(twin.reset(), env.reset())
     assert_equal(play(twin, actions), play(env, actions))
 
 
-@every_pairing
+@any_pairing
 @pytest.mark.parametrize("batch", [None, 3])
 def test_results_share_no_memory_and_keep_their_keys_and_types(name, shield, batch):
     env = shieldgym.make_vec(name, batch, shield) if batch else shieldgym.make(name, shield)
@@ -86,7 +118,8 @@ def test_results_share_no_memory_and_keep_their_keys_and_types(name, shield, bat
     assert not any(np.shares_memory(a, b) for a, b in combinations(arrays, 2))
 
     def kinds(info):
-        return {key: (type(value), np.asarray(value).dtype) for key, value in info.items()}
+        keys = info if is_built_in(name) else info.keys() & OUR_KEYS
+        return {key: (type(info[key]), np.asarray(info[key]).dtype) for key in keys}
 
     assert all(kinds(result[-1]) == kinds(first[-1]) for result in results)
     assert np.asarray(first[-1]["cost"]).dtype == np.float64
@@ -154,32 +187,36 @@ def test_margins_and_observations_match_fresh_kinematics(name):
     assert tight > 0
 
 
-@every_pairing
+@any_pairing
 @pytest.mark.parametrize("batch", [None, 3])
 def test_a_bad_action_raises_and_changes_nothing(name, shield, batch):
-    env = shieldgym.make_vec(name, batch, shield) if batch else shieldgym.make(name, shield)
-    env.reset(seed=0)
+    env, untouched = (
+        shieldgym.make_vec(name, batch, shield) if batch else shieldgym.make(name, shield)
+        for _ in range(2)
+    )
     actions = random_actions(env, 40)
-    play(env, actions[:20])
-    untouched = copy.deepcopy(env)
+    for one in (env, untouched):
+        get_under_way(one, actions[:20])
     for value in (np.nan, np.inf):
-        bad = actions[0].copy()
-        bad.flat[-1] = value
-        with pytest.raises(ValueError, match="NaN and infinity are not allowed"):
+        bad = actions[0].astype(float)
+        bad = np.append(bad.ravel()[:-1], value).reshape(bad.shape)
+        with pytest.raises(ValueError, match=r"NaN and infinity are not allowed|is not in Disc"):
             env.step(bad)
-    for bad in (np.zeros(99), actions[:2], 0.0, None, "left"):
-        with pytest.raises(ValueError, match="The action must"):
+    for bad in (np.zeros(99), actions[:2], 0.5, None, "left"):
+        with pytest.raises(ValueError, match=r"The action (must|is 0\.5)"):
             env.step(bad)
     assert_equal(play(env, actions[20:]), play(untouched, actions[20:]))
 
 
-@every_pairing
+@any_pairing
 def test_actions_out_of_range_are_clipped_first(name, shield):
     wild, tame = shieldgym.make(name, shield), shieldgym.make(name, shield)
+    if not isinstance(space := wild.action_space, gym.spaces.Box):
+        pytest.skip("A choice cannot be clipped.")
     wild.reset(seed=0)
     tame.reset(seed=0)
     actions = 5 * random_actions(wild, 80)
-    assert_equal(play(wild, actions), play(tame, actions.clip(-1, 1)))
+    assert_equal(play(wild, actions), play(tame, actions.clip(space.low, space.high)))
 
 
 @every_pairing
@@ -192,7 +229,7 @@ def test_divergence_raises(name, shield, tmp_path, monkeypatch):
         env.step(env.action_space.sample())
 
 
-@every_pairing
+@any_pairing
 def test_stepping_before_a_reset_is_refused(name, shield):
     for env in (shieldgym.make(name, shield), shieldgym.make_vec(name, 2, shield)):
         with pytest.raises(gym.error.ResetNeeded):

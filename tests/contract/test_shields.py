@@ -1,4 +1,4 @@
-"""What every shield promises, on every environment that lists it."""
+"""What every shield promises, on every built-in environment that lists it."""
 
 import gc
 from types import FunctionType, ModuleType

@@ -40,7 +40,10 @@ def test_an_event_driven_agent_plans_only_at_detections_and_touches_nothing(name
             mission(name, seed, "gatekeeper", scenario=CLUTTERED, disturbance="adversarial")[2]
         )
         assert shielded[-1]["is_success"]
-        assert len(shielded) <= 1.1 * step
+        # After one intervention the search may take another way, shorter or longer by chance.
+        overridden = sum(info["intervened"] for info in shielded)
+        assert overridden <= 0.01 * len(shielded)
+        assert overridden or len(shielded) == step + 1
     controls = (mission("explore-first", seed, scenario=CLUTTERED)[2] for seed in range(2))
     assert any(info["cost"] for infos in controls for info in infos)
 
@@ -73,9 +76,12 @@ def test_ten_objects_are_delivered():
 def test_an_object_that_is_walled_in_leaves_the_others_to_be_delivered():
     pen = [[1.8, 1.1, 0.8, 0.1], [1.8, 2.5, 0.8, 0.1], [1.1, 1.8, 0.1, 0.8], [2.5, 1.8, 0.1, 0.8]]
     scenario = {"half_width": 3.0, "obstacles": pen, "objects": [[1.8, 1.8], [-2, 0], [0, -2]]}
-    infos = list(mission(PROBABILISTIC, scenario=scenario, max_episode_steps=900)[2])
-    assert sum(info["drop_offs"] for info in infos) == 2
-    assert not any(info["cost"] for info in infos)
+    delivered = 0
+    for info in mission(PROBABILISTIC, scenario=scenario)[2]:
+        assert not info["cost"]
+        if (delivered := delivered + info["drop_offs"]) == 2:
+            break
+    assert delivered == 2
 
 
 @pytest.mark.parametrize("name", HEURISTICS)

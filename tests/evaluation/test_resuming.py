@@ -37,7 +37,7 @@ def finished(tmp_path_factory):
 def test_a_killed_run_resumes_to_the_same_episodes(tmp_path):
     out = tmp_path / "out"
     program = (
-        "from tests.comparisons import *\n"
+        "from tests.support.comparisons import *\n"
         f"compare({{'naive': 'naive', 'dice': Mortal({str(tmp_path)!r}, 2, 1)}}, episodes=4, "
         f"out={str(out)!r}, **{SHORT})"
     )

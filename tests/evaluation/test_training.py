@@ -97,8 +97,8 @@ def test_a_checkpoint_restores_everything_that_was_learned(algo, tmp_path):
 def test_a_killed_run_goes_on_from_its_checkpoint(tmp_path):
     code = f"""
 import os, shieldgym
-from shieldgym.evaluation import tally, training
-training.CHECKPOINT_SECONDS, add = 0, tally.Tally.add
+from shieldgym.evaluation.training import run, tally
+run.CHECKPOINT_SECONDS, add = 0, tally.Tally.add
 def add_or_die(self, infos):
     add(self, infos)
     if self.counts["steps"] > 1100:
@@ -141,7 +141,7 @@ def test_a_damaged_checkpoint_is_named_and_kept(content, tmp_path):
 
 
 def test_the_stored_checkpoint_of_version_1_resumes(tmp_path, request):
-    stored = request.path.parent / "data" / "checkpoint-1.pt"
+    stored = request.path.parents[1] / "data" / "checkpoint-1.pt"
     (tmp_path / "checkpoint.pt").write_bytes(stored.read_bytes())
     assert train(steps=4096, out=tmp_path).training["curve"]["steps"][-1] == 4096
     assert json.loads((tmp_path / "train.json").read_text())["curve"]["steps"][0] == 16

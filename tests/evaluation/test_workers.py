@@ -1,10 +1,7 @@
 """Processes and clusters give the episodes that one job gives, even when a worker dies."""
 
 import socket
-import subprocess
-import sys
 import threading
-from pathlib import Path
 
 import pytest
 
@@ -12,7 +9,8 @@ import shieldgym
 from shieldgym.cli import main
 from shieldgym.errors import FailedEpisodeWarning, InputError
 from shieldgym.evaluation.workers import cluster
-from tests.support.comparisons import ROOM, SHORT, Dice, Mortal, compare, untimed, wait_for
+from tests.support.cluster import dask_cluster
+from tests.support.comparisons import ROOM, SHORT, Dice, Mortal, compare, untimed
 
 
 def test_two_jobs_give_the_episodes_of_one(trained):
@@ -48,30 +46,8 @@ def test_an_agent_that_cannot_travel_is_refused_by_name():
 
 @pytest.fixture
 def scheduler(tmp_path):
-    """The address of a real scheduler with two worker processes, all on 127.0.0.1."""
-    import distributed
-
-    record, processes = tmp_path / "scheduler.json", []
-
-    def start(role, *flags):
-        command = [sys.executable, "-m", f"distributed.cli.dask_{role}", "--host", "127.0.0.1"]
-        command += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-        command += ["--scheduler-file", str(record), *flags]
-        processes.append(subprocess.Popen(command, cwd=Path(__file__).parents[2]))
-
-    try:
-        start("scheduler", "--port", "0")
-        wait_for(record.exists)
-        for _ in range(2):
-            start("worker", "--no-nanny", "--nthreads", "1", "--local-directory", str(tmp_path))
-        with distributed.Client(scheduler_file=record, set_as_default=False) as client:
-            client.wait_for_workers(2, timeout=120)
-            address = client.scheduler.address
-        yield address, processes
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
+    with dask_cluster(tmp_path) as started:
+        yield started
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_episodes_of_one_job(scheduler, tmp_path):

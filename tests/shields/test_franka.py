@@ -22,7 +22,7 @@ def audited(envs, policy, steps):
     for _ in range(steps):
         auditor.before_step()
         observations, _, _, _, info = envs.step(policy(observations))
-        margins, running = auditor.margins(), ~envs.unwrapped.restarted
+        margins, running = auditor.reserves(), ~envs.unwrapped.restarted
         assert (info["margin"] >= margins.min(axis=1) - 1e-9)[running].all()
         least = np.minimum(least, margins[running].min(axis=0, initial=np.inf))
     return least, info
@@ -195,7 +195,7 @@ def test_behind_nrto_a_reckless_agent_bends_the_path_and_still_arrives(scenario)
         while not ended:
             auditor.before_step()
             observations, _, terminated, truncated, info = envs.step(agent.predict(observations)[0])
-            least, ended = min(least, auditor.margins().min()), terminated | truncated
+            least, ended = min(least, auditor.reserves().min()), terminated | truncated
             paths[name].append(observations[0, :7])
         assert (least >= 0) == (shield == "nrto")
         assert shield == "none" or (info["is_success"] & info["certified"])

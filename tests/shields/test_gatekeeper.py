@@ -192,7 +192,7 @@ def test_a_step_that_is_interrupted_after_the_decision_needs_a_reset(batch, monk
     with pytest.raises(gym.error.ResetNeeded):
         env.step(action)
     with pytest.raises(InputError, match="lost track"):
-        decide(env.unwrapped.measurement, env.env.estimator.sets, np.atleast_2d(action))
+        decide(env.unwrapped.measurement, np.atleast_2d(action))
     env.reset()
     assert np.all(env.step(action)[4]["certified"])
 

@@ -1,9 +1,14 @@
 """What tests share: rollouts, comparisons, and a geometry audit that only MuJoCo computes."""
 
+import copy
+
+import gymnasium as gym
 import mujoco
 import numpy as np
 
+import shieldgym
 from shieldgym import registry
+from shieldgym.wrappers import stack
 
 ENVIRONMENTS = list(registry.ENVIRONMENTS)
 SHIELDED = [(name, shield) for name, one in registry.ENVIRONMENTS.items() for shield in one.shields]
@@ -18,9 +23,25 @@ def cheap_scenario(name):
 
 def random_actions(env, steps, seed=0):
     """Draw actions that last a few steps each, so that they reach the constraints."""
-    shape = env.action_space.shape
-    draws = np.random.default_rng(seed).uniform(-1, 1, (steps // 8 + 1, *shape))
+    space, generator = env.action_space, np.random.default_rng(seed)
+    if not isinstance(space, gym.spaces.Box):
+        space = copy.deepcopy(space)
+        space.seed(seed)
+        return np.array([space.sample() for _ in range(steps // 8 + 1)]).repeat(8, axis=0)[:steps]
+    low, high = (space.low, space.high) if space.is_bounded() else (-1, 1)
+    draws = generator.uniform(low, high, (steps // 8 + 1, *space.shape))
     return draws.repeat(8, axis=0)[:steps].astype(np.float32)
+
+
+def is_built_in(name):
+    return registry.environment(name).make_batch is not None
+
+
+def state_options(name, shield, **more):
+    """Return options that show a shield's state, wherever there is one and room to append it."""
+    if shield == "none":
+        return None
+    return {"observe_state": stack.is_flat(shieldgym.make(name).observation_space), **more}
 
 
 def play(env, actions):

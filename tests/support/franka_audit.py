@@ -24,7 +24,7 @@ class ArmAuditor:
         self._start = self._base.plant.batch.qpos.copy()
         self._balls = self._base.problem.obstacles.copy()
 
-    def margins(self):
+    def reserves(self):
         """Return each environment's least reserve of clearance, angle, speed and torque."""
         model, data, rows = self._model, self._data, []
         torques = self._base.reached["action"] * STRONGEST

@@ -24,6 +24,7 @@ _ADVICE = (
     "On Debian or Ubuntu, run: apt-get install libosmesa6 (or libegl1, to draw on a GPU). "
     "MUJOCO_GL=egl, osmesa or glfw chooses a back end."
 )
+_BACKENDS = ("egl", "osmesa", "glfw")
 _PROBE = "import mujoco; mujoco.Renderer(mujoco.MjModel.from_xml_string('<mujoco/>')).close()"
 _open: "weakref.WeakSet[Renderer]" = weakref.WeakSet()
 
@@ -159,14 +160,20 @@ def _close_all() -> None:
 
 @functools.cache
 def _context_class() -> Any:
+    backend = find_backend()
+    if backend in _BACKENDS:
+        return importlib.import_module(f"mujoco.{backend}").GLContext
+    return mujoco.GLContext
+
+
+def find_backend() -> str:
+    """Return the value of MUJOCO_GL, or on Linux one that works. Empty leaves it to MuJoCo."""
     chosen = os.environ.get("MUJOCO_GL", "").strip().lower()
-    if chosen in ("egl", "osmesa", "glfw"):
-        return importlib.import_module(f"mujoco.{chosen}").GLContext
     if chosen or sys.platform != "linux":
-        return mujoco.GLContext
-    for backend in ("egl", "osmesa", "glfw"):
+        return chosen
+    for backend in _BACKENDS:
         if _works(backend):
-            return importlib.import_module(f"mujoco.{backend}").GLContext
+            return backend
     raise RenderingError(f"Rendering needs OpenGL, and neither EGL nor OSMesa works. {_ADVICE}")
 
 

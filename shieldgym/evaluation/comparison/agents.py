@@ -20,17 +20,17 @@ class Contestant(NamedTuple):
     Attributes:
         agent: What `open_agent` returned.
         wrappers: Those that it alone needs.
-        fresh: Whether it is made anew for each episode, as the environment's own agents are.
+        name: Its name, if it is one of the environment's own. It is then made for each episode.
     """
 
     agent: Any
     wrappers: tuple[Any, ...] = ()
-    fresh: bool = False
+    name: str = ""
 
     @property
     def built_in(self) -> bool:
         """Whether it is one of shieldgym's controllers, which the version accounts for."""
-        return self.fresh and isinstance(self.agent, Imported) and self.agent.is_ours
+        return bool(self.name) and isinstance(self.agent, Imported) and self.agent.is_ours
 
 
 def contestants(agents: Any, entry: Environment) -> dict[str, Contestant]:
@@ -81,8 +81,8 @@ def _opened(agent: Any, entry: Environment) -> Contestant:
             message = f"{agent} is the built-in agent. For your folder, write ./{agent}"
             warnings.warn(message, stacklevel=2)
         if isinstance(own := entry.agents[agent], WrappedAgent):
-            return Contestant(open_agent(own.agent), tuple(own.wrappers), fresh=True)
-        return Contestant(open_agent(own), fresh=True)
+            return Contestant(open_agent(own.agent), tuple(own.wrappers), name=agent)
+        return Contestant(open_agent(own), name=agent)
     if isinstance(agent, str) and not (
         is_import_path(agent) or os.path.exists(agent) or os.sep in agent or "." in agent
     ):

@@ -29,9 +29,9 @@ _LIBRARIES = ("shieldgym", "gymnasium", "torch", "numpy", "casadi", "stable_base
 
 
 def fingerprints(settings: Settings) -> dict[str, str | None]:
-    """Digest everything in a comparison that is the user's, by what errors call it."""
+    """Digest the agents, and whatever else in a comparison is the user's, by what errors say."""
     agents = settings.agents.items()
-    found = {label: fingerprint(one.agent) for label, one in agents if not one.built_in}
+    found = {label: fingerprint(x.name if x.built_in else x.agent) for label, x in agents}
     found |= {f"a wrapper of {label}": fingerprint(x.wrappers) for label, x in agents if x.wrappers}
     if callable(disturbance := settings.keywords.get("disturbance")):
         found["the disturbance function"] = fingerprint(disturbance)

@@ -48,7 +48,7 @@ class Runner:
         contestant, key = self.settings.agents[case.agent], case[:3]
         if key not in self._stages:
             self._stages[key] = self._first_stage(case)
-        elif contestant.fresh or contestant.wrappers or self.settings.wrappers:
+        elif contestant.name or contestant.wrappers or self.settings.wrappers:
             self._stages[key] = self._stage(case, self._stages[key].recorder)
         return self._stages[key]
 
