@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-HERE, ROUNDS, BATCH, CART = Path(__file__).parents[1], 41, 256, "InvertedPendulum-v5"
+HERE, ROUNDS, BATCH, CART = Path(__file__).parents[1], 31, 128, "InvertedPendulum-v5"
 _made = {}
 
 

@@ -1,8 +1,8 @@
 """The audited campaign that every robot's benchmark runs, each with an auditor of its own.
 
-An auditor shares no code with the shield or with the environment's `cost`. It is built from a vector
-environment. Its `before_step()` notes what it needs, and its `reserves()` gives each environment's
-least reserve to each kind of constraint over the last step. A reserve below 0 is a violation.
+An auditor shares no code with the shield or with the environment's `cost`. It is built from a
+vector environment. Its `before_step()` notes what it needs, and its `reserves()` gives each
+environment's least reserve to each kind of constraint over the last step. Below 0 is a violation.
 """
 
 from collections import Counter

@@ -5,6 +5,7 @@ certificates rely on IEEE arithmetic, and on NaN failing every comparison.
 """
 
 import hashlib
+import importlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -51,14 +52,24 @@ class Direct:
     """
 
     def __init__(self, function: Any) -> None:
-        self._function, self._kinds, self._entry = function, list[Any](), function
+        self._function = self._entry = function
+        self._kinds: list[Any] | None = None
 
-    def __call__(self, *arguments: Any, varying: tuple[Array, ...]) -> Any:
-        kinds = [(array.dtype, array.ndim, array.flags.num) for array in varying]
-        if kinds != self._kinds and not numba.config.DISABLE_JIT:
-            self._entry = self._function.compile(tuple(map(numba.typeof, arguments)))
-            self._kinds = kinds
+    def __call__(self, *arguments: Any, varying: tuple[Array, ...] = ()) -> Any:
+        if varying or self._kinds is None:
+            kinds = [(array.dtype, array.ndim, array.flags.num) for array in varying]
+            if kinds != self._kinds and not numba.config.DISABLE_JIT:
+                self._entry = self._function.compile(tuple(map(numba.typeof, arguments)))
+                self._kinds = kinds
         return self._entry(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy finds the kernel by its name, so that must be at the top of its module."""
+        return _direct, (self._function.__module__, self._function.__name__)
+
+
+def _direct(module: str, name: str) -> Direct:
+    return Direct(getattr(importlib.import_module(module), name))
 
 
 def _name_by_layout(kind: Any) -> tuple[str, tuple[str]]:

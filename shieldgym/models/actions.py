@@ -26,7 +26,8 @@ def as_actions(actions: npt.ArrayLike, shape: tuple[int, ...], what: str = "acti
             raise InputError(f"The {what} must hold real numbers, not {actions.tolist()!r}.")
     if actions.shape != shape:
         raise InputError(f"The {what} must have shape {shape}, not {actions.shape}.")
-    return np.array(actions, np.float64, order="C", ndmin=2)
+    batch = actions.astype(np.float64, "C")
+    return batch if len(shape) > 1 else batch[None]
 
 
 def not_finite(actions: Array, row: int) -> ActionError:

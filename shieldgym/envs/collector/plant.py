@@ -15,6 +15,7 @@ from shieldgym.envs.core.scenarios import load_scenario
 from shieldgym.envs.core.stream import noise_keys
 from shieldgym.envs.options import Options
 from shieldgym.errors import InputError
+from shieldgym.jit import Direct
 from shieldgym.models.collection_order import EXACT_LIMIT, best_order
 from shieldgym.models.collector.problem import (
     CARRIED,
@@ -55,6 +56,7 @@ class CollectorPlant(BatchPlant):
             disturbance=options.disturbance_scale * scenario.disturbance_bound,
         )
         self._rules = layout.layout_rules(scenario)
+        self._score_kernel = Direct(task.score)
         self._episodes = np.zeros(num_envs, task.EPISODE)
         self._obstacles = np.tile(layout.obstacle_slots(scenario), (num_envs, 1))
         self._objects = np.zeros((num_envs, len(scenario.masses)), task.OBJECT)
@@ -96,7 +98,7 @@ class CollectorPlant(BatchPlant):
 
     def _score(self, observations: Array) -> int:
         physics = self.paths, self.batch.warning
-        diverged = task.score(self._settings, *physics, *self._world(), observations)
+        diverged = self._score_kernel(self._settings, *physics, *self._world(), observations)
         self._weigh()
         return diverged
 

@@ -80,7 +80,6 @@ class PlantEnv(PlantOwner, gym.Env):
             scene.show(0)
         if self.render_mode is not None:
             self.viewer.note_step()
-        info: dict[str, Any] = dict(
-            zip(self._outcome_names, self.plant.outcome.item(0), strict=True)
-        )
+        outcome = zip(self._outcome_names, self.plant.outcome.item())  # noqa: B905 (strict is slow)
+        info: dict[str, Any] = dict(outcome)
         return observations[0], info.pop("reward"), info.pop("terminated"), False, info

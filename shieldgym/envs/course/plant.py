@@ -43,6 +43,7 @@ class CoursePlant(BatchPlant):
         self.problem = problem = self.scenario.describe(num_envs, float(options.sensor_noise))
         self._axes, self._all = problem.vehicle.dimensions, np.arange(num_envs)
         self._settings = pack(record(**SHARED_SETTINGS), **self._shared_settings())
+        self._rest_action = problem.vehicle.to_action(problem.vehicle.rest_input)
         self._body = self.body_class(problem)
         self._disturbances = Disturbances(self._body, options)
         dtype = measurement_dtype(problem.action_size, state=(float, problem.vehicle.states))
@@ -98,7 +99,7 @@ class CoursePlant(BatchPlant):
         outcome["reward"] = (
             self._distances_before
             - self._goal_distances()
-            - EFFORT_COST * ((actions - vehicle.to_action(vehicle.rest_input)) ** 2).sum(axis=1)
+            - EFFORT_COST * ((actions - self._rest_action) ** 2).sum(axis=1)
             + ARRIVAL_REWARD * outcome["is_success"]
         )
         observations[:] = self._observations()
@@ -162,11 +163,10 @@ class CoursePlant(BatchPlant):
         obstacles = np.zeros((len(states), courses.MAX_OBSTACLES, self._axes + 1))
         obstacles[:, :count] = problem.obstacles
         obstacles[:, :count, :-1] -= positions[:, None]
-        time = problem.period * self.measurement["step"]
+        time = problem.period * self.measurement["step"][:, None]
         offsets, radii = obstacles[..., :-1].reshape(len(states), -1), obstacles[..., -1]
-        return np.column_stack(
-            [states, time, problem.goal, problem.goal - positions, offsets, radii]
-        )
+        parts = states, time, problem.goal, problem.goal - positions, offsets, radii
+        return np.concatenate(parts, axis=1)
 
 
 @kernel

@@ -20,6 +20,7 @@ from shieldgym.envs.drag_quadrotor.scenario import (
 )
 from shieldgym.envs.options import Options
 from shieldgym.errors import InputError
+from shieldgym.jit import Direct
 from shieldgym.models.drag_quadrotor.problem import MEASUREMENT, DragProblem
 from shieldgym.models.numerics.geometry import BOX
 
@@ -57,6 +58,7 @@ class DragPlant(BatchPlant):
             drag_range=drag_range,
         )
         self._rules = layout.layout_rules(course)
+        self._score_kernel = Direct(task.score)
         self._episodes = np.zeros(num_envs, task.EPISODE)
         self.measurement = np.zeros(num_envs, MEASUREMENT)
         self.paths = np.zeros((num_envs, mjcf.SUBSTEPS, 6))
@@ -95,7 +97,7 @@ class DragPlant(BatchPlant):
         return task.actuate(self._settings, actions, self._state, self._episodes, self.measurement)
 
     def _score(self, observations: Array) -> int:
-        return task.score(
+        return self._score_kernel(
             self._settings,
             self.paths,
             self.batch.warning,

@@ -1,6 +1,6 @@
 """A batch of multirotors in their forests, on `mujoco.batch.Batch`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import mujoco
@@ -15,6 +15,7 @@ from shieldgym.envs.forest import layout, task, vehicle
 from shieldgym.envs.forest.scenario import ForestScenario, paper_forest, short_course, trap
 from shieldgym.envs.options import Options
 from shieldgym.errors import InputError
+from shieldgym.jit import Direct
 from shieldgym.models.forest.problem import MEASUREMENT, ForestProblem
 
 SCENARIOS = {"default": ForestScenario, "paper": paper_forest, "short": short_course, "trap": trap}
@@ -47,6 +48,7 @@ class ForestPlant(BatchPlant):
             drag_range=vehicle.DRAG_PRIOR if scenario.drag is None else scenario.drag,
         )
         self._rules = layout.layout_rules(scenario)
+        self._score_kernel = Direct(task.score)
         self._episodes = np.zeros(num_envs, task.EPISODE)
         self._paths = np.zeros((num_envs, vehicle.SUBSTEPS + 1, 7))
         self._everyone = np.arange(num_envs)
@@ -78,7 +80,7 @@ class ForestPlant(BatchPlant):
         self._episodes["stream"][ids] = noise_keys(keys)
         self._viscosity[ids] = self._episodes["drag"][ids] * vehicle.VISCOSITY_PER_DRAG
         self._paths[ids] = self._state["qpos"][ids, None]
-        if (diverged := self._look(ids, True, observations)) >= 0:
+        if (diverged := self._look(task.score, ids, True, observations)) >= 0:
             raise self._divergence(diverged)
 
     def _custom_pushes(self) -> Array:
@@ -100,7 +102,7 @@ class ForestPlant(BatchPlant):
             self._paths[:, substep] = places
 
     def _score(self, observations: Array) -> int:
-        return self._look(self._everyone, False, observations)
+        return self._look(self._score_kernel, self._everyone, False, observations)
 
     def build_scene(self) -> mujoco.MjModel:
         room = self.problem.room
@@ -146,9 +148,9 @@ class ForestPlant(BatchPlant):
         self._viscosity, self._forces = batch.expand("opt.viscosity"), batch.bind("sensordata")
         self._viscosity[:] = self._episodes["drag"] * vehicle.VISCOSITY_PER_DRAG
 
-    def _look(self, ids: Array, fresh: bool, observations: Array) -> int:
+    def _look(self, score: Callable[..., int], ids: Array, fresh: bool, observations: Array) -> int:
         self.batch.forward(ids if fresh else None)  # else the accelerometer is a substep behind
-        return task.score(
+        return score(
             self._settings,
             ids,
             fresh,

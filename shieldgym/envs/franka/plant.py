@@ -13,6 +13,7 @@ from shieldgym.envs.franka import layout, mjcf, task
 from shieldgym.envs.franka.scenario import FrankaScenario, paper_task
 from shieldgym.envs.options import Options
 from shieldgym.errors import InputError
+from shieldgym.jit import Direct
 from shieldgym.models.franka.dynamics import JOINTS
 from shieldgym.models.franka.problem import MEASUREMENT, ArmProblem, DecoupledArmProblem
 
@@ -46,6 +47,7 @@ class FrankaPlant(BatchPlant):
             last_step=problem.horizon if isinstance(problem, DecoupledArmProblem) else 2**62,
             rules=(*drawn, len(chosen.obstacles), chosen.layouts or 2**53),
         )
+        self._score_kernel = Direct(task.score)
         self._episodes = np.zeros(num_envs, task.EPISODE)
         self.measurement = np.zeros(num_envs, MEASUREMENT)
         self.paths = np.zeros((num_envs, problem.substeps, 2 * JOINTS))
@@ -72,7 +74,9 @@ class FrankaPlant(BatchPlant):
 
     def _score(self, observations: Array) -> int:
         physics = self.paths, self.batch.warning, self._state, self._episodes
-        return task.score(self._settings, *physics, *self._layout_and_results(), observations)
+        return self._score_kernel(
+            self._settings, *physics, *self._layout_and_results(), observations
+        )
 
     def build_scene(self) -> mujoco.MjModel:
         return mjcf.build(self.problem, True)

@@ -24,6 +24,7 @@ from shieldgym.envs.terrain.scenario import (
     contact_terrain,
     paper_terrain,
 )
+from shieldgym.jit import Direct
 from shieldgym.models.terrain import problem as terrain
 from shieldgym.models.terrain.problem import TerrainProblem
 
@@ -55,6 +56,7 @@ class TerrainPlant(Plant):
             disturbance=options.disturbance_scale * scenario.disturbance_bound,
         )
         self._layouts = Layouts(scenario, self.ground)
+        self._score_kernel = Direct(task.score)
         self._episodes = np.zeros(num_envs, task.EPISODE)
         self._commands = np.zeros((num_envs, 2, 2))
 
@@ -106,7 +108,7 @@ class TerrainPlant(Plant):
         self.body.advance(self._commands)
 
     def _score(self, observations: Array) -> int:
-        return task.score(
+        return self._score_kernel(
             self._settings,
             self.body.paths,
             self.body.batch.warning,
