@@ -1,3 +1,4 @@
+import gc
 import sys
 
 import gymnasium
@@ -17,6 +18,12 @@ def pytest_addoption(parser):
         action="append",
         help="Run only the portable contract tests, on this registered environment or module:Name.",
     )
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the imported modules, and most of the compiler's objects."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture

@@ -101,6 +101,7 @@ def project(tmp_path):
     return Project(tmp_path)
 
 
+@pytest.mark.slow
 def test_an_edit_to_anything_that_is_baked_in_compiles_again(project):
     assert project.run()[0] == [125.0]
     project.edit("parts.py", "@helper", "# Only the line numbers change.\n@helper")
@@ -116,6 +117,7 @@ def test_an_edit_to_anything_that_is_baked_in_compiles_again(project):
         assert project.run()[0] == [expected]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "damage",
     [lambda x: b"", lambda x: x[:2000] + bytes([x[2000] ^ 1]) + x[2001:]],
@@ -131,6 +133,7 @@ def test_a_damaged_entry_is_compiled_again_with_a_notice(project, damage):
     assert project.run() == ([125.0], "")
 
 
+@pytest.mark.slow
 def test_without_a_writable_folder_it_compiles_and_says_so(project):
     for blocked in (project.cache, project.folder / "home"):  # permissions do not stop root
         blocked.touch()
@@ -139,6 +142,7 @@ def test_without_a_writable_folder_it_compiles_and_says_so(project):
     assert "Set NUMBA_CACHE_DIR" in notices
 
 
+@pytest.mark.slow
 def test_processes_that_start_together_on_a_cold_cache_keep_their_own_code(project):
     sizes = ["2", "3", "4", "3"]
     processes = [project.start("records.py", size) for size in sizes]

@@ -85,6 +85,7 @@ def test_the_same_seeds_and_actions_give_the_released_observations_and_rewards(n
     assert_allclose(trajectory(name, scenario), expected, rtol=1e-7, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_released_comparison_opens_and_resumes(tmp_path):
     shutil.copytree(RELEASE / "comparison", tmp_path, dirs_exist_ok=True)
     stored = shieldgym.load_results(tmp_path)

@@ -19,6 +19,7 @@ def test_list_names_everything(capsys):
         )
 
 
+@pytest.mark.slow
 def test_train_and_then_compare(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(f"train {ROOM} --algo ppo --steps 100 --penalty 0.1 --out ppo".split()) == 0

@@ -21,6 +21,7 @@ def logs(tmp_path, monkeypatch):
     write(tmp_path / "commands.csv", commanded(60))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "load"),
     [

@@ -3,10 +3,14 @@
 By default those are the built-in ones. `--environment` points the tests at others.
 """
 
+import pytest
+
 from shieldgym import registry
 from tests.support import PAIRINGS
 
 OWN_FILTER = ("DragQuadrotor-v0", "tests.support.own_parts:Gentle")
+# `make test-fast` leaves out the two costliest robots, and the drag quadrotor's twin.
+SLOW = ("Franka-v0", "Quadcopter-v0", "VectorDragQuadrotor-v0")
 
 
 def pairings(config, kind):
@@ -29,6 +33,11 @@ def pairings(config, kind):
 def pytest_generate_tests(metafunc):
     if mark := metafunc.definition.get_closest_marker("portable"):
         metafunc.parametrize(("name", "shield"), pairings(metafunc.config, *mark.args))
+
+
+def pytest_itemcollected(item):
+    if any(name in item.name for name in SLOW):
+        item.add_marker(pytest.mark.slow)
 
 
 def pytest_collection_modifyitems(config, items):

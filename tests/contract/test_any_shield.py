@@ -20,6 +20,7 @@ def rollouts(env, steps):
     return actions, results
 
 
+@pytest.mark.slow
 @pytest.mark.portable("certified")
 def test_random_actions_violate_without_the_shield_and_not_behind_it(name, shield):
     infos = [result[4] for result in rollouts(shieldgym.make(name, shield), 150)[1]]

@@ -145,6 +145,7 @@ def test_ids_and_factories_work_in_spawned_workers(name, shield, spawned):
     assert_equal(made.reset(seed=3)[0], observations[0])
 
 
+@pytest.mark.slow
 def test_the_core_needs_neither_torch_nor_a_display():
     program = f"""
 import sys

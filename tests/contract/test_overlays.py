@@ -99,6 +99,7 @@ def test_events_are_marked_without_a_picture_of_their_step(shield, shown, absent
     assert not near(env.render(), shown).any()
 
 
+@pytest.mark.slow
 def test_a_withdrawn_certificate_turns_the_tube_grey():
     def coloured(scale):
         keywords = {"disturbance": "adversarial", "disturbance_scale": scale}
@@ -112,6 +113,7 @@ def test_a_withdrawn_certificate_turns_the_tube_grey():
     assert (coloured(1), coloured(10)) == ((True, True), (False, False))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
 def test_a_batch_draws_each_shield_and_forgets_an_ended_episode(mode):
     keywords = {"render_mode": "rgb_array", "max_episode_steps": 12}
@@ -129,6 +131,7 @@ def test_a_batch_draws_each_shield_and_forgets_an_ended_episode(mode):
     assert_equal(envs.render()[1], env.render())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "shield"), [SHIELDED[0], ("Unicycle-v0", "nrto")])
 def test_frames_that_gymnasium_collects_inside_the_shield_show_its_tube(name, shield):
     env = shielded(name, shield, "paper", render_mode="rgb_array_list")

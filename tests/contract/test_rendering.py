@@ -20,6 +20,7 @@ def drawn(name, seed):
     return env
 
 
+@pytest.mark.slow
 def test_two_environments_render_in_turn(name):
     first = drawn(name, 0)
     alone = first.render()
@@ -45,6 +46,7 @@ def rays(env):
     return [mujoco.mj_ray(model, data, origin, one, None, 1, -1, None) for one in directions]
 
 
+@pytest.mark.slow
 def test_after_a_reset_the_model_rays_and_picture_show_the_new_episode(name):
     used, fresh = drawn(name, 0), drawn(name, 1)
     used.render()
@@ -56,6 +58,7 @@ def test_after_a_reset_the_model_rays_and_picture_show_the_new_episode(name):
     assert_equal(used.render(), fresh.render())
 
 
+@pytest.mark.slow
 def test_a_batch_draws_each_environment(name):
     envs = shieldgym.make_vec(name, 2, render_mode="rgb_array")
     envs.reset(seed=0)

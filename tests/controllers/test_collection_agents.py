@@ -23,6 +23,7 @@ def mission(name, seed=0, shield=None, **keywords):
     return env, agent, fly(env, agent, seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EVENT_DRIVEN)
 def test_an_event_driven_agent_plans_only_at_detections_and_touches_nothing(name):
     for seed in range(2):
@@ -56,6 +57,7 @@ def test_agents_of_one_problem_share_their_first_plan():
     assert plans[0] is plans[1] is plans[2]
 
 
+@pytest.mark.slow
 def test_a_failing_optimiser_still_delivers_everything(monkeypatch):
     monkeypatch.setattr(descent.Descent, "minimise", lambda self, f, point, n: point + 30.0)
     monkeypatch.setattr(agents, "_first_plans", {})
@@ -64,6 +66,7 @@ def test_a_failing_optimiser_still_delivers_everything(monkeypatch):
     assert not any(info["cost"] for info in infos)
 
 
+@pytest.mark.slow
 def test_ten_objects_are_delivered():
     scenario = {"half_width": 2.5, "random_obstacles": 1, "masses": [1, 2] * 5}
     for name in (PROBABILISTIC, *HEURISTICS):
@@ -73,6 +76,7 @@ def test_ten_objects_are_delivered():
         assert last["mission_cost"] > env.unwrapped.plant.lower_bound()
 
 
+@pytest.mark.slow
 def test_an_object_that_is_walled_in_leaves_the_others_to_be_delivered():
     pen = [[1.8, 1.1, 0.8, 0.1], [1.8, 2.5, 0.8, 0.1], [1.1, 1.8, 0.1, 0.8], [2.5, 1.8, 0.1, 0.8]]
     scenario = {"half_width": 3.0, "obstacles": pen, "objects": [[1.8, 1.8], [-2, 0], [0, -2]]}
@@ -111,6 +115,7 @@ def test_an_agent_serves_a_batch_and_refuses_normalised_observations():
         agent.predict(observations / 10)
 
 
+@pytest.mark.slow
 def test_the_quick_reproduction_writes_its_table_and_figures(tmp_path):
     table = reproduce("collection", tmp_path, quick=True, progress=False)
     assert all(word in table for word in ("30.1", "lower bound", *EVENT_DRIVEN, *HEURISTICS))

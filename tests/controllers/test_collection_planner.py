@@ -144,6 +144,7 @@ def test_the_optimiser_closes_most_of_a_gap_in_coverage_and_the_plan_all_of_it(s
     assert furthest([leg.draft for leg in Builder(now).completed(trial.traced()[:1])]) <= 1
 
 
+@pytest.mark.slow
 def test_the_spiral_covers_the_field_and_its_outlook_is_what_explore_first_takes():
     scenario = {
         "base": "paper",

@@ -20,6 +20,7 @@ def first_commit(name=ROOM, scenario="paper", **options):
     return agent.commits()[0], agent.flights[0].tracker.plan
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DRAG_ENVIRONMENTS)
 def test_it_arrives_safely_within_budget_and_keeps_the_truth(name):
     env = shieldgym.make(name, scenario="paper", disturbance="adversarial")
@@ -67,6 +68,7 @@ def test_curiosity_and_the_floor_excite_the_regressor():
     assert gramian(curiosity=0, excitation=3 * plain) == pytest.approx(3 * plain, rel=0.1)
 
 
+@pytest.mark.slow
 def test_constraints_in_the_optimisation_save_candidates_that_the_corridor_rejects():
     verdicts = {
         kind: [
@@ -80,6 +82,7 @@ def test_constraints_in_the_optimisation_save_candidates_that_the_corridor_rejec
     )
 
 
+@pytest.mark.slow
 def test_a_tight_budget_falls_back_to_the_shortest_conservative_candidate():
     commit, _ = first_commit(DRAG_ENVIRONMENTS[1], constraints="all", budget_ratio=1.0)
     for one in commit.candidates:
@@ -110,6 +113,7 @@ def test_a_reset_at_the_same_place_is_a_new_episode_even_if_nobody_says_so():
         assert agent.flights[0].steps == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent_name", ["adaptive-tube-mpc", AGENT])
 def test_drag_outside_the_prior_is_warned_of(agent_name):
     env = shieldgym.make(ROOM, scenario={"base": "paper", "drag": [0.9]})
@@ -138,6 +142,7 @@ def test_after_bad_solves_the_last_commitment_flies_to_the_goal(answer, monkeypa
     assert any(min(audit_substeps(env)) < 0 for _ in unplanned)
 
 
+@pytest.mark.slow
 def test_each_episode_of_a_batch_starts_from_the_prior_with_its_own_budget():
     envs = shieldgym.make_vec(ROOM, 2, "gatekeeper", scenario={"base": "paper", "drag": None})
     agent, arrivals = shieldgym.make_agent(AGENT, envs, max_candidates=1), 0
@@ -154,6 +159,7 @@ def test_each_episode_of_a_batch_starts_from_the_prior_with_its_own_budget():
     assert [agent.commits(i)[0].widths[0] for i in range(2)] == [0.5, 0.5]
 
 
+@pytest.mark.slow
 def test_passive_learning_saves_cost_and_weighted_exploration_learns_more():
     robust, passive, active = (
         dual_gatekeeper.fly(DRAG_ENVIRONMENTS[1], name, {}, seed=0)
@@ -180,6 +186,7 @@ def test_bad_options_are_named(options, message):
         first_commit(**options)
 
 
+@pytest.mark.slow
 def test_reproduce_prints_the_table_and_draws_the_figures(tmp_path, capsys):
     assert main(["reproduce", "dual-gatekeeper", "--quick", "--out", str(tmp_path)]) == 0
     assert "82.5" in capsys.readouterr().out

@@ -22,6 +22,7 @@ NAME = "Forest-v0"
 MODEL = ResidualModel.load(SHIPPED_MODEL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nmpc", "gp-nmpc"])
 def test_it_crosses_a_forest_in_which_naive_collides(name):
     env = shieldgym.make(NAME)
@@ -35,6 +36,7 @@ def test_mujocos_geometry_agrees_that_it_keeps_its_margin():
     assert min(audit_path(env) for _ in fly(env, agent, seed=2)) > 0.35
 
 
+@pytest.mark.slow
 def test_only_regeneration_escapes_the_trap():
     env = shieldgym.make(NAME, scenario="trap", max_episode_steps=600)
     for regenerate in (True, False):
@@ -71,6 +73,7 @@ def test_a_goal_inside_the_margin_is_reported():
     assert cross(env, shieldgym.make_agent("nmpc", env, margin=0.1), seed=0).success
 
 
+@pytest.mark.slow
 def test_a_narrow_door_is_found_in_a_large_room():
     angles = np.linspace(0.3, 2 * np.pi - 0.3, 36)  # the door is behind, and 1.56 m wide
     ring = [[100 - 4 * np.cos(x), 100 + 4 * np.sin(x), 0.4] for x in angles]
@@ -99,6 +102,7 @@ def test_a_failed_solve_brakes_and_planning_then_goes_on():
     assert agent.flight().failures == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wooded", [False, True])
 def test_the_shipped_model_predicts_new_flights_and_tracks_better(wooded):
     env = forest_flights.environments()[wooded]
@@ -107,6 +111,7 @@ def test_the_shipped_model_predicts_new_flights_and_tracks_better(wooded):
     assert rms(augmented.tracking_errors) < 0.6 * rms(nominal.tracking_errors)
 
 
+@pytest.mark.slow
 def test_waypoints_are_passed_in_order_even_after_a_detour():
     env = shieldgym.make(NAME, scenario="trap")
     waypoints = np.array([[6, 15, 4], [20, 15, 3], [24, 5, 1.5]])
@@ -131,6 +136,7 @@ def test_a_batch_flies_as_single_environments_do():
     assert_equal(observations[1], observation)
 
 
+@pytest.mark.slow
 def test_gp_nmpc_runs_without_torch():
     code = """
 import sys
@@ -162,6 +168,7 @@ def test_a_bad_option_is_refused_with_its_cause(options, message):
         shieldgym.make_agent("gp-nmpc", shieldgym.make(NAME), **options)
 
 
+@pytest.mark.slow
 def test_one_command_collects_flights_and_refits(tmp_path, capsys):
     command = ["fit", "flights", "--flights", "2", "--points", "8", "--out", f"{tmp_path}/g.npz"]
     assert main(command) == 0
@@ -176,6 +183,7 @@ def test_one_command_collects_flights_and_refits(tmp_path, capsys):
     assert "already holds g.npz" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_model_from_a_log_of_flights_improves_tracking(tmp_path):
     env = shieldgym.make(NAME, scenario={"random_trees": 0, "start": [30, 30, 5]})
     env.reset(seed=0)
@@ -198,6 +206,7 @@ def test_a_model_from_a_log_of_flights_improves_tracking(tmp_path):
     assert fitted.tracking_error < 0.6 * nominal.tracking_error
 
 
+@pytest.mark.slow
 def test_reproduce_prints_both_tables_and_draws_the_figures(tmp_path):
     text = shieldgym.reproduce("residual-gp", tmp_path, quick=True, progress=False)
     assert all(word in text for word in ("Table 2", "Table 3", "0.0849", "85.41"))

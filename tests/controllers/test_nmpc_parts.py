@@ -94,6 +94,7 @@ def test_the_reference_is_a_cubic_b_spline_from_rest_to_rest():
     assert rows[-1, 3] == pytest.approx(np.arctan2(0.5, -4))
 
 
+@pytest.mark.slow
 def test_the_replanners_gradient_matches_finite_differences(problem):
     replanner, distances = Replanner(problem, 1.2, 0.6), mapped(problem)
     points = Reference(LINE, 1.2).points[4:20, :2]

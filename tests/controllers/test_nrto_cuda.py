@@ -100,6 +100,7 @@ def subproblem(columns):
     return Subproblem(Linearisation(unicycle_problem(10, columns), INPUTS), RADIUS, 1e3)
 
 
+@pytest.mark.slow
 def test_nvrtc_compiles_the_kernel_for_every_architecture_without_a_warning(cupy):
     nvrtc = cupy.cuda.nvrtc
     architectures = nvrtc.getSupportedArchs()
@@ -214,6 +215,7 @@ def test_cold_and_warm_iterates_match_the_cpu(backend, name, columns):
         assert_same(got, expected, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVERS)
 def test_the_device_reaches_the_optimum_of_the_papers_subproblem(backend, name):
     problem = subproblem(2)
@@ -225,6 +227,7 @@ def test_the_device_reaches_the_optimum_of_the_papers_subproblem(backend, name):
     assert step.objective == pytest.approx(reference, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_whole_solve_matches_the_cpu(backend, name):
     got, expected = (

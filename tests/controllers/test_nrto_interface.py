@@ -158,6 +158,7 @@ def test_files_of_format_1_open():
     assert_allclose(ellipsoid.factor, unicycle_problem(10, 2).uncertainty.factor)
 
 
+@pytest.mark.slow
 def test_reproduce_prints_the_table_and_draws_the_figures(tmp_path, capsys):
     assert main(["reproduce", "nrto", "--quick", "--out", str(tmp_path)]) == 0
     assert "other hardware" in capsys.readouterr().out

@@ -36,6 +36,7 @@ def test_each_inner_solver_agrees_with_the_papers_equations(solver, columns, rad
     assert (step.length == pytest.approx(radius, abs=1e-3)) == (radius < 1)
 
 
+@pytest.mark.slow
 def test_a_working_set_that_starts_wrong_grows_to_the_whole_problems_answer():
     problem = arm_problem(horizon=8)
     inputs = nrto.solve(problem, "nominal").inputs

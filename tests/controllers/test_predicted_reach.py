@@ -64,12 +64,14 @@ def test_naive_violates_where_it_does_not():
     assert all(drive(env, agent, seed)[:2] == (True, 0) for seed in seeds[:3])
 
 
+@pytest.mark.slow
 def test_it_arrives_behind_the_shield_and_on_the_ball():
     assert drive(*pair("gatekeeper"), 0)[:2] == (True, 0)
     with pytest.warns(UncertifiedWarning, match="contradict"):
         assert drive(*pair(scenario="contact"), 0)[:2] == (True, 0)
 
 
+@pytest.mark.slow
 def test_edges_on_steep_ground_are_right_and_wrong_without_the_errors():
     env, generator = shieldgym.make(NAME, identify=False), np.random.default_rng(0)
     plant, found, wrong_without = env.unwrapped.plant, set(), 0
@@ -91,6 +93,7 @@ def test_edges_on_steep_ground_are_right_and_wrong_without_the_errors():
     assert wrong_without > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scenario", "place"), [("paper", 7.5), ("default", 0.5)])
 def test_the_verdicts_are_those_of_linprog(scenario, place):
     env = shieldgym.make(NAME, identify=False, scenario=scenario)
@@ -226,6 +229,7 @@ def test_bad_options_are_refused(options, message):
         pair(options=options)
 
 
+@pytest.mark.slow
 def test_reproduce_reaches_the_target_and_draws_both_figures(tmp_path):
     text = shieldgym.reproduce("predicted-reach", tmp_path, quick=True, progress=False)
     (row,) = csv.DictReader((tmp_path / "table.csv").read_text().splitlines())

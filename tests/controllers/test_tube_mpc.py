@@ -12,6 +12,7 @@ from tests.support import DRAG_ENVIRONMENTS, audit_substeps, fly
 ROOM = "DragQuadrotor-v0"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DRAG_ENVIRONMENTS)
 @pytest.mark.parametrize("scenario", ["default", "paper"])
 def test_it_arrives_safely_and_the_shield_leaves_it_alone(name, scenario):
@@ -59,6 +60,7 @@ def test_after_a_bad_solve_the_last_plan_runs_to_a_hover(answer, monkeypatch):
     assert agent.failed_plans == agent.plans - 4
 
 
+@pytest.mark.slow
 def test_it_flies_a_batch_through_autoresets():
     envs = shieldgym.make_vec(ROOM, 2, "gatekeeper")
     agent, arrivals = shieldgym.make_agent("tube-mpc", envs), np.zeros(2)

@@ -30,6 +30,7 @@ def put(env, position, velocity=(0, 0), action=(0, 0)):
     return {**parts, **info, "terminated": terminated}
 
 
+@pytest.mark.slow
 def test_the_force_is_limited_to_the_unit_disc():
     env = exact()
     assert_allclose(put(env, (0, 0), action=(1, 1))["velocity"], [0.05 / 2**0.5] * 2)
@@ -87,6 +88,7 @@ def test_nothing_hidden_shows_in_observations_rewards_or_the_problem(disturbance
     assert (first[0] != second[0]).any()
 
 
+@pytest.mark.slow
 def test_the_ground_map_holds_only_patches_that_a_footprint_has_covered_whole():
     env = shieldgym.make(NAME, scenario={"known_clear": True}, disturbance="adversarial")
     env.reset(seed=0)
@@ -108,6 +110,7 @@ def test_the_ground_map_holds_only_patches_that_a_footprint_has_covered_whole():
     assert 0.04 < coarse.mean() < 0.5
 
 
+@pytest.mark.slow
 def test_the_observation_suffices_and_the_margin_is_mujocos():
     env, total, touched = shieldgym.make(NAME, scenario={"random_obstacles": 12}), np.zeros(4), 0
     for step, info in enumerate(fly(env, shieldgym.make_agent("naive", env), seed=1)):
@@ -126,6 +129,7 @@ def test_a_function_can_push_the_robot():
     assert_allclose(play(env, np.zeros((10, 2)))[-1][0][2:4], [0.1, 0])
 
 
+@pytest.mark.slow
 def test_a_batch_reports_events_and_watches_its_model_without_parameters():
     scenario = {"objects": [[0.5, 0], [3, 3], [-3, 3]]}
     envs = shieldgym.make_vec(

@@ -14,6 +14,7 @@ UNICYCLE, QUADCOPTER = "Unicycle-v0", "Quadcopter-v0"
 every_environment = pytest.mark.parametrize("name", [UNICYCLE, QUADCOPTER])
 
 
+@pytest.mark.slow
 @every_environment
 def test_mujoco_stays_within_the_stated_error_of_the_model_all_over_the_envelope(name):
     count, generator = 4000, np.random.default_rng(0)
@@ -81,6 +82,7 @@ def test_margins_agree_with_mujoco_at_every_substep(name, count):
     assert env.unwrapped.problem.obstacles.shape[1] == count
 
 
+@pytest.mark.slow
 @every_environment
 @pytest.mark.parametrize("agent_name", ["random", "reckless", "naive"])
 def test_behind_the_shield_any_agent_arrives_without_a_violation(name, agent_name):
@@ -150,6 +152,7 @@ def test_the_share_that_runs_is_the_largest_certified(name):
     assert partial > 5
 
 
+@pytest.mark.slow
 @every_environment
 def test_the_planning_agents_rank_as_they_should(name):
     agents = ["nrto-le", "nrto", "nominal-trajopt"]
@@ -199,6 +202,7 @@ def test_past_the_plans_end_nothing_is_certified():
     assert_equal((info["certified"], info["executed_action"]), (False, [0, 0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "message"),
     [

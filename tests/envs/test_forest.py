@@ -25,6 +25,7 @@ def part(env, observation, name):
     return observation[env.unwrapped.observation_layout[name]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("drag", [0.1, 0.3])
 def test_drag_keeps_the_vehicle_below_its_command(drag):
     env = calm(drag=drag)

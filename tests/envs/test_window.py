@@ -58,6 +58,7 @@ def on_screen(picture):
     return np.abs(np.array(ImageGrab.grab().convert("RGB"), int) - picture).max() <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shield", "batch"), [("none", None), ("gatekeeper", None), ("gatekeeper", 2)]
 )
@@ -74,6 +75,7 @@ def test_the_window_shows_each_step_unasked(screen, shield, batch):
     assert eventually(lambda: on_screen(0))
 
 
+@pytest.mark.slow
 def test_the_mouse_moves_the_camera_and_the_episode_outlives_the_window(screen):
     env = started("human")
     base = env.unwrapped
@@ -88,6 +90,7 @@ def test_the_mouse_moves_the_camera_and_the_episode_outlives_the_window(screen):
     assert on_screen(0)
 
 
+@pytest.mark.slow
 def test_the_checker_opens_a_window_where_there_is_a_display(screen):
     base = shieldgym.make(ROOM).unwrapped
     assert "human" in base.metadata["render_modes"]

@@ -49,6 +49,7 @@ def test_a_module_in_the_working_directory_gives_an_agent(tmp_path, monkeypatch)
             returns([name])
 
 
+@pytest.mark.slow
 def test_a_policy_whose_spaces_do_not_fit_is_refused_by_name(trained, tmp_path):
     with pytest.raises(InputError, match=rf"mine has observations of size 24.*trained on {ROOM}"):
         returns({"mine": trained}, "Terrain-v0")
@@ -69,6 +70,7 @@ def test_a_missing_or_damaged_archive_is_named(content, tmp_path):
         returns([tmp_path / "bad.zip"])
 
 
+@pytest.mark.slow
 def test_the_shipped_policy_is_compared_without_torch():
     code = f"""
 import sys

@@ -24,6 +24,7 @@ def saved(tmp_path_factory, trained):
     return folder, compare({"<b>$ppo_$": trained, "naive": "naive"}, seed=5, out=folder)
 
 
+@pytest.mark.slow
 def test_rows_match_a_plain_loop(saved):
     for episode in saved[1].episodes[4:]:
         env = shieldgym.make(ROOM, episode.shield)
@@ -76,6 +77,7 @@ def test_results_and_policies_of_format_1_open():
     assert_allclose(policy.predict(expected["observation"])[0], expected["action"], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_results_are_not_overwritten_unless_asked(saved):
     before = (saved[0] / "episodes.csv").read_bytes()
     with pytest.raises(InputError, match="--overwrite"):

@@ -30,6 +30,7 @@ def gif_seconds(path):
         return sum(frame.info["duration"] for frame in ImageSequence.Iterator(gif)) / 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shield", ["none", "gatekeeper"])
 def test_a_clip_is_of_the_episodes_that_compare_runs(shield, tmp_path):
     settings = {"episodes": 2, "seed": 3, "max_episode_steps": 60}
@@ -59,6 +60,7 @@ def test_an_agent_that_draws_from_numpy_is_filmed_as_it_is_compared(tmp_path):
     assert filmed.throws == compared.throws[-4:]
 
 
+@pytest.mark.slow
 def test_the_command_writes_what_the_environment_draws_in_real_time(tmp_path, capsys):
     out = tmp_path / "new folder" / "-clip é.MP4"
     flags = "--max-episode-steps 6 --seed 2 --size 320 240 --no-panel --orbit 20"

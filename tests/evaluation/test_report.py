@@ -54,6 +54,7 @@ def saved(tmp_path_factory):
     return folder, compare(agents, episodes=1, sweep=[2], max_episode_steps=130, out=folder)
 
 
+@pytest.mark.slow
 def test_the_report_is_one_file_with_every_figure_and_names_as_text(saved):
     page = Page((saved[0] / "report.html").read_text(encoding="utf-8"))
     links = [one[key] for _, one in page.tags for key in ("src", "href") if key in one]

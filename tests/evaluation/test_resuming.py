@@ -34,6 +34,7 @@ def finished(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_episodes(tmp_path):
     out = tmp_path / "out"
     program = (
@@ -77,6 +78,7 @@ def test_a_folder_with_other_settings_is_left_alone(finished, change, message):
     assert contents(finished) == before
 
 
+@pytest.mark.slow
 def test_a_run_is_extended_or_replaced_on_request(finished, tmp_path):
     shutil.copytree(finished, tmp_path, dirs_exist_ok=True)
     first = shieldgym.load_results(tmp_path).episodes
@@ -107,6 +109,7 @@ def test_two_runs_cannot_share_a_folder(tmp_path):
         compare("naive", out=tmp_path, overwrite=True)
 
 
+@pytest.mark.slow
 def test_an_error_fails_its_episode_and_no_other(tmp_path):
     class Flaky(Dice):
         def set_random_seed(self, seed):
@@ -136,6 +139,7 @@ def test_an_error_fails_its_episode_and_no_other(tmp_path):
     assert mended.episodes[::3] == results.episodes[::3]
 
 
+@pytest.mark.slow
 def test_an_agent_that_always_fails_still_gets_a_report(tmp_path):
     with pytest.warns(FailedEpisodeWarning):
         results = compare({"text": Constant("up")}, episodes=1, sweep=[2], out=tmp_path)

@@ -94,6 +94,7 @@ def test_a_checkpoint_restores_everything_that_was_learned(algo, tmp_path):
     assert str(second.state()) == str(first.state())
 
 
+@pytest.mark.slow
 def test_a_killed_run_goes_on_from_its_checkpoint(tmp_path):
     code = f"""
 import os, shieldgym
@@ -114,6 +115,7 @@ shieldgym.train({ROOM!r}, steps=3072, num_envs=16, tuning={SMALL}, out={str(tmp_
     assert after["curve"]["steps"][: len(before["curve"]["steps"])] == before["curve"]["steps"]
 
 
+@pytest.mark.slow
 def test_a_folder_is_extended_only_by_the_same_run(tmp_path):
     train(out=tmp_path)
     saved = (tmp_path / "policy.npz").read_bytes()

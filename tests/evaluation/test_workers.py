@@ -13,6 +13,7 @@ from tests.support.cluster import dask_cluster
 from tests.support.comparisons import ROOM, SHORT, Dice, Mortal, compare, untimed
 
 
+@pytest.mark.slow
 def test_two_jobs_give_the_episodes_of_one(trained):
     def push(time, state):
         return [0.05, 0.0, 0.0]
@@ -29,6 +30,7 @@ def test_two_jobs_give_the_episodes_of_one(trained):
     assert (untimed(two), two.traces) == (untimed(one), one.traces)
 
 
+@pytest.mark.slow
 def test_an_episode_that_kills_its_process_fails_alone(tmp_path):
     keywords = {"shields": "gatekeeper", "episodes": 12, **SHORT}
     with pytest.warns(FailedEpisodeWarning, match="1 of 12.*seed 5, in process: it died"):
@@ -50,6 +52,7 @@ def scheduler(tmp_path):
         yield started
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_episodes_of_one_job(scheduler, tmp_path):
     address, (_, *workers) = scheduler
     keywords = {"episodes": 12, **SHORT}
@@ -62,6 +65,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_episodes_of_one_job(scheduler, 
     assert (untimed(found), found.traces) == (untimed(expected), expected.traces)
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_is_not_there_is_named(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.5)
     with socket.socket() as silent:  # bound, so that the port is ours, and not listening

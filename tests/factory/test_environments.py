@@ -35,6 +35,7 @@ def test_without_a_shield_it_is_the_users_environment_to_the_last_bit(name, make
     assert_equal(runs[1:], [runs[0]] * 2)
 
 
+@pytest.mark.slow
 def test_one_gatekeeper_covers_all_copies_and_keeps_their_true_states_on_the_track():
     def furthest(shield):
         envs = shieldgym.make_vec("Sled-v0", 8, shield)
@@ -105,6 +106,7 @@ def test_a_described_one_runs_every_shield_in_two_jobs_and_its_states_are_plotte
     assert_allclose(np.array(states["values"])[:, 0], Sled().reset(seed=0)[0], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_ppo_learns_discrete_actions_from_dictionary_observations_behind_a_filter(tmp_path):
     policy = shieldgym.train("Ledge-v0", shield=Railing, steps=2048, out=tmp_path, **SMALL)
     record = policy.training
@@ -115,6 +117,7 @@ def test_ppo_learns_discrete_actions_from_dictionary_observations_behind_a_filte
     assert shieldgym.train("Ledge-v0", steps=256, **SMALL).training["violations"] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", ["ppo", "sac"])
 def test_a_policy_acts_in_the_environments_units_and_resumes(algo, tmp_path):
     first = shieldgym.train("Sled-v0", algo, steps=256, out=tmp_path, **SMALL).training
@@ -197,6 +200,7 @@ def test_the_command_line_imports_a_module_of_the_working_directory(tmp_path, mo
     assert "The shield my_lab:Railing has no proof" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_run_does_not_resume_on_another_system_or_environment(sled_system, tmp_path):
     def run():
         return shieldgym.compare("Sled-v0", "random", "none", out=tmp_path, **QUIET)

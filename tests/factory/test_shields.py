@@ -171,6 +171,7 @@ class Global(shieldgym.SafetyFilter):
         return actions.clip(-LIMIT, LIMIT)
 
 
+@pytest.mark.slow
 def test_a_run_resumes_only_with_the_same_filter_options_and_wrappers(tmp_path, monkeypatch):
     def run(shield=Global, outside=(Doubled,)):
         return shieldgym.compare(

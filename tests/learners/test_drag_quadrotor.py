@@ -80,6 +80,7 @@ def test_what_is_stored_does_not_grow_with_the_episode():
     assert len(pickle.dumps([env.env.estimator, env.shield])) == before
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 10**6), cuts=st.integers(1, 60))
 def test_cutting_agrees_with_a_linear_programme(seed, cuts):
     angles = np.random.default_rng(seed).uniform(0, 2 * np.pi, cuts)

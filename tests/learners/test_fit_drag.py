@@ -138,6 +138,7 @@ def test_the_score_comes_from_rows_that_the_fit_never_saw(tmp_path):
     assert clean.scores["x_after"] == pytest.approx(0.03 / np.sqrt(3), rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_log_of_mujoco_bounds_its_drag_and_makes_a_shielded_scenario(tmp_path):
     name = "DragQuadrotor-v0"
     env = shieldgym.make(name, shield="gatekeeper", scenario={"drag": 0.3})

@@ -51,6 +51,7 @@ def test_each_kind_of_log_gives_one_exact_sample_a_command(log, command_frame, r
     np.testing.assert_allclose(outputs, true_residual(inputs), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_commands_give_a_saved_model_of_the_true_lags(tmp_path):
     path = write(tmp_path / "log.csv", commanded())
     fit = fit_residual(path, tmp_path / "lags.npz", command_frame="heading", points=8)

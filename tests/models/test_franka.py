@@ -46,6 +46,7 @@ def test_the_flange_and_the_gravity_torques_match_the_check_values():
         assert_allclose(flange, [0.25917, 0.31426, 0.67538], atol=5e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("payload", [0.0, 1.3])
 def test_the_shields_model_matches_mujocos_at_random_states(payload):
     (problem, model, data), generator = scene(payload), np.random.default_rng(0)
@@ -63,6 +64,7 @@ def test_the_shields_model_matches_mujocos_at_random_states(payload):
         assert_allclose(here.away[0], (nudged.clearances - here.clearances) / 1e-7, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("payload", [0.0, 0.6, 2.0])
 def test_the_stored_bounds_hold_for_mujocos_arm_and_are_not_loose(payload):
     (problem, model, data), generator = scene(payload), np.random.default_rng(1)
@@ -131,6 +133,7 @@ def test_friction_is_bounded_and_opposes_a_sliding_joint_in_full():
     assert sliding > 2000
 
 
+@pytest.mark.slow
 def test_the_friction_solver_keeps_well_within_its_allowance_when_warm_started():
     (problem, model, data), generator, excess = scene(0.3), np.random.default_rng(0), 0.0
     data.qpos, net = CHECK, np.zeros(7)

@@ -81,6 +81,7 @@ def test_casadi_has_the_same_mean_and_its_gradient(fitted):
     )
 
 
+@pytest.mark.slow
 def test_a_saved_model_loads_and_runs_without_torch(fitted, tmp_path):
     ResidualModel((fitted, fitted), "velocity", "heading", 0.1).save(tmp_path / "model.npz")
     program = f"""

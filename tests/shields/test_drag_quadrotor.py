@@ -30,6 +30,7 @@ def assert_safe(env, info):
     assert max(tube_use(env, env.shield.committed[0])) <= 1
 
 
+@pytest.mark.slow
 @every_environment
 @pytest.mark.parametrize("agent_name", ["random", "naive", "reckless"])
 @pytest.mark.parametrize("disturbance", ["random", "adversarial"])
@@ -52,6 +53,7 @@ def either(*values):
     return st.sampled_from(values)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     seed=st.integers(0, 10**6),

@@ -41,6 +41,7 @@ def test_the_model_predicts_mujocos_next_state(name, scenario):
         assert_allclose(step(before, ran, context).full().T, after, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_barrier_action_solves_the_stated_program():
     env = shieldgym.make("DragQuadrotor-v0", "cbf", scenario=known_drag(0.4, base="paper"), **EXACT)
     problem, shield, rate, braking = env.unwrapped.problem, env.shield, 10.0, 0.7 * 6

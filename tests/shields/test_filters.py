@@ -28,6 +28,7 @@ TOO_FAST = {"start": [0.45, 3, 1.5], "start_velocity": [-2.4, 0.6, 0], "random_o
 each_filter = pytest.mark.parametrize("shield", registry.FILTERS)
 
 
+@pytest.mark.slow
 @each_filter
 @pytest.mark.parametrize("name", FILTERED)
 def test_a_reckless_agent_rides_the_boundary_without_a_violation(name, shield):
@@ -61,6 +62,7 @@ def test_the_margins_cover_the_prior_among_many_obstacles(shield, drag):
     assert outcome("none")[0] > 0
 
 
+@pytest.mark.slow
 @each_filter
 def test_the_collector_stops_before_an_obstacle_that_it_has_not_seen(shield):
     def drive(shield, obstacles):
@@ -146,6 +148,7 @@ def test_a_copy_goes_on_as_the_original_does(shield):
     assert_equal(runs[1:], [runs[0]] * 2)
 
 
+@pytest.mark.slow
 @each_filter
 @pytest.mark.parametrize("name", FILTERED)
 def test_every_agent_runs_behind_it_with_the_truth_out_of_reach(name, shield):
@@ -197,6 +200,7 @@ def test_a_margin_keeps_the_robot_further_away(shield):
     assert 0.1 <= min(info["margin"] for info in infos) < 0.13
 
 
+@pytest.mark.slow
 def test_a_comparison_runs_them_only_when_asked_and_calls_them_unproven(tmp_path):
     keywords = {"episodes": 1, "max_episode_steps": 30, "progress": False}
     results = shieldgym.compare(ROOM, "reckless", registry.FILTERS, out=tmp_path, **keywords)
@@ -226,6 +230,7 @@ def capture_point(x):
     return [0.8 - point, 0.8 + point]
 
 
+@pytest.mark.slow
 def test_the_inverted_pendulum_stays_up_under_random_actions():
     example = Path(__file__).parents[2] / "examples" / "shield_your_own_env.py"
     system = runpy.run_path(str(example))["SYSTEM"]

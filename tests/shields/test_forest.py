@@ -23,6 +23,7 @@ def test_mujocos_geometry_finds_no_violation_at_any_substep():
         assert least(None, seed) < 0 < least("gatekeeper", seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("drag", [0.1, 0.3])
 @pytest.mark.parametrize("disturbance", ["random", "adversarial"])
 def test_violent_commands_stay_in_their_tubes_at_the_edge_of_the_calibration(drag, disturbance):
@@ -118,6 +119,7 @@ def test_a_vehicle_that_is_stopped_at_a_surface_can_leave():
     assert [env.step([0, 0, 0.3, 0])[4]["margin"] for _ in range(20)][-1] > pressed + 0.4
 
 
+@pytest.mark.slow
 def test_gp_nmpc_is_seldom_overridden():
     env = shieldgym.make(NAME, "gatekeeper", scenario="short")
     infos = list(fly(env, shieldgym.make_agent("gp-nmpc", env), seed=0))

@@ -116,6 +116,7 @@ def test_a_disturbance_past_its_bound_leaves_the_tube():
     assert share_of_the_tube_used(payload=0.3, scale=10).max() > 1
 
 
+@pytest.mark.slow
 def test_behind_the_gatekeeper_naive_reaches_clear_goals_almost_as_fast():
     runs = shieldgym.compare(NAME, "naive", ["none", "gatekeeper"], episodes=12, progress=False)
     pairs = zip(runs.episodes[:12], runs.episodes[12:], strict=True)
@@ -165,6 +166,7 @@ def test_the_papers_model_follows_its_equations_and_its_clamps_hide_nothing():
     assert (len(costs), costs[0], costs[-1], angles[6]) == (30, 0, 1, dynamics.HIGHEST[6])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", ["default", "paper"])
 def test_the_planning_agents_rank_as_they_should(scenario):
     agents = ["nrto-le", "nrto", "nominal-trajopt"]

@@ -57,6 +57,7 @@ def test_it_decides_as_the_wrapper_does():
         assert decision.intervened == info["intervened"]
 
 
+@pytest.mark.slow
 def test_certifies_says_which_resets_succeed_and_leaves_the_episode_alone():
     shield, states = (
         shieldgym.make_shield(PENDULUM),

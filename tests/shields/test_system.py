@@ -80,6 +80,7 @@ def support(packed, directions):
     return np.sqrt(np.einsum("di,nij,dj->nd", directions, shapes, directions).clip(0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 6, 7, 8, 9, 10, 11, 12])
 def test_every_sampled_trajectory_of_a_random_system_is_inside_the_computed_sets(seed):
     """Actions are held for 25 steps. Then nothing new is certified, so each backup runs on."""
@@ -170,6 +171,7 @@ def test_a_terminal_set_that_no_tube_could_enter_is_refused():
         GatekeeperShield(random_system(5).describe())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Unicycle-v0", "Quadcopter-v0"])
 def test_naive_reaches_a_goal_with_a_clear_path_behind_the_gatekeeper(name):
     results = shieldgym.compare(

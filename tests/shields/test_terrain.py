@@ -44,6 +44,7 @@ def test_the_shield_keeps_off_ground_that_cannot_be_held(disturbance):
     assert least < 0
 
 
+@pytest.mark.slow
 def test_mujocos_geometry_finds_no_violation_at_any_substep():
     def least(shield, seed):
         env = shieldgym.make(NAME, shield, disturbance="adversarial")

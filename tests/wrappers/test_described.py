@@ -40,6 +40,7 @@ def episode(env, seed, policy=None, options=None):
         yield info
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", [None, lambda observation: np.array([3.0])])
 def test_the_pole_stays_up_and_the_cart_on_its_rail(policy):
     env = cart()
@@ -87,6 +88,7 @@ def test_a_parameter_outside_its_range_withdraws_the_certificate(identify):
     assert not any(info["certified"] for info in infos[5:])
 
 
+@pytest.mark.slow
 def test_a_backup_of_ones_own_is_the_one_that_runs():
     def gentle(x):
         return ca.fmin(ca.fmax(-12 * x[0] - 3 * x[1], -1.2), 1.2)
@@ -123,6 +125,7 @@ def test_a_start_that_is_lost_is_refused_by_the_constraint_at_stake():
         swing().reset(seed=0)
 
 
+@pytest.mark.slow
 def test_the_model_check_finds_a_wrong_model_and_suggests_bounds_that_hold():
     def check(system):
         return shieldgym.check_model(
@@ -146,6 +149,7 @@ def test_the_model_check_finds_a_wrong_model_and_suggests_bounds_that_hold():
     ).holds
 
 
+@pytest.mark.slow
 def test_the_model_check_sees_a_jump_over_a_limit_and_excuses_a_stop_beyond_one():
     class Jumpy(gym.Wrapper):
         def step(self, action):
