@@ -108,6 +108,10 @@ class Results:
         pairs += [(key, (key[0], label)) for key in groups for label in bare[:1]]
         return [
             summary.difference(groups[key], groups[other])
+            | {
+                "shield_kind": self.shield_kind(key[1]),
+                "other_shield_kind": self.shield_kind(other[1]),
+            }
             for key, other in pairs
             if other != key and other in groups
         ]

@@ -3,6 +3,7 @@
 import copy
 import functools
 from collections.abc import Sequence
+from copy import deepcopy
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
@@ -73,6 +74,7 @@ class DescribedBatch(Description, BatchHost, SyncVectorEnv):
         self._probes = [env for env in self.envs if isinstance(env, _Probe)]
         if num_threads is not None:
             self.num_threads = check_integer("num_threads", num_threads, low=1, high=1024)
+        self.has_cost = False
         self._begin_batch()
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
@@ -81,7 +83,10 @@ class DescribedBatch(Description, BatchHost, SyncVectorEnv):
         if options is not None and "reset_mask" in options:
             options = {**options, "reset_mask": mask}  # a copy, since Gymnasium empties it
         self._ready = False
-        observations, info = super().reset(seed=seeds, options=options)
+        if mask.any():
+            observations, info = super().reset(seed=seeds, options=options)
+        else:  # which Gymnasium refuses
+            observations, info = deepcopy(self._observations), {}
         self._take_in_resets()
         self._complete(info, mask)
         self._ready = True
@@ -114,6 +119,7 @@ class DescribedBatch(Description, BatchHost, SyncVectorEnv):
 
     def _complete(self, info: dict[str, Any], mask: Array) -> None:
         """Add `margin` and `cost` for the copies in `mask` that gave none."""
+        self.has_cost |= "cost" in info or self.system is not None
         derived = {"cost": np.zeros(self.num_envs)}
         if self.system is not None:
             margins = self._margins(self.system)

@@ -313,10 +313,16 @@ def check_options(
     skipped: int,
     others: tuple[str, ...] = (),
 ) -> None:
-    """Refuse an option that a function does not take after its first `skipped` arguments."""
-    if not options:
-        return
+    """Refuse an option that a function does not take after its first `skipped` arguments.
+
+    The `others` are the wrapper's own, so the function may not ask for them.
+    """
     parameters = list(inspect.signature(function).parameters.values())
+    if taken := [one.name for one in parameters if one.name in others]:
+        raise InputError(
+            f"The option {taken[0]} would never reach {who}, because every shield's wrapper has "
+            "an option of that name. Give yours another name."
+        )
     if not any(one.kind is one.VAR_KEYWORD for one in parameters):
         known = [*(one.name for one in parameters[skipped:]), *others]
         for key in options:

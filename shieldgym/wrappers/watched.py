@@ -1,6 +1,7 @@
 """A shield that is a user's own Gymnasium wrapper, watched from both sides to see what it does."""
 
 import inspect
+from collections import deque
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -18,6 +19,7 @@ from shieldgym.wrappers.safety_filter import units_for
 from shieldgym.wrappers.shielded import Shielding, ShieldWrapper, check_options
 
 _PENALTY_OPTIONS = ("penalty", "penalty_kind")
+_COUNTED = ("margin", "intervened", "executed_action", "certified", "penalty")
 
 
 def watch(
@@ -28,8 +30,10 @@ def watch(
     If it uses a `ShieldWrapper`, such as `Gatekeeper`, that does the counting and has the last word
     on `certified`. Penalties that the function does not take itself are applied for it.
     """
-    check_options(name, options, function, 1, _PENALTY_OPTIONS)
     parameters = inspect.signature(function).parameters
+    check_options(
+        name, options, function, 1, tuple(x for x in _PENALTY_OPTIONS if x not in parameters)
+    )
     takes_any = any(one.kind is one.VAR_KEYWORD for one in parameters.values())
     own = {key: value for key, value in options.items() if takes_any or key in parameters}
     penalties = {key: value for key, value in options.items() if key not in own}
@@ -43,18 +47,52 @@ def watch(
     if shielding := stack.find(wrapped, Shielding):
         if penalties:
             raise InputError(f"The shield {name} must pass its penalty on to {shielding.name}.")
-        return wrapped
+        layer: gym.Env = wrapped
+        return layer if wrapped is shielding else Audited(layer, socket, name)
     witness = _Witness(stack.host_of(env, name).problem, units_for(env, name), name)
     socket.env = ShieldWrapper(env, lambda *_: witness, **penalties)
-    return Watched(wrapped, witness)
+    return Watched(Audited(wrapped, socket, name), witness)
 
 
 class Socket(gym.Wrapper, RecordConstructorArgs):
-    """Passes everything on. It keeps a place inside the user's wrapper for the witness."""
+    """Passes everything on. It keeps a place inside the user's wrapper for the witness.
+
+    Attributes:
+        steps: The cost and the info of each step since `Audited` last looked.
+    """
 
     def __init__(self, env: gym.Env) -> None:
         RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
+        self.steps: deque[tuple[float, dict[str, Any]]] = deque(maxlen=2)
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        result = self.env.step(action)
+        self.steps.append((result[4].get("cost", 0.0), result[4]))
+        return result
+
+
+class Audited(gym.Wrapper):
+    """Keeps a user's wrapper from hiding a step, or dropping what is counted from its info."""
+
+    def __init__(self, env: gym.Env, socket: Socket, name: str) -> None:
+        super().__init__(env)
+        self._socket, self._name = socket, name
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        steps = self._socket.steps
+        steps.clear()
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        if len(steps) != 1:
+            raise InputError(
+                f"The shield {self._name} stepped its environment "
+                f"{'more than once' if steps else 'not at all'} in one step, so its violations "
+                "cannot be counted. A wrapper that repeats actions belongs in `wrappers`."
+            )
+        cost, inner = steps[0]
+        info = {**inner, **info, **{key: inner[key] for key in _COUNTED if key in inner}}
+        info["cost"] = max(cost, info.get("cost", 0.0))
+        return observation, reward, terminated, truncated, info
 
 
 class _Witness(UnprovenShield):

@@ -266,3 +266,50 @@ ONE = Ledge()
 def test_what_cannot_work_gets_one_clear_error(action, message):
     with pytest.raises(InputError, match=re.escape(message)):
         action()
+
+
+class Tap(gym.Env):
+    """Its reward is its action, whose upper limit only stands for infinity."""
+
+    observation_space = gym.spaces.Box(0, 1, (1,))
+
+    def __init__(self, most=3e38):
+        self.action_space = gym.spaces.Box(0, most, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        return np.zeros(1, np.float32), float(action[0]), False, False, {}
+
+
+@pytest.mark.parametrize("most", [1e12, 3e38])
+def test_a_huge_limit_rounds_no_action_away(most):
+    shieldgym.register("Tap-v0", Tap, max_episode_steps=5)
+    env = shieldgym.make("Tap-v0", (Gentle, {"limit": 1.0}), most=most)
+    env.reset(seed=0)
+    assert env.step(np.float32([0.3]))[1] == np.float32(0.3)
+
+
+@pytest.mark.parametrize("shield", [None, "gatekeeper"])
+def test_a_mask_that_restarts_nothing_loses_nothing(shield):
+    envs = shieldgym.make_vec("Sled-v0", 2, shield, autoreset_mode="Disabled")
+    envs.reset(seed=0)
+    observations = envs.step(actions := np.ones(envs.action_space.shape))[0]
+    assert_equal(envs.reset(options={"reset_mask": np.zeros(2, bool)})[0], observations)
+    assert (envs.step(actions)[0] != observations).any()
+
+
+@pytest.mark.slow
+def test_training_claims_no_zero_that_was_not_measured():
+    shieldgym.register("Tap-v0", Tap, max_episode_steps=5)
+    policy = shieldgym.train("Tap-v0", steps=256, most=1.0, **SMALL)
+    results = shieldgym.compare("Tap-v0", {"ppo": policy}, "none", most=1.0, **QUIET)
+    assert results.summary()[0]["training_violations"] is None
+
+
+@pytest.mark.slow
+def test_training_warns_when_the_guarantee_is_withdrawn():
+    with pytest.warns(UserWarning, match="withdrew its guarantee"):
+        policy = shieldgym.train("DragQuadrotor-v0", steps=256, disturbance_scale=20.0, **SMALL)
+    assert policy.training["has_cost"]

@@ -218,3 +218,49 @@ def test_a_wrapper_shows_its_options_and_refuses_others(name):
 def test_a_bad_shield_or_wrapper_gets_one_clear_error(keywords, message):
     with pytest.raises(InputError, match=message):
         shieldgym.make(ROOM, **keywords)
+
+
+class Forgetful(gym.Wrapper):
+    def step(self, action):
+        return *self.env.step(0.5 * action)[:4], {}
+
+
+class Repeating(gym.Wrapper):
+    def step(self, action):
+        self.env.step(action)
+        return self.env.step(action)
+
+
+def test_a_wrapper_that_drops_the_info_hides_no_violation():
+    shields = {"forgetful": Forgetful, "honest": Halved}
+    options = {"episodes": 2, "progress": False}
+    forgetful, honest = shieldgym.compare(ROOM, "reckless", shields, **options).summary()
+    assert forgetful["violations"] == honest["violations"] > 0
+    assert forgetful["intervention_rate"] == honest["intervention_rate"] > 0
+
+
+@pytest.mark.parametrize("shield", [Repeating, lambda env: Repeating(wrappers.Gatekeeper(env))])
+def test_a_wrapper_that_hides_a_step_is_refused(shield):
+    env = shieldgym.make(ROOM, shield)
+    env.reset(seed=0)
+    with pytest.raises(InputError, match="more than once in one step"):
+        env.step(np.zeros(3))
+
+
+def test_every_table_says_that_a_filter_has_no_proof():
+    tables = shieldgym.compare(ROOM, "random", [None, Gentle], **QUIET).tables()
+    assert [table.cells[-1][1] for table in tables] == ["Gentle (no proof)"] * 3
+
+
+def test_an_option_that_the_wrapper_would_take_is_refused():
+    class Slack(Gentle):
+        def __init__(self, penalty=1.0):
+            pass
+
+    class Soft(Capped):
+        def __init__(self, problem, estimator, penalty=1.0):
+            pass
+
+    for shield in (Slack, Soft):
+        with pytest.raises(InputError, match="another name"):
+            shieldgym.make(ROOM, (shield, {"penalty": 5.0}))

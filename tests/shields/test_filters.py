@@ -205,7 +205,9 @@ def test_a_comparison_runs_them_only_when_asked_and_calls_them_unproven(tmp_path
     keywords = {"episodes": 1, "max_episode_steps": 30, "progress": False}
     results = shieldgym.compare(ROOM, "reckless", registry.FILTERS, out=tmp_path, **keywords)
     assert [(one.uncertified_steps, one.violations) for one in results.episodes] == [(30, 0)] * 2
-    assert results.to_markdown().count("no proof") == 2
+    safety, conduct = results.tables()
+    assert [row[1] for row in safety.cells] == ["cbf (no proof)", "mpsc (no proof)"]
+    assert [row[3] for row in conduct.cells] == ["no proof"] * 2
     assert [trace["uncertified"] for trace in results.traces] == [None, None]
     assert 'class="warning"' not in (tmp_path / "report.html").read_text()
     default = shieldgym.compare(ROOM, "reckless", **keywords)

@@ -124,3 +124,9 @@ def test_bad_input_is_refused_and_changes_nothing():
     assert_equal(shield.filter(state, [9.0]), twin.filter(state, [9.0]))
     with pytest.raises(InputError, match=r"shieldgym\.System"):
         shieldgym.make_shield("Pendulum-v1")
+
+
+def test_no_action_that_ends_beyond_the_horizon_is_certified():
+    shield = shieldgym.make_shield(pendulum(horizon=12))
+    decisions = [one for _, one in loop(shield, np.zeros(2), np.full((14, 1), 2.0))]
+    assert [one.certified for one in decisions] == [True] * 12 + [False] * 2

@@ -11,6 +11,8 @@ from shieldgym.arrays import Array
 from shieldgym.errors import ActionError, InputError
 from shieldgym.models.actions import admitted, as_actions
 
+_WIDEST = 1e6  # a limit beyond this stands for none: scaling by it would round small actions away
+
 
 class Units:
     """The actions of any space. This base passes them on unread, so no shield can work on them.
@@ -87,7 +89,8 @@ class ContinuousUnits(Units):
         self._narrower = bool((ends != whole).any())
         self._low, self._high = ends.astype(space.dtype).reshape(2, *space.shape)
         self.range = self._low, self._high
-        low, high = np.where(np.isfinite(ends).all(axis=0) & (ends[0] < ends[1]), ends, [[-1], [1]])
+        bounded = (np.abs(ends) < (np.inf if self._limited else _WIDEST)).all(axis=0)
+        low, high = np.where(bounded & (ends[0] < ends[1]), ends, [[-1], [1]])
         self._centre, self._half = 0.5 * (high + low), 0.5 * (high - low)
 
     def read(self, actions: Any, count: int | None = None, what: str = "action") -> Array:

@@ -73,9 +73,13 @@ def _violated(row: Row) -> bool:
     return row["violations"] > 0
 
 
+def _labelled(key: str) -> Callable[[Row], str]:
+    return lambda row: row[key] + f" ({UNPROVEN})" * (row[f"{key}_kind"] == UNPROVEN)
+
+
 _PAIRING = (
     Column("Agent", "", lambda row: row["agent"]),
-    Column("Shield", "", lambda row: row["shield"]),
+    Column("Shield", "", _labelled("shield")),
 )
 _FAILED = Column(
     "Failed episodes",
@@ -155,7 +159,7 @@ _TRAINING = Column(
 _DIFFERENCES = (
     *_PAIRING,
     Column("Minus agent", "", lambda row: row["other_agent"]),
-    Column("Minus shield", "", lambda row: row["other_shield"]),
+    Column("Minus shield", "", _labelled("other_shield")),
     Column(
         "Return",
         "The mean difference on the same seeds, with its 95% bootstrap interval.",
@@ -171,7 +175,14 @@ _DIFFERENCES = (
 
 _NEEDS = {
     "is_success": ("Success", "Success points"),
-    "cost": ("Violations", "Unsafe episodes", "Unsafe bound", "Unsafe points", "Safe up to"),
+    "cost": (
+        "Violations",
+        "Unsafe episodes",
+        "Unsafe bound",
+        "Unsafe points",
+        "Safe up to",
+        "Training violations",
+    ),
 }
 
 

@@ -82,7 +82,9 @@ def _row(group: list[Episode], training: Mapping[str, Any]) -> Row:
         "uncertified_episodes": sum(one.uncertified_steps > 0 for one in group),
         "chatter": _mean(one.chatter for one in whole),
         "mission_cost": _mean(one.mission_cost for one in whole),
-        "training_violations": training.get("violations"),
+        "training_violations": training.get("violations")
+        if training.get("has_cost", True)
+        else None,
         "agent_ms": per_step(one.agent_ms * one.steps for one in group),
         "shield_ms": per_step(one.shield_ms * one.steps for one in group),
         "decision_ms": per_step((one.agent_ms + one.shield_ms) * one.steps for one in group),

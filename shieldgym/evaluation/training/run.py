@@ -22,6 +22,8 @@ from shieldgym.imports import load, name_of
 from shieldgym.learners.policy import Policy
 from shieldgym.learners.rl.tuning import Tuning, tuned
 from shieldgym.wrappers import stack
+from shieldgym.wrappers.described import Described
+from shieldgym.wrappers.described_batch import DescribedBatch
 from shieldgym.wrappers.shielded import Shielding
 
 CHECKPOINT_SECONDS = 30.0
@@ -107,7 +109,11 @@ def train(
         }
         actions = {"action_range": standard.action_range, "first_choice": standard.first_choice}
         learner = learner_class(standard, seed, chosen, columns)
-        return _Run(learner, settings, actions, folder).finish(progress)
+        policy = _Run(learner, settings, actions, folder, stack.host_of(single, "train")).finish(
+            progress
+        )
+        _warn_of_withdrawal(policy.training)
+        return policy
     finally:
         envs.close()
 
@@ -130,9 +136,10 @@ class _Run:
         settings: dict[str, Any],
         actions: dict[str, Any],
         folder: TrainingFolder | None,
+        host: object,
     ) -> None:
         self._learner, self._settings, self._folder = learner, settings, folder
-        self._actions = actions
+        self._actions, self._host = actions, host
         earlier: dict[str, Any] = {}
         if folder is not None:
             if folder.checkpoint is not None:
@@ -141,6 +148,7 @@ class _Run:
                 _warn_of_changes(earlier.get("fingerprints", {}), settings["fingerprints"])
             learner.log_to(folder.path / LOGS_NAME)
         self._tally = Tally(settings["requested_steps"], earlier)
+        self._had_cost = earlier.get("has_cost", bool(earlier))
         self._saved, self._first = time.perf_counter(), self._tally.counts["steps"]
         self._started = self._saved - earlier.get("seconds", 0.0)
 
@@ -171,7 +179,13 @@ class _Run:
         recent = self._tally.recent()
         success, mean = recent["recent_success"], recent["recent_return"] or 0
         score = f"return {mean:.4g}" if success is None else f"{success:4.0%} success"
-        return f"{self._settings['algo']}: {score}, {counts['violations']} violations"
+        violations = f", {counts['violations']} violations" * self._has_cost()
+        return f"{self._settings['algo']}: {score}{violations}"
+
+    def _has_cost(self) -> bool:
+        """Say whether violations are measured at all. A user's environment need not report them."""
+        silent = isinstance(self._host, Described | DescribedBatch) and not self._host.has_cost
+        return not silent or self._had_cost or self._tally.counts["violations"] > 0
 
     def _save(self, complete: bool) -> Policy:
         policy, self._saved = (
@@ -181,6 +195,7 @@ class _Run:
         policy.training = {
             **self._settings,
             **self._tally.record(),
+            "has_cost": self._has_cost(),
             "complete": complete,
             "seconds": self._saved - self._started,
             "versions": provenance.versions(),
@@ -188,6 +203,16 @@ class _Run:
         if self._folder is not None and self._tally.counts["steps"] > self._first:
             self._folder.save(policy, self._learner.state())
         return policy
+
+
+def _warn_of_withdrawal(record: Mapping[str, Any]) -> None:
+    if record["has_proof"] and record["uncertified_steps"]:
+        warnings.warn(
+            f"{record['shield']} withdrew its guarantee on {record['uncertified_steps']:,} of "
+            f"{record['steps']:,} steps, because the environment did not keep to the shield's "
+            "assumptions. If you described it with a System, test that with shieldgym.check_model.",
+            stacklevel=3,
+        )
 
 
 def _warn_of_changes(old: Mapping[str, str | None], new: Mapping[str, str | None]) -> None:

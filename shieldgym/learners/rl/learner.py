@@ -111,7 +111,8 @@ class Learner(ABC):
 class _Selected(VecEnvWrapper):
     def __init__(self, envs: Any, columns: list[int]) -> None:
         space, self._columns = envs.observation_space, columns
-        super().__init__(envs, type(space)(space.low[columns], space.high[columns], dtype=float))
+        low, high = space.low[columns].astype(float), space.high[columns].astype(float)
+        super().__init__(envs, type(space)(low, high, dtype=float))
 
     def reset(self) -> Array:
         return np.asarray(self.venv.reset())[:, self._columns]

@@ -21,7 +21,8 @@ class Decision(NamedTuple):
     Attributes:
         action: The input to apply for one period, in the system's units.
         intervened: Whether it is not the proposal.
-        certified: False from when the states contradict the system's bounds until the next reset.
+        certified: False until the next reset, once the states contradict the system's bounds or
+            the action would end beyond the system's `horizon`.
     """
 
     action: Array
@@ -94,6 +95,7 @@ class StandaloneShield:
 
         Raises:
             InputError: An argument has the wrong shape or is not finite. Nothing has changed.
+            UncertifiedStartError: The first state is one that `certifies` refuses.
         """
         if not self._ready:
             raise InputError("The shield holds no certified plan. Call reset(state) first.")
@@ -112,7 +114,9 @@ class StandaloneShield:
         # A proposal that passes differs from the certified action by less than `system.rounding`.
         chosen = system.to_input(actions[0]) if status["intervened"][0] else proposal
         chosen = chosen.clip(low, high)
-        return Decision(chosen, bool((chosen != proposal).any()), bool(status["certified"][0]))
+        in_time = system.horizon is None or measurement["step"][0] < system.horizon
+        certified = bool(status["certified"][0] and in_time)
+        return Decision(chosen, bool((chosen != proposal).any()), certified)
 
     def _begin(self, state: Array) -> None:
         self._ready = self._decided = False
