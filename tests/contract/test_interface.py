@@ -55,6 +55,7 @@ def complaints(env):
     return {str(one.message) for one in caught if "from the unwrapped" not in str(one.message)}
 
 
+@pytest.mark.slow
 @any_pairing
 def test_checkers_pass_when_wrapped(name, shield):
     """A user's environment may draw warnings of its own, such as for its range of actions."""

@@ -81,6 +81,7 @@ def test_the_path_is_drawn_through_the_robot(name, scenario):
     assert_allclose(base.plant.locate(0, base.plant.qpos)[0], expected, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shield", "shown", "absent"),
     [

@@ -35,6 +35,7 @@ def test_saving_and_loading_keeps_the_normalisation_and_the_score(name, shield, 
     assert stored == pytest.approx(model, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ENVIRONMENTS)
 def test_the_shipped_policy_beats_a_zero_action_and_never_violated(name):
     class Still:

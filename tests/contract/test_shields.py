@@ -174,6 +174,7 @@ def test_a_reset_behind_the_shields_back_is_caught(name, shield):
         env.step(env.action_space.sample())
 
 
+@pytest.mark.slow
 def test_reported_returns_never_include_penalties(name, shield):
     def run(**options):
         return shieldgym.compare(
@@ -216,6 +217,7 @@ def test_every_agent_and_shield_runs_with_the_truth_out_of_reach(name, shield):
         assert any(isinstance(item, truth) for item in reachable(real))
 
 
+@pytest.mark.slow
 def test_sb3_evaluates_every_agent_as_compare_does(name, shield):
     for agent_name in registry.ENVIRONMENTS[name].agents:
         env = Monitor(shieldgym.make(name, shield, max_episode_steps=25))

@@ -92,6 +92,7 @@ def test_a_tight_budget_falls_back_to_the_shortest_conservative_candidate():
     assert (commit.chosen, commit.duration) == (None, 2)
 
 
+@pytest.mark.slow
 def test_a_budget_below_the_first_backup_is_refused_with_its_cost():
     cost = first_commit(max_candidates=0)[0].backup_cost
     with pytest.raises(InputError, match=f"below the cost of the first backup, {cost:.2f}"):
@@ -99,6 +100,7 @@ def test_a_budget_below_the_first_backup_is_refused_with_its_cost():
     assert first_commit(budget=cost, max_candidates=0)[0].budget_left == 0
 
 
+@pytest.mark.slow
 def test_a_reset_at_the_same_place_is_a_new_episode_even_if_nobody_says_so():
     env = shieldgym.make(
         ROOM, scenario={"base": "paper", "drag": None, "start_velocity": [2, 0, 0]}

@@ -115,6 +115,7 @@ def test_the_replanner_clears_the_reference_and_leaves_the_present_alone(problem
     assert np.linalg.norm(rows[:, 4:7], axis=1).max() < 1.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [None, MODEL], ids=["nominal", "augmented"])
 def test_every_solver_finds_the_same_plan_and_it_keeps_the_clearance(problem, model, monkeypatch):
     monkeypatch.setattr(local_planner, "_NEAR", 1e-4)

@@ -185,6 +185,7 @@ def test_layouts_can_be_new_each_episode():
     assert len(np.unique(envs.unwrapped.problem.goal, axis=0)) == 300
 
 
+@pytest.mark.slow
 def test_a_failed_plan_is_refused_by_the_shield_and_warned_of_by_the_agent():
     scenario = {"horizon": 10, "random_obstacles": 0}
     with pytest.raises(UncertifiedStartError, match=r"ended as infeasible.*goal\[0\] at step 10"):

@@ -105,6 +105,7 @@ def test_the_drift_is_the_slope_that_is_drawn():
         assert height_by_ray(env, x, y) < plant.ground.at(0, [x, y])[1] - 0.4 * radius
 
 
+@pytest.mark.slow
 def test_the_picture_shows_the_paint_where_it_belongs():
     scenario = {**FLAT, "start": [0, 0], "goal": [8, 8], "craters": [[-3, 2, 1]]}
     env, _ = started(scenario=scenario, render_mode="rgb_array")

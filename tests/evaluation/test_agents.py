@@ -21,6 +21,7 @@ def returns(agents, name=ROOM, **keywords):
     return [one.return_ for one in shieldgym.compare(name, agents, "none", **keywords).episodes]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [PPO, A2C, SAC, TD3])
 def test_an_archive_acts_as_its_model_did_with_the_normalisation_beside_it(algorithm, tmp_path):
     envs = VecNormalize(shieldgym.make_sb3(ROOM, 4))

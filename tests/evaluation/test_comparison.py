@@ -59,6 +59,7 @@ def test_saved_results_open_whole(saved):
     assert shieldgym.load_results(saved[0]) == saved[1]
 
 
+@pytest.mark.slow
 def test_a_run_can_be_repeated_from_its_own_settings():
     first = compare(["random"], scenario="paper", disturbance="adversarial", seed=3)
     keywords = json.loads(json.dumps(first.settings["keywords"]))
@@ -157,6 +158,7 @@ def test_interrupted_training_keeps_its_policy(tmp_path, monkeypatch):
     assert shieldgym.load_policy(tmp_path).training["complete"] is False
 
 
+@pytest.mark.slow
 def test_a_policy_that_observes_the_shield_runs_only_behind_it():
     options = {"observe_state": True}
     policy = shieldgym.train(ROOM, steps=1, shield_options=options, progress=False)

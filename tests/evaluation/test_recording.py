@@ -44,6 +44,7 @@ def test_a_clip_is_of_the_episodes_that_compare_runs(shield, tmp_path):
     assert gif_seconds(clip.path) == pytest.approx(2 * (3 / 20 + 1), abs=0.3)
 
 
+@pytest.mark.slow
 def test_an_agent_that_draws_from_numpy_is_filmed_as_it_is_compared(tmp_path):
     class Dice:
         def __init__(self):
@@ -80,6 +81,7 @@ def test_the_command_writes_what_the_environment_draws_in_real_time(tmp_path, ca
     assert errors[0] < 4 < errors[1]
 
 
+@pytest.mark.slow
 def test_a_saved_policy_that_observes_its_shield_is_filmed(tmp_path):
     size = shieldgym.make(ROOM, "gatekeeper", shield_options={"observe_state": True})
     size = size.observation_space.shape[0]
@@ -91,6 +93,7 @@ def test_a_saved_policy_that_observes_its_shield_is_filmed(tmp_path):
     assert shieldgym.render(ROOM, tmp_path, **settings).interventions > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "error"), [("a.mp4", KeyboardInterrupt), ("a.gif", KeyError)])
 def test_the_frames_before_a_failure_are_kept(name, error, tmp_path):
     class Failing:
@@ -105,6 +108,7 @@ def test_the_frames_before_a_failure_are_kept(name, error, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == [name]
 
 
+@pytest.mark.slow
 def test_a_gif_stops_before_it_fills_the_memory(tmp_path, monkeypatch):
     monkeypatch.setattr(clips, "_GIF_PIXELS", 3 * 160 * 120)
     with pytest.raises(InputError, match="ends after 3 frames"):
@@ -139,6 +143,7 @@ def test_bad_input_is_named_and_spares_the_old_file(keywords, message, tmp_path)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
+@pytest.mark.slow
 def test_only_an_mp4_needs_the_video_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "imageio_ffmpeg", None)
     with pytest.raises(MissingExtraError, match=r"\[video\]"):

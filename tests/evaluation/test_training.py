@@ -34,6 +34,7 @@ def new_learner(algo, **settings):
     return registry.load(registry.ALGORITHMS[algo])(envs, 0, tuning, columns)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", ["ppo", "sac"])
 def test_the_plain_policy_is_the_network_on_its_chosen_inputs(algo, tmp_path):
     learner = new_learner(algo, inputs=("goal_offset", "velocity:2"))
@@ -81,6 +82,7 @@ def test_the_multiplier_rises_with_violations_and_falls_to_zero_without():
     assert prices == pytest.approx([0.1, 0.2, 0.15, 0.1, 0.05, 0, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", ["sac", "ppo-lagrangian"])
 def test_a_checkpoint_restores_everything_that_was_learned(algo, tmp_path):
     first, second = new_learner(algo), new_learner(algo)

@@ -36,6 +36,7 @@ def returns(agents, name="Sled-v0", **keywords):
     ]
 
 
+@pytest.mark.slow
 def test_every_form_of_one_law_gives_the_return_of_a_plain_loop():
     env, expected = Sled(), 0.0
     observation, _ = env.reset(seed=0)

@@ -76,6 +76,7 @@ def test_a_model_in_a_file_equals_the_built_in_one(tmp_path):
         fit_disturbance(path, **own | {"model": own["model"] + "s"})
 
 
+@pytest.mark.slow
 def test_a_flights_disturbance_is_its_drag_and_nrto_plans_against_it(tmp_path):
     log = flight(1500, noise=0)
     fit_disturbance(write(tmp_path / "log.csv", log), tmp_path / "set.npz", hold_out=0)

@@ -62,6 +62,7 @@ def test_commands_give_a_saved_model_of_the_true_lags(tmp_path):
     assert fit.scores["horizontal_removed"] > 0.98
 
 
+@pytest.mark.slow
 def test_scored_inputs_beyond_the_fitted_ones_are_reported(tmp_path):
     log = commanded(41)
     train = write(tmp_path / "a.csv", log)
@@ -72,6 +73,7 @@ def test_scored_inputs_beyond_the_fitted_ones_are_reported(tmp_path):
     assert "25.0% of those samples lie beyond" in fit.report
 
 
+@pytest.mark.slow
 def test_without_commands_the_model_is_the_true_drag(tmp_path):
     train, test = (
         write(tmp_path / "a.csv", flight(step=0.1)),

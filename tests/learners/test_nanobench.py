@@ -24,6 +24,7 @@ pytestmark = [
 ]
 
 
+@pytest.mark.slow
 def test_the_residual_removes_70_percent_on_the_other_flight(train, test):
     scores = fit_residual(train, test=test, where="pz > 0.3").scores
     assert scores["horizontal_before"] == pytest.approx(0.295, abs=0.01)

@@ -72,6 +72,7 @@ def test_the_barrier_action_solves_the_stated_program():
     assert 20 < changed < 70
 
 
+@pytest.mark.slow
 def test_the_predictive_action_solves_the_stated_program():
     """Without drag or obstacles the program is convex, and without uncertainty it has no tube."""
     scenario = known_drag(0.0, random_obstacles=0, start=[9, 3, 1.5], goal=[1, 1, 1])
@@ -119,6 +120,7 @@ def test_relative_degrees_are_found_from_a_discrete_step(method):
     assert braking[2] == pytest.approx(1.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shield", registry.FILTERS)
 def test_the_collector_may_use_its_whole_force_in_any_direction(shield):
     env = shieldgym.make("Collector-v0", shield)

@@ -41,6 +41,7 @@ def test_a_reckless_agent_rides_the_boundary_without_a_violation(name, shield):
     assert least_margin("none") < 0
 
 
+@pytest.mark.slow
 @each_filter
 @pytest.mark.parametrize("drag", [0.0, 0.5])
 def test_the_margins_cover_the_prior_among_many_obstacles(shield, drag):
@@ -122,6 +123,7 @@ def test_when_its_solver_fails_mpsc_follows_its_last_plan_to_rest(monkeypatch):
     assert_allclose(results[-1][0][3:6], 0, atol=0.05)
 
 
+@pytest.mark.slow
 @each_filter
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
 def test_each_of_a_batch_does_what_a_single_one_does(shield, mode):

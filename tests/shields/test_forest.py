@@ -13,6 +13,7 @@ NAME = "Forest-v0"
 POST = {"trees": [[15, 30, 0.5]], "start": [5, 30, 5], "goal": [25, 30, 5]}
 
 
+@pytest.mark.slow
 def test_mujocos_geometry_finds_no_violation_at_any_substep():
     def least(shield, seed):
         env = shieldgym.make(NAME, shield, scenario="short", disturbance="adversarial")

@@ -56,6 +56,7 @@ def test_mujocos_geometry_finds_no_violation_at_any_substep():
         assert least(None, seed) < 0 < least("gatekeeper", seed)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     seed=st.integers(0, 10**6),

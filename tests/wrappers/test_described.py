@@ -109,6 +109,7 @@ def test_a_constraint_can_move_between_episodes():
         assert place - 0.02 < math.sin(max(angles)) <= place
 
 
+@pytest.mark.slow
 def test_the_wrappers_stack_by_hand_pass_gymnasiums_check_and_copy():
     env = Gatekeeper(SetMembership(Described(gym.make("Pendulum-v1"), PENDULUM)))
     assert env.action_space == gym.spaces.Box(-1, 1, (1,), np.float32)
