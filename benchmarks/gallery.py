@@ -1,6 +1,5 @@
 """Draw docs/environments.png: a moment from each environment, behind its shield."""
 
-import itertools
 from pathlib import Path
 
 import tyro
@@ -10,7 +9,6 @@ import shieldgym
 from shieldgym import registry
 from shieldgym.envs.drawing import Drawing
 from shieldgym.envs.viewer.panel import font
-from shieldgym.evaluation.recording import play
 
 WIDTH, HEIGHT, LABEL, GAP, COLUMNS = 392, 280, 30, 6, 4
 # The agent, the shield, the seed, the step, and the camera.
@@ -30,7 +28,9 @@ def tile(name: str) -> Image.Image:
     agent, shield, seed, step, camera = MOMENTS[name]
     with shieldgym.make(name, shield, render_mode="rgb_array") as env:
         env.unwrapped.drawing = Drawing(size=(2 * WIDTH, 2 * HEIGHT), panel=False, **camera)
-        list(itertools.islice(play(env, shieldgym.make_agent(agent, env), seed), step + 1))
+        driver, observation = shieldgym.make_agent(agent, env), env.reset(seed=seed)[0]
+        for _ in range(step):
+            observation = env.step(driver.predict(observation)[0])[0]
         picture = Image.fromarray(env.render()).reduce(2)
     labelled = Image.new("RGB", (WIDTH, HEIGHT + LABEL), (38, 44, 60))
     labelled.paste(picture)
