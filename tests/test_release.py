@@ -95,3 +95,10 @@ def test_a_released_comparison_opens_and_resumes(tmp_path):
     longer = shieldgym.compare("DragQuadrotor-v0", ["naive"], shields, episodes=2, **same)
     assert set(stored.episodes) < set(longer.episodes)
     assert longer.fingerprints["naive"].startswith(stored.fingerprints["naive"])
+
+
+def test_a_stored_shield_of_an_unknown_kind_is_refused(tmp_path):
+    run = shutil.copytree(RELEASE.with_name("results-3"), tmp_path / "run") / "run.json"
+    run.write_text(run.read_text().replace('"no proof"', '"No proof."'))
+    with pytest.raises(shieldgym.errors.InputError, match=r"No proof\."):
+        shieldgym.load_results(run.parent)

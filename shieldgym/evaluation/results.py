@@ -11,7 +11,7 @@ from shieldgym.evaluation.comparison import episode_table
 from shieldgym.evaluation.comparison.episode import Episode
 from shieldgym.evaluation.report import export, tables
 from shieldgym.evaluation.statistics import summary
-from shieldgym.evaluation.statistics.kinds import UNSHIELDED, shield_kind
+from shieldgym.evaluation.statistics.kinds import CERTIFIED, UNPROVEN, UNSHIELDED, shield_kind
 from shieldgym.evaluation.statistics.summary import Row
 from shieldgym.files import (
     PathLike,
@@ -191,6 +191,9 @@ def load_results(folder: PathLike) -> Results:
     settings, running = run["settings"], run.get("rows", 0) is None
     _check_kinds(path, settings, env=str, agents=list, shields=list, episodes=int, keywords=dict)
     _check_optional_kinds(path, run)
+    for label, own in settings.get("own_shields", {}).items():
+        if own["kind"] not in (CERTIFIED, UNPROVEN, UNSHIELDED):
+            raise InputError(f"{path} is damaged: {label} has the unknown kind {own['kind']!r}.")
     results = Results(settings, run["versions"], run["training"])
     results.unreported = run.get("unreported", [])
     if run["format_version"] == 1:
