@@ -191,9 +191,6 @@ def load_results(folder: PathLike) -> Results:
     settings, running = run["settings"], run.get("rows", 0) is None
     _check_kinds(path, settings, env=str, agents=list, shields=list, episodes=int, keywords=dict)
     _check_optional_kinds(path, run)
-    for label, own in settings.get("own_shields", {}).items():
-        if own["kind"] not in (CERTIFIED, UNPROVEN, UNSHIELDED):
-            raise InputError(f"{path} is damaged: {label} has the unknown kind {own['kind']!r}.")
     results = Results(settings, run["versions"], run["training"])
     results.unreported = run.get("unreported", [])
     if run["format_version"] == 1:
@@ -224,8 +221,10 @@ def _check_optional_kinds(path: Path, run: dict[str, Any]) -> None:
     settings = {"own_shields": {}, **run["settings"]}
     _check_kinds(path, {"unreported": [], **run}, unreported=list)
     _check_kinds(path, settings, own_shields=dict)
-    for shield in settings["own_shields"].values():
-        _check_kinds(path, shield if isinstance(shield, dict) else {}, kind=str)
+    for label, own in settings["own_shields"].items():
+        _check_kinds(path, own if isinstance(own, dict) else {}, kind=str)
+        if own["kind"] not in (CERTIFIED, UNPROVEN, UNSHIELDED):
+            raise InputError(f"{path} is damaged: {label} has the unknown kind {own['kind']!r}.")
     usual = {"disturbance_scale": 1.0} if settings.get("own_environment") else {}
     _check_kinds(path, usual | settings["keywords"], disturbance_scale=int | float)
 
