@@ -54,7 +54,7 @@ class Tracker:
     def sense(self, state: Array) -> bool:
         """Take a measured position and velocity, and say whether they fit the plan's tube."""
         self._measurement["position"], self._measurement["velocity"] = state[:3], state[3:]
-        return _fits(self._constants, self._measurement, self._node)
+        return _fits(self._constants, self._obstacles, self._measurement, self._node)
 
     def anchor(self, parameter_set: Array) -> Record:
         """Return a new tube about the last measurement."""
@@ -89,8 +89,8 @@ class Tracker:
 
 
 @kernel
-def _fits(constants: Array, measurement: Array, nodes: Array) -> bool:
-    return tube.contains(constants[0], nodes[0], measurement[0])
+def _fits(constants: Array, obstacles: Array, measurement: Array, nodes: Array) -> bool:
+    return tube.contains(constants[0], obstacles, nodes[0], measurement[0])
 
 
 @kernel

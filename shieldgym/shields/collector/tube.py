@@ -144,7 +144,7 @@ def track(
 
 
 @helper
-def contains(c: Record, node: Record, measurement: Record) -> bool:
+def contains(c: Record, layout: Array, node: Record, measurement: Record) -> bool:
     offset = plane.load(measurement.position) - node.position
     sliding = plane.load(measurement.velocity) - node.velocity + c.lam * offset
     room = c.radius + c.position_error

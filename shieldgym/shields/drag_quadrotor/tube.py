@@ -120,7 +120,7 @@ def track(
 
 
 @helper
-def contains(c: Record, node: Record, measurement: Record) -> bool:
+def contains(c: Record, layout: Array, node: Record, measurement: Record) -> bool:
     offset = vec3.subtract(vec3.load(measurement.position), vec3.load(node.position))
     rate = vec3.subtract(vec3.load(measurement.velocity), vec3.load(node.velocity))
     sliding, radius = fresh_tube(c)

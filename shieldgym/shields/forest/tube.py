@@ -197,7 +197,7 @@ def track(
 
 
 @helper
-def contains(c: Record, node: Record, measurement: Record) -> bool:
+def contains(c: Record, layout: Array, node: Record, measurement: Record) -> bool:
     offset = vec3.subtract(vec3.load(measurement.position), vec3.load(node.position))
     gentle = vec3.norm(_acceleration(measurement)) <= c.acceleration
     return gentle and vec3.norm(offset) <= node.radius

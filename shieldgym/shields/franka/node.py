@@ -185,7 +185,7 @@ def control(c: Record, node: Record, position: Array, velocity: Array, out: Arra
 
 
 @helper
-def contains(c: Record, node: Record, measurement: Record) -> bool:
+def contains(c: Record, layout: Array, node: Record, measurement: Record) -> bool:
     rate_error, inside = speed_error(c, node.tube), True
     for j in range(JOINTS):
         apart = abs(measurement.position[j] - node.position[j]) - c.position_noise

@@ -174,7 +174,7 @@ def _observe(
 ) -> None:
     for i in range(len(statuses)):
         if contradicted[i] or not arm_node.contains(
-            constants[0], tracks[i, 0].node, measurements[i]
+            constants[0], plans[3][i], tracks[i, 0].node, measurements[i]
         ):
             statuses[i].certified = False
         _offer(constants[0], plans, i, tracks[i], measurements[i], statuses[i])

@@ -129,6 +129,7 @@ def compile_search(tube: TubeFunctions) -> Kernels:
     @kernel
     def observe(
         constants: Array,
+        layouts: Array,
         measurements: Array,
         contradicted: Array,
         statuses: Array,
@@ -139,7 +140,7 @@ def compile_search(tube: TubeFunctions) -> Kernels:
             status, measurement = statuses[i], measurements[i]
             if measurement.tick != status.tick or distance(measurement.action, status.action):
                 return True
-            if contradicted[i] or not contains(constants[0], committed[i], measurement):
+            if contradicted[i] or not contains(constants[0], layouts[i], committed[i], measurement):
                 status.certified = False
         return False
 

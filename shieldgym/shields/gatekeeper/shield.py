@@ -118,9 +118,9 @@ class GatekeeperShield(Shield):
         """Withdraw the certificate wherever the step's outcome contradicts its assumptions."""
         if self._watches:
             self._estimator.update(measurements)
-        contradicted = self._estimator.contradicted
+        tube, contradicted = self.tube, self._estimator.contradicted
         if self._kernels.observe(
-            self.tube.constants, measurements, contradicted, self.status, self.committed
+            tube.constants, tube.layouts, measurements, contradicted, self.status, self.committed
         ):
             raise out_of_step("Gatekeeper")
 

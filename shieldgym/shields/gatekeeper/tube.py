@@ -25,14 +25,15 @@ class TubeFunctions(NamedTuple):
             whether it safely enters an invariant set. Unless `thorough`, it stops at a failure.
         track: `(c, node, action, on_backup, measurement, out)` writes the feedback action for a
             step of the nominal action, or of the backup, and moves the node on.
-        contains: `(c, node, measurement)` says whether a measurement fits a node.
+        contains: `(c, layout, node, measurement)` says whether a measurement fits a node, and
+            shows no violation of a constraint that the sensor's error cannot explain.
     """
 
     anchor: Callable[[Record, Array, Record, Record, Record], None]
     follow: Callable[[Record, Array, Record, Array, Array, bool], bool]
     back_up: Callable[[Record, Array, Record, Array, bool], bool]
     track: Callable[[Record, Record, Array, bool, Record, Array], None]
-    contains: Callable[[Record, Record, Record], bool]
+    contains: Callable[[Record, Array, Record, Record], bool]
 
 
 class Tube(Protocol):

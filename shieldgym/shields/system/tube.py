@@ -94,7 +94,7 @@ def track(
 
 
 @helper
-def contains(c: Record, node: Record, measurement: Record) -> bool:
+def contains(c: Record, layout: Array, node: Record, measurement: Record) -> bool:
     inside = c.horizon == 0 or measurement.step <= c.horizon
     for i in range(len(node.position)):
         inside &= abs(measurement.state[i] - node.position[i]) <= node.radii[i] + c.noise[i] + SLACK

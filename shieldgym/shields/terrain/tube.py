@@ -245,7 +245,7 @@ def track(
 
 
 @helper
-def contains(c: Record, node: Record, measurement: Record) -> bool:
+def contains(c: Record, layout: Array, node: Record, measurement: Record) -> bool:
     x, y = measurement.position[0], measurement.position[1]
     if node.holding:
         return max(abs(x - node.hold_point[0]), abs(y - node.hold_point[1])) <= node.hold_size
