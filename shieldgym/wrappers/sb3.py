@@ -6,19 +6,24 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from gymnasium import spaces
+from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import iterate
 
 from shieldgym.arrays import Array
 from shieldgym.envs.core.units import ContinuousUnits
 from shieldgym.errors import InputError, import_extra
 from shieldgym.wrappers import stack
+from shieldgym.wrappers.members import Members
 from shieldgym.wrappers.shielded import Shielding
 
 if TYPE_CHECKING:
+    from stable_baselines3.common.monitor import Monitor
     from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 else:
     _vec_env = import_extra("stable_baselines3.common.vec_env", "rl")
     VecEnv, VecEnvWrapper = _vec_env.VecEnv, _vec_env.VecEnvWrapper
+    Monitor = import_extra("stable_baselines3.common.monitor", "rl").Monitor
 
 
 class SB3VecEnv(VecEnv):
@@ -26,6 +31,7 @@ class SB3VecEnv(VecEnv):
 
     It does the work of `VecMonitor` too: the last info of an episode has its return and length
     under "episode". That return leaves out the shield's penalties, which the rewards include.
+    `get_attr`, `set_attr` and `env_method` address each environment, or raise an `InputError`.
 
     Attributes:
         native: The Gymnasium vector environment.
@@ -39,18 +45,27 @@ class SB3VecEnv(VecEnv):
                 "Stable-Baselines3 needs a vector environment that resets in the same step. Use "
                 'shieldgym.make_sb3, or shieldgym.make_vec(..., autoreset_mode="SameStep").'
             )
-        self.native = envs
+        if name := stack.reformatter(stack.layers(envs)):
+            raise InputError(f"Stable-Baselines3 cannot read what {name} gives. Leave it out.")
+        self.native, self._members = envs, Members(envs)
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
         self.metadata = dict(envs.metadata)
         self._returns = np.zeros(self.num_envs)
         self._lengths = np.zeros(self.num_envs, int)
         self._opened = time.time()
         self._actions: Any = None
-        shielding = stack.find(stack.shielded_stack(envs), Shielding)
-        self._penalised = shielding is not None and shielding.penalty > 0
+        layers = (one for i in range(self.num_envs) for one in self._members.layers(i))
+        self._shieldings = {one for one in layers if isinstance(one, Shielding)}
 
     def reset(self) -> Array:
-        observations, info = self.native.reset(seed=self._seeds)  # type: ignore[arg-type]
+        seeds: Any = self._seeds
+        options = self._options[0]
+        if not all(one is options or data_equivalence(one, options, True) for one in self._options):
+            raise InputError(
+                "The environments reset together, so they take the same options. To give one its "
+                'own, call env_method("reset", options=..., indices=...) after reset().'
+            )
+        observations, info = self.native.reset(seed=seeds, options=options or None)
         self._reset_seeds()
         self._reset_options()
         self._returns[:], self._lengths[:] = 0.0, 0
@@ -86,39 +101,41 @@ class SB3VecEnv(VecEnv):
         return self.native.render() or ()  # type: ignore[return-value]
 
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        """Return an attribute of the batch, once for each environment that is asked about."""
-        value = getattr(self._owner_of(attr_name), attr_name)
-        return [value for _ in self._get_indices(indices)]
+        return [self._members.get(attr_name, i) for i in self._members.ids(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
-        self._check_whole_batch(indices)
-        setattr(self._owner_of(attr_name), attr_name, value)
+        """Set an attribute where it is defined, or refuse if that would change nothing."""
+        self._members.set(attr_name, value, self._members.ids(indices))
 
     def env_method(
         self, method_name: str, *arguments: Any, indices: Any = None, **keywords: Any
     ) -> list[Any]:
-        """Call a method of the batch once, and repeat its result for each environment."""
-        self._check_whole_batch(indices)
-        result = getattr(self._owner_of(method_name), method_name)(*arguments, **keywords)
-        return [result] * self.num_envs
+        ids = self._members.ids(indices)
+        if method_name == "reset":
+            return self._reset_some(ids, *arguments, **keywords)
+        return self._members.call(method_name, ids, *arguments, **keywords)
 
     def env_is_wrapped(self, wrapper_class: type, indices: Any = None) -> list[bool]:
-        wrapped = wrapper_class.__name__ == "Monitor" or any(
-            isinstance(layer, wrapper_class) for layer in stack.layers(self.native)
-        )
-        return [wrapped for _ in self._get_indices(indices)]
+        members, monitored = self._members, wrapper_class is Monitor
+        return [monitored or members.is_wrapped(wrapper_class, i) for i in members.ids(indices)]
+
+    def _reset_some(
+        self, ids: list[int], seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> list[tuple[Any, dict[str, Any]]]:
+        mask = np.isin(np.arange(self.num_envs), ids)
+        if not mask.all():
+            options = {**(options or {}), "reset_mask": mask}
+        seeds: Any = [seed] * self.num_envs
+        observations, info = self.native.reset(seed=seeds, options=options)
+        self._returns[ids], self._lengths[ids] = 0.0, 0
+        rows = list(iterate(self.native.observation_space, observations))
+        infos = _rows(info, self.num_envs)
+        return [(rows[i], infos[i]) for i in ids]
 
     def _penalty(self, info: dict[str, Any]) -> Any:
         """An environment from elsewhere may use that key for something else."""
-        return info.get("penalty", 0.0) if self._penalised else 0.0
-
-    def _owner_of(self, name: str) -> Any:
-        owners = (layer for layer in stack.layers(self.native) if hasattr(layer, name))
-        return next(owners, self.native.unwrapped)
-
-    def _check_whole_batch(self, indices: Any) -> None:
-        if sorted(self._get_indices(indices)) != list(range(self.num_envs)):
-            raise InputError("The environments are one batch. Leave out indices to address it.")
+        penalised = "penalty" in info and any(one.penalty for one in self._shieldings)
+        return info["penalty"] if penalised else 0.0
 
 
 class Standardised(VecEnvWrapper):

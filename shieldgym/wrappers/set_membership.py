@@ -64,6 +64,7 @@ class VectorSetMembership(stack.Identifying, VectorWrapper):
         self._host = stack.batch_host_of(env, "SetMembership")
         check_inside(env, "SetMembership")
         super().__init__(env)
+        self.autoreset_mode = self._host.autoreset_mode
         self.estimator = self._host.problem.new_estimator()
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:

@@ -140,6 +140,7 @@ class VectorShieldWrapper(Shielding, VectorWrapper):
 
     def _attach(self, env: VectorEnv) -> None:
         self._batch = stack.batch_host_of(env, type(self).__name__)
+        self.autoreset_mode = self._batch.autoreset_mode
         if self._observe_state:
             self.single_observation_space = self._extended(env.single_observation_space)
             self.observation_space = batch_space(self.single_observation_space, env.num_envs)
@@ -298,10 +299,10 @@ def check_inside(env: Any, who: str) -> None:
     for layer in stack.layers_outside_host(env):
         if isinstance(layer, Shielding) and layer.name == who:
             raise InputError(f"The environment already has a {who}. Wrap it once.")
-        if isinstance(layer, _MEDDLERS):
-            name = type(layer).__name__
+        if (reformats := stack.reformatter([layer])) or isinstance(layer, _MEDDLERS):
+            name, what = type(layer).__name__, "infos" if reformats else "actions or the episodes"
             raise InputError(
-                f"{name} changes the actions or the episodes that {who} must see as they are. "
+                f"{name} changes the {what} that {who} must see as they are. "
                 f"Put it outside: {name}({who}(env)), not {who}({name}(env))."
             )
 

@@ -1,7 +1,7 @@
 """Looking through a stack of wrappers, and reading and writing what a vector environment gives."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import gymnasium as gym
@@ -106,6 +106,18 @@ def input_wrappers(env: Any) -> list[str]:
         if not isinstance(layer, Guarding)
         and (isinstance(layer, _TRANSFORMS) or single_spaces(layer) != single_spaces(layer.env))
     ]
+
+
+def reformatter(wrappers: Iterable[Any]) -> str | None:
+    """Name a vector wrapper whose `info` is no longer a dictionary of NumPy arrays.
+
+    They go by name, since Gymnasium imports `ArrayConversion` only with optional packages.
+    """
+    for layer in wrappers:
+        kinds = {kind.__name__ for kind in type(layer).__mro__}
+        if isinstance(layer, VectorWrapper) and kinds & {"DictInfoToList", "ArrayConversion"}:
+            return type(layer).__name__
+    return None
 
 
 def is_flat(space: gym.Space) -> bool:
