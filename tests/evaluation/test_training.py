@@ -2,10 +2,13 @@
 
 import json
 import pickle
+import random
 import signal
 import subprocess
 import sys
+import warnings
 
+import gymnasium
 import numpy as np
 import pytest
 import torch
@@ -172,3 +175,45 @@ def test_the_shipped_policy_was_made_with_the_tuned_settings(name):
     record = shieldgym.make_agent("ppo", shieldgym.make(name)).training
     stored = Tuning(record["requested_steps"], record["num_envs"], **record["tuning"])
     assert json.dumps(vars(stored)) == json.dumps(vars(tuned(name, "ppo", {})))
+
+
+class Lottery(gymnasium.Env):
+    """Notes a draw from each generator that a user's environment might start its episodes from."""
+
+    observation_space = action_space = gymnasium.spaces.Box(-1, 1, (1,))
+
+    def __init__(self, draws):
+        self.draws = draws
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        if seed is not None:
+            self.legacy = np.random.RandomState(np.int32(seed))
+        shared = np.random.random()  # noqa: NPY002
+        self.draws.update([self.np_random.random(), self.legacy.random(), shared, random.random()])
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        return np.zeros(1, np.float32), 0.0, True, False, {}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("algo", ["ppo", "sac"])
+def test_no_two_runs_share_an_episode_and_none_with_a_comparison(algo, own_registry, tmp_path):
+    draws = set()
+    shieldgym.register("Lottery-v0", lambda: Lottery(draws))
+
+    def drawn_by(function, *arguments, **keywords):
+        draws.clear()
+        with warnings.catch_warnings(action="ignore"):  # the draws are in its fingerprint
+            function("Lottery-v0", *arguments, progress=False, **keywords)
+        return set(draws)
+
+    def trained(seed, steps=32, **keywords):
+        small = {"num_envs": 4, "tuning": {**SMALL, "rollout": 32}}
+        return drawn_by(shieldgym.train, algo, seed=seed, steps=steps, **small, **keywords)
+
+    runs = [trained(0, out=tmp_path), trained(0, 64, out=tmp_path), trained(1), trained(2**32 - 1)]
+    runs.append(drawn_by(shieldgym.compare, episodes=8))
+    assert len(set().union(*runs)) == sum(map(len, runs)) > 100
+    assert trained(0) == runs[0]

@@ -14,7 +14,16 @@ from shieldgym.arrays import Array
 from shieldgym.learners.policy import Policy
 from shieldgym.learners.rl.tuning import Tuning
 
-_RESUMED_SEEDS = 2**32  # a resumed run's episodes begin past every seed that a new one can have
+_LEAST_SEED, _SEEDS = 2**30, 2**30 - 2**20  # so that a whole batch's seeds fit a C int
+
+
+def first_seed(seed: int, steps: int) -> int:
+    """Return what a run seeds everything with when it begins, or resumes after `steps`.
+
+    Environment i gets this plus i, so near seeds must lead far apart, and far from the small
+    numbers that policies are scored on.
+    """
+    return _LEAST_SEED + int(np.random.default_rng([seed, steps]).integers(_SEEDS))
 
 
 class Learner(ABC):
@@ -34,7 +43,7 @@ class Learner(ABC):
             env=self._envs,
             learning_rate=lambda remaining: tuning.learning_rate * max(remaining, 0.05),
             gamma=tuning.discount,
-            seed=seed,
+            seed=first_seed(seed, 0),
             device="cpu",
         )
         self.model.set_logger(logger.Logger(None, []))
@@ -95,7 +104,7 @@ class Learner(ABC):
         self.model.num_timesteps = state["steps"]
         for name, moments in state["moments"].items():
             vars(getattr(self._envs, name)).update({key: x.numpy() for key, x in moments.items()})
-        self._envs.seed(_RESUMED_SEEDS * state["steps"] + self._seed)
+        self.model.set_random_seed(first_seed(self._seed, state["steps"]))
 
     def _shaped(self, envs: Any) -> Any:
         return envs
