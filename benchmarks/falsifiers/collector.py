@@ -1,1 +1,64 @@
-FALSIFIERS = {}
+"""The gatekeeper on the collecting robot, against MuJoCo.
+
+`search.Search` chooses the actions, the disturbance at each substep and both sensors' errors at
+each step, over a `rig.Flight`. The robot drives empty at a wall that it has not seen, or picks up a
+heavy object in the middle of a commitment, just before a wall. Only the marking of seen patches
+uses the true position where it would use the measured one.
+"""
+
+import numpy as np
+
+from benchmarks.falsifiers import Falsifier
+from benchmarks.falsifiers.rig import Flight, Rig, chords, norm, used
+from shieldgym.models.numerics import plane
+
+UNSEEN = {"obstacles": [[1.25, 0.0, 0.2, 4.0]], "objects": [[-4.0, -4.0]], "masses": [1.0]}
+LADEN = {
+    "obstacles": [[0.8, 0.0, 0.2, 4.0]],
+    "objects": [[0.15, 0.0], [-4.0, -4.0]],
+    "masses": [6.0, 0.1],
+    "rest_speed": 0.3,
+}
+CASES = (Flight(2, 4, 24), UNSEEN), (Flight(20, 4, 80), UNSEEN), (Flight(0, 16, 48), LADEN)
+SHRINK = {"disturbance_bound": 0.9}
+
+
+class CollectorRig(Rig):
+    def shares(self, nodes, measurements, positions):
+        c, new = self.c, self.shield.committed
+        fresh = new["eye"] == plane.points(measurements["position"])
+        start, before = (
+            np.where(fresh[:, None], measurements[name], plane.pairs(nodes[name]))
+            for name in self.sensors
+        )
+        end, after = plane.pairs(new["position"]), plane.pairs(new["velocity"])
+        path, velocity = self.plant.paths[..., :2], self.plant.paths[:, -1, 2:]
+        error, nominal = path[:, -1] - end, chords(start, end, c.substeps)
+        push = self.plant._state["ctrl"] / measurements["mass"][:, None]
+        return {
+            "the sliding error": norm(velocity - after + c.lam * error) / (c.lam * c.radius),
+            "the position error": norm(error) / c.radius,
+            "the path between samples": (
+                norm(path - nominal).max(axis=1) / (c.need - c.robot_radius)
+            ),
+            "the reserve of force": norm(push - (after - before) / c.period) / c.reserve,
+            "the clearance": used(self._clearances(nominal), self._clearances(path)),
+        }
+
+    def _clearances(self, points):
+        """Measure against the true obstacle, detected or not. The fence is out of reach."""
+        wall = self.plant._obstacles[0, 0]
+        gaps = np.abs(points - wall["center"][:2]) - wall["half_size"][:2]
+        return gaps.max(axis=-1) - self.c.robot_radius
+
+
+def search(seed, thorough, shrunk):
+    return max(
+        CollectorRig("Collector-v0", flight, SHRINK if shrunk else None, scenario=scenario).search(
+            seed, thorough, ["the sliding error"]
+        )
+        for flight, scenario in CASES[: None if thorough else 1]
+    )
+
+
+FALSIFIERS = {"Collector-v0 gatekeeper": Falsifier(search, "allows for 90% of the disturbance")}
