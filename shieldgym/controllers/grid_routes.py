@@ -54,6 +54,12 @@ def arc_lengths(corners: Array) -> Array:
     return np.cumulative_sum(np.linalg.norm(np.diff(corners, axis=0), axis=1), include_initial=True)
 
 
+def directed_graph(sources: Array, targets: Array, weights: Array, nodes: int) -> csr_array:
+    """Build a graph for `dijkstra`, which in SciPy 1.14 takes only 32-bit indices."""
+    edges = sources.astype(np.int32), targets.astype(np.int32)
+    return csr_array((weights, edges), shape=(nodes, nodes))
+
+
 def _graph(points: Array, gaps: Array, shape: tuple[int, ...]) -> csr_array:
     """Join each free cell to its free neighbours."""
     cells = np.arange(len(points)).reshape(shape)
@@ -69,5 +75,4 @@ def _graph(points: Array, gaps: Array, shape: tuple[int, ...]) -> csr_array:
         sources.append(here)
         targets.append(there)
         weights.append(0.5 * length * (price[here] + price[there]))
-    edges = np.concatenate(sources), np.concatenate(targets)
-    return csr_array((np.concatenate(weights), edges), shape=(len(points),) * 2)
+    return directed_graph(*map(np.concatenate, (sources, targets, weights)), len(points))

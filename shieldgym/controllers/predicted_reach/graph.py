@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
-from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from shieldgym.arrays import Array
+from shieldgym.controllers.grid_routes import directed_graph
 from shieldgym.controllers.predicted_reach.facets import (
     CERTAIN,
     EDGE,
@@ -159,7 +159,7 @@ class Graph:
         usable = np.isfinite(weights)
         starts = np.ravel_multi_index(usable.nonzero()[:2], shape)
         ends = np.ravel_multi_index(self._ends, shape)[usable]
-        matrix = csr_array((weights[usable], (starts, ends)), shape=(self.free.size,) * 2)
+        matrix = directed_graph(starts, ends, weights[usable], self.free.size)
         source = int(np.ravel_multi_index(cell, shape))
         costs, before = dijkstra(matrix, indices=source, return_predecessors=True)
         costs[~self.targets.ravel()] = np.inf
