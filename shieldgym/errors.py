@@ -137,7 +137,7 @@ def check_array(name: str, value: object, *shapes: tuple[int | None, ...]) -> np
     """Return a finite float array with one of the shapes, where None stands for any length."""
     try:
         array = np.array(value, float)
-    except (TypeError, ValueError) as error:
+    except (OverflowError, TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of numbers: {error}") from error
     if not any(
         len(shape) == array.ndim

@@ -15,6 +15,7 @@ from shieldgym.evaluation.statistics.kinds import CERTIFIED, UNPROVEN, UNSHIELDE
 from shieldgym.evaluation.statistics.summary import Row
 from shieldgym.files import (
     PathLike,
+    parse_json,
     prepare_folder,
     read_bytes,
     read_json,
@@ -251,7 +252,7 @@ def _read_traces(path: Path, results: Results) -> list[dict[str, Any]]:
     finished, traces = {one.case for one in results.episodes}, []
     for number, line in enumerate(_whole_lines(path).splitlines(), 1):
         try:
-            trace = json.loads(line)
+            trace = parse_json(line)
             if (trace["agent"], trace["shield"], results.scale, trace["seed"]) in finished:
                 traces.append(trace)
         except (ValueError, KeyError, TypeError, RecursionError) as error:

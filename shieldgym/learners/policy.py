@@ -1,5 +1,6 @@
 """A trained policy as plain arrays: it opens without pickle and runs without torch."""
 
+import itertools
 import operator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -124,6 +125,11 @@ def _assemble(header: dict[str, Any], arrays: Any) -> Policy:
         action_range=arrays.get("action_range"),
         first_choice=operator.index(header["first_choice"]) if "first_choice" in header else None,
     )
+    sizes = [policy.mean.size, *(bias.size for bias in policy.biases)]
+    vectors = [one.shape for one in (policy.scale, policy.mean, *policy.biases)]
+    matrices = [weight.shape[::-1] for weight in policy.weights]
+    if vectors != [(n,) for n in (sizes[0], *sizes)] or matrices != list(itertools.pairwise(sizes)):
+        raise ValueError("its layers do not fit each other")
     if not (policy.scale > 0).all():
         raise ValueError("its normalisation has a scale that is not positive")
     action, _ = policy.predict(np.ones_like(policy.mean))

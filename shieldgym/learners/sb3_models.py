@@ -7,7 +7,7 @@ from typing import Any
 
 from shieldgym.arrays import Array
 from shieldgym.errors import InputError, import_extra
-from shieldgym.files import NETWORK_LIMIT, PathLike, check_size
+from shieldgym.files import NETWORK_LIMIT, PathLike, check_archive, check_size
 
 _ALGORITHMS = {"ActorCriticPolicy": "PPO", "SACPolicy": "SAC", "TD3Policy": "TD3"}
 _DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, AttributeError, ImportError)
@@ -42,6 +42,7 @@ class SavedModel:
             check_size(one, one.stat().st_size, NETWORK_LIMIT)
         reading = path
         try:
+            check_archive(path, NETWORK_LIMIT)
             data = sb3.common.save_util.load_from_zip_file(path, device="cpu")[0] or {}
             kinds = [kind.__name__ for kind in data["policy_class"].__mro__]
             algorithm = next((_ALGORITHMS[kind] for kind in kinds if kind in _ALGORITHMS), None)
@@ -55,7 +56,7 @@ class SavedModel:
                 if statistics.observation_space.shape != self.observation_space.shape:
                     raise ValueError(f"it is for other observations than {path.name}")
                 self._model = Normalised(self._model, statistics)
-        except (*_DAMAGE, pickle.UnpicklingError) as error:
+        except (*_DAMAGE, MemoryError, TypeError, pickle.UnpicklingError) as error:
             raise InputError(f"Cannot open {reading} as Stable-Baselines3's: {error!r}") from error
 
     def predict(self, observation: Array, **keywords: Any) -> Any:

@@ -2,13 +2,12 @@
 
 import dataclasses
 import os
-import tomllib
 from collections.abc import Callable, Mapping, Sized
 from pathlib import Path
 from typing import Any, TypeVar
 
 from shieldgym.errors import InputError, check_choice
-from shieldgym.files import check_format, read_text
+from shieldgym.files import check_format, read_toml
 
 FORMAT_VERSION = 1
 SIZE_LIMIT = 2**20
@@ -32,11 +31,7 @@ def load_scenario(value: object, named: Mapping[str, Callable[[], _Scenario]]) -
         check_choice("scenario", value, named)
         return named[value]()
 
-    text = read_text(value, SIZE_LIMIT)
-    try:
-        table = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{value} is not valid TOML: {error}.") from error
+    table = read_toml(value, SIZE_LIMIT)
     if not table:
         raise InputError(f"{value} is empty. For the default scenario, leave scenario out.")
     check_format(value, table.pop("format_version", 1), FORMAT_VERSION)

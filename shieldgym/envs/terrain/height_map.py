@@ -8,7 +8,7 @@ from PIL import Image
 
 from shieldgym.arrays import Array
 from shieldgym.errors import InputError
-from shieldgym.files import PathLike, read_bytes
+from shieldgym.files import PathLike, array_header, read_bytes
 
 SUFFIXES = (".npy", ".png")
 MAX_SIDE = 4097
@@ -45,11 +45,7 @@ def _check_shape(path: PathLike, shape: tuple[int, ...]) -> None:
 
 
 def _from_npy(path: PathLike, file: io.BytesIO) -> Array:
-    header = np.lib.format
-    first = header.read_magic(file) == (1, 0)
-    shape, _, dtype = (header.read_array_header_1_0 if first else header.read_array_header_2_0)(
-        file
-    )
+    shape, dtype = array_header(file)
     if len(shape) == 3 and shape[2] == 1:
         shape = shape[:2]
     _check_shape(path, shape)

@@ -9,11 +9,11 @@ from typing import Any
 
 from shieldgym.errors import InputError, import_extra
 from shieldgym.files import (
-    NETWORK_LIMIT,
     PathLike,
     check_format,
-    check_size,
+    parse_json,
     prepare_folder,
+    read_weights,
     write_atomically,
 )
 from shieldgym.learners.policy import FILE_NAME, Policy
@@ -65,10 +65,9 @@ class TrainingFolder:
     def _read_checkpoint(self) -> dict[str, Any]:
         path = self.path / CHECKPOINT_NAME
         try:
-            check_size(path, path.stat().st_size, NETWORK_LIMIT)
-            found = self._torch.load(path, weights_only=True)  # which runs no code from the file
+            found = read_weights(path)
             check_format(path, found["format_version"], CHECKPOINT_VERSION)
-            return {"record": json.loads(found["record"]), "state": found["state"]}
+            return {"record": parse_json(found["record"]), "state": found["state"]}
         except InputError:
             raise
         except (
@@ -76,6 +75,8 @@ class TrainingFolder:
             RuntimeError,
             EOFError,
             LookupError,
+            MemoryError,
+            TypeError,
             ValueError,
             pickle.PickleError,
         ) as error:
