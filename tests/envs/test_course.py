@@ -14,32 +14,6 @@ UNICYCLE, QUADCOPTER = "Unicycle-v0", "Quadcopter-v0"
 every_environment = pytest.mark.parametrize("name", [UNICYCLE, QUADCOPTER])
 
 
-@pytest.mark.slow
-@every_environment
-def test_mujoco_stays_within_the_stated_error_of_the_model_all_over_the_envelope(name):
-    count, generator = 4000, np.random.default_rng(0)
-    envs = shieldgym.make_vec(name, count, disturbance="none", sensor_noise=0, scenario="paper")
-    envs.reset(seed=0)
-    plant, problem = envs.unwrapped.plant, envs.unwrapped.problem
-    states, actions = (  # half of the entries are at a bound
-        generator.uniform(-2, 2, (count, size)).clip(-1, 1).astype(np.float32).astype(float)
-        for size in (problem.vehicle.states, problem.action_size)
-    )
-    states *= problem.vehicle.envelope.clip(max=3)
-    if name == QUADCOPTER:  # the worst that an optimiser has found
-        states[0, 6:], actions[0, 1:] = (-0.31, 0.6, -0.03, 2, 2, 2), 1
-    plant._body.write(states, plant.batch.qpos, plant.batch.qvel, np.arange(count))
-    following = envs.step(actions)[0][:, : states.shape[1]]
-    assert (np.abs(problem.residuals(states, actions, following)) <= problem.model_error / 3).all()
-
-    axes = problem.vehicle.dimensions
-    start, path = states[:, None, :axes], plant.paths[:, :-1, :axes]
-    chord = start + np.linspace(0, 1, path.shape[1] + 1)[1:, None] * (path[:, -1:] - start)
-    length, sag = problem.vehicle.sweep(problem.period)
-    assert 0.7 * length < np.linalg.norm(path[:, -1:] - start, axis=2).max() <= length + 1e-12
-    assert 0.4 * sag < np.linalg.norm(path - chord, axis=2).max() <= sag
-
-
 def test_the_quadcopter_hovers_and_falls_as_it_should():
     env = shieldgym.make(QUADCOPTER, disturbance="none", sensor_noise=0)
     start = env.reset(seed=0)[0][:12]

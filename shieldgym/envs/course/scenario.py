@@ -167,7 +167,7 @@ class QuadcopterScenario(UnicycleScenario):
     state_noise: tuple[float, ...] = (*[0.001] * 6, *[1e-4] * 6)
 
     vehicle: ClassVar[Vehicle] = Quadcopter()
-    model_error: ClassVar[tuple[float, ...]] = (*[1e-6] * 3, *[1e-5] * 3, *[6e-5] * 3, *[1e-9] * 3)
+    model_error: ClassVar[tuple[float, ...]] = (1e-9,) * 12
 
 
 def _gap(a: Array, b: Array) -> float:

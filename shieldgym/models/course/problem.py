@@ -27,7 +27,7 @@ class CourseProblem(Problem):
         room: Its extent on each axis, from a corner at the origin.
         goal_size: The half-width of the goal, a square or a cube.
         tau: With `disturbance_scales`, the ellipsoid Σ_k ‖ζ_k / scales‖² ≤ τ.
-        model_error: The most that MuJoCo's step differs from the vehicle's model, in each state.
+        model_error: What rounding may put between MuJoCo's step and the model's, in each state.
         state_noise: The largest error of each measured state.
         start: This episode's nominal start states, shape (num_envs, nx).
         goal: The centres of its goals, shape (num_envs, dimensions).
@@ -131,20 +131,14 @@ class CourseProblem(Problem):
     ) -> RobustProblem:
         """Return one environment's episode, with constraints at the steps that cover the path.
 
-        Between two steps the path keeps near a chord, which ends within one disturbance of the
-        next state. If both ends of a chord of length ℓ are √(R² + ℓ²/4) from a point, all of it is
-        R from that point.
-
         Args:
             room_to_steer: Keep this much further from every surface, and inside the goal.
             between_steps: False constrains the steps alone, as the paper does.
         """
         vehicle, axes = self.vehicle, self.vehicle.dimensions
-        length, sag = vehicle.sweep(self.period)
         jump = np.sqrt(self.tau) * self.disturbance_scales[:axes].max()
-        if not between_steps:
-            length = sag = jump = 0.0
-        gap = vehicle.radius + sag + jump + room_to_steer
+        gap, half = vehicle.keep_out(self.period, jump) if between_steps else (vehicle.radius, 0.0)
+        gap += room_to_steer
         goal, size = self.goal[index], self.goal_size - room_to_steer
         constraints = [
             box_constraint("walls", np.full(axes, gap), self.room - gap),
@@ -156,7 +150,7 @@ class CourseProblem(Problem):
                 box_constraint("arrival speed", -vehicle.arrival, vehicle.arrival, [-1])
             )
         for number, (*centre, radius) in enumerate(self.obstacles[index].tolist(), start=1):
-            reach = float(np.hypot(radius + gap, (length + jump) / 2))
+            reach = float(np.hypot(radius + gap, half))
             constraints.append(_outside(f"obstacle {number}", centre, reach))
         return RobustProblem(
             vehicle.dynamics(self.period, self.substeps),

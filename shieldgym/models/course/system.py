@@ -30,13 +30,12 @@ def course_system(
         bounds: The model's error, the gusts and the noise.
     """
     vehicle, (period, substeps, horizon), (error, gusts, noise) = kind(), timing, bounds
-    axes, (length, sag) = vehicle.dimensions, vehicle.sweep(period)
-    jump = max(gusts[:axes])
-    gap = vehicle.radius + sag + jump
+    axes = vehicle.dimensions
+    gap, half = vehicle.keep_out(period, max(gusts[:axes]))
 
     def depths(state: Any, layout: Any) -> list[Any]:
         return [
-            ca.sqrt((one[-1] + gap) ** 2 + ((length + jump) / 2) ** 2)
+            ca.sqrt((one[-1] + gap) ** 2 + half**2)
             + 1e-6  # pays for the constant that keeps the gradient finite at the centre
             - ca.sqrt(ca.sumsqr(state[:axes] - one[:axes]) + 1e-12)
             for one in ca.vertsplit(layout, axes + 1)

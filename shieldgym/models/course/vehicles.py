@@ -1,10 +1,11 @@
 """The unicycle and the quadcopter of Wang, Abdul and Theodorou, with the values of their Table III.
 
-With one substep each model is the paper's forward Euler step. With more, it follows MuJoCo's
-integrator, which is what the environments plan with.
+With one substep each model is the paper's forward Euler step. With more, it is MuJoCo's own step
+but for rounding, which is what the environments plan with. docs/courses.md says where that holds.
 """
 
 import functools
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -59,6 +60,16 @@ class Vehicle(ABC):
 
     def dynamics(self, period: float, substeps: int) -> Smooth:
         return _dynamics(type(self), period, substeps)
+
+    def keep_out(self, period: float, jump: float) -> tuple[float, float]:
+        """Return the gap to keep from a surface at each step, and half the way to the next step.
+
+        Between two steps the path keeps near a chord, which ends within one disturbance, `jump`,
+        of the next state. If both ends of a chord of length ℓ are √(R² + ℓ²/4) from a point, all
+        of it is R from that point.
+        """
+        length, sag = self.sweep(period)
+        return self.radius + sag + jump, (length + jump) / 2
 
     @abstractmethod
     def step(self, state: Any, control: Any, period: float, substeps: int) -> Any:
@@ -156,7 +167,7 @@ class Quadcopter(Vehicle):
             if substeps == 1:
                 position, angles = position + h * velocity, angles + h * _turning(angles, rates)
             else:  # MuJoCo moves with the new velocities, and turns exactly
-                position, angles = position + h * new_velocity, _turned(angles, new_rates, h)
+                position, angles = position + h * new_velocity, _turned(angles, h * new_rates)
             velocity, rates = new_velocity, new_rates
         return ca.vertcat(position, velocity, angles, rates)
 
@@ -192,9 +203,27 @@ def _turning(angles: Any, rates: Any) -> Any:
     )
 
 
-def _turned(angles: Any, rates: Any, h: float) -> Any:
-    """Turn at constant body rates, by one step of the classical Runge-Kutta method."""
-    first = _turning(angles, rates)
-    second = _turning(angles + h / 2 * first, rates)
-    third = _turning(angles + h / 2 * second, rates)
-    return angles + h / 6 * (first + 2 * second + 2 * third + _turning(angles + h * third, rates))
+def _turned(angles: Any, turn: Any) -> Any:
+    """Turn exactly by a rotation vector in the body's frame, while the pitch stays below 90°.
+
+    It finds each angle's change, which is small, so that interval bounds on it are tight.
+    """
+    sine, cosine = ca.sin(angles[0]), ca.cos(angles[0])
+    x, y, z = turn[0], cosine * turn[1] - sine * turn[2], sine * turn[1] + cosine * turn[2]
+    # Rodrigues' formula, in the frame without the roll. As series, sin(a)/a and (1 − cos a)/a²
+    # are smooth at 0. They err by under 1e-13 while a ≤ 0.25.
+    square = ca.sumsqr(turn)
+    odd, even = (
+        ca.polyval(ca.DM([(-1) ** k / math.factorial(2 * k + n) for k in range(4, -1, -1)]), square)
+        for n in (1, 2)
+    )
+    xx, zz = 1 - even * (y**2 + z**2), 1 - even * (x**2 + y**2)
+    xy, yx = even * x * y - odd * z, even * x * y + odd * z
+    xz, zx = even * x * z + odd * y, even * x * z - odd * y
+    zy = even * y * z + odd * x
+
+    sine, cosine = ca.sin(angles[1]), ca.cos(angles[1])
+    roll = ca.atan((cosine * zy - sine * xy) / (cosine * zz - sine * xz))
+    yaw = ca.atan(yx / (cosine * xx + sine * zx))
+    aside = yx * ca.tan(yaw / 2)
+    return angles + ca.vertcat(roll, -ca.atan((zx + sine * aside) / (xx + cosine * aside)), yaw)

@@ -169,6 +169,11 @@ class RobustProblem:
             parts.append(values.reshape(*points.shape[:-2], -1))
         return np.concatenate(parts, axis=-1)
 
+    def keeps(self, step: int, state: Array) -> bool:
+        """Say whether a state meets every constraint on the state at that step."""
+        function, applies = self._on_states
+        return bool((evaluate(function, applies.shape[1:], state)[applies[step]] <= 0).all())
+
     def least_violating_first(self, guesses: Sequence[Array]) -> list[Array]:
         return sorted(guesses, key=lambda u: self.values(self.rollout(u), u).clip(0).sum())
 
@@ -187,6 +192,17 @@ class RobustProblem:
         state, control = ca.MX.sym("x", self.states), ca.MX.sym("u", self.inputs)
         following = self.dynamics.function(ca.vertcat(state, control))
         return ca.Function("step", [state, control], [following]).mapaccum(self.horizon)
+
+    @functools.cached_property
+    def _on_states(self) -> tuple[Any, Array]:
+        """Return all the constraints on a state as one function, and where each entry applies."""
+        state, blocks = ca.MX.sym("x", self.states), [x for x in self.blocks if not x.columns.start]
+        values = ca.vertcat(*(block.smooth.function(state) for block in blocks))
+        steps = [block.steps for block in blocks for _ in range(block.smooth.outputs)]
+        applies = np.zeros((self.horizon + 1, len(steps)), bool)
+        for entry, where in enumerate(steps):
+            applies[where, entry] = True
+        return ca.Function("on_states", [state], [values]), applies
 
     def _bound_constraints(self) -> Iterable[Constraint]:
         for j, (low, high) in enumerate(self.input_bounds.T.tolist()):
