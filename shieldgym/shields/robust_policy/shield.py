@@ -113,7 +113,7 @@ class SteeringShield(PlanShield):
         status["intervened"] = status["deviation"] != 0
 
     def observe(self, measurements: Array) -> None:
-        """Estimate the disturbance, and withdraw the certificate where it has overspent."""
+        """Withdraw the certificate where τ is overspent, or a constraint is seen to be broken."""
         status = self.status
         check_in_step("RobustPolicy", status, measurements, "tick", "action")
         pushes = self._problem.residuals(
@@ -173,12 +173,14 @@ class SteeringShield(PlanShield):
         if not np.isfinite(push).all():
             raise InputError("A measurement holds NaN, so no action can be certified. Reset.")
         step, inputs = int(measurement["step"]), problem.rest_input
+        status["state"] = problem.states(measurement)
         if step <= problem.horizon:
             least = (np.abs(push) - certificate.unexplained[step] - 1e-12).clip(0)
             status["budget"] -= ((least / self._scales[step]) ** 2).sum()
             status["certified"] &= status["budget"] >= -1e-9
             status["budget"] = max(status["budget"], 0.0)
+            # The certificate covers the measured state too, so noise cannot excuse a violation.
+            status["certified"] &= certificate.linear.problem.keeps(step, status["state"])
         if step < problem.horizon:
             inputs = certificate.linear.inputs[step] + certificate.gains[step] @ push
         status["policy_action"] = problem.actions_for(inputs)
-        status["state"] = problem.states(measurement)
