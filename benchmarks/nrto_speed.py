@@ -1,12 +1,16 @@
 """Measure NRTO's default solver against general solvers, the paper's baseline, and the horizon.
 
-python benchmarks/nrto_speed.py [subproblem] [end-to-end] [horizon]
+python benchmarks/nrto_speed.py [like-for-like] [subproblem] [end-to-end] [horizon]
+
+The first part is the quick one, and its ratio is the fair one. In the second, only our solvers
+have a working set.
 """
 
 import sys
 import time
 import tracemalloc
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -21,6 +25,10 @@ from tests.support.nrto_reference import arm_problem, cvxpy_subproblem
 
 RADIUS, ACCURACY, REPEATS = 2.0, 1e-3, 7
 TOLERANCES = {"CLARABEL": ("tol_gap_abs", "tol_gap_rel", "tol_feas"), "SCS": ("eps_abs", "eps_rel")}
+SETUPS = {
+    "CLARABEL": {name: {"direct_solve_method": name} for name in ("qdldl", "faer")},
+    "SCS": {"as it comes": {}, "unaccelerated": {"acceleration_lookback": 0}},
+}
 
 
 def timed(call, repeats=REPEATS):
@@ -40,44 +48,72 @@ def solve_subproblem(linear, solver="interior", tolerance=1e-6):
         return Subproblem(linear, RADIUS).solve(inner_solver(solver), working, tolerance), working
 
 
-def subproblem():
-    problem = arm_problem()
-    linear = Linearisation(problem, nrto.solve(problem, "nominal").inputs)
-    default, (step, working) = timed(lambda: solve_subproblem(linear))
-    few = cvxpy_subproblem(problem, linear.inputs, RADIUS, working.ids)
-    optimum = few.solve("CLARABEL")  # a lower bound, which `step` attains on every cone
-    print(f"The arm's subproblem: {len(linear.values):,} cones, {step.gains.size:,} gains")
+class Arm:
+    """The arm's subproblem, solved by the default solver, to hold the others against."""
 
-    def errors(change, gains):
-        objective = problem.cost(linear.inputs + change, gains)
-        violation = (linear.predicted(change) + linear.spreads(gains)).max()
-        return abs(objective / optimum - 1), max(violation, 0.0)
+    def __init__(self):
+        self.problem = problem = arm_problem()
+        self.linear = linear = Linearisation(problem, nrto.solve(problem, "nominal").inputs)
+        self.default, (step, working) = timed(lambda: solve_subproblem(linear))
+        self.cones = working.ids
+        self.few = cvxpy_subproblem(problem, linear.inputs, RADIUS, self.cones)
+        self.optimum = self.few.solve("CLARABEL")  # a lower bound, which `step` attains everywhere
+        print(f"The arm's subproblem: {len(linear.values):,} cones, {step.gains.size:,} gains")
+        self.report("interior (the default), from a cold start", self.default, step)
 
-    def report(label, seconds, off):
+    def report(self, label, seconds, step):
+        """Print a solver's time and errors, and say whether it reached the accuracy."""
+        linear = self.linear
+        off = abs(self.problem.cost(linear.inputs + step.change, step.gains) / self.optimum - 1)
+        violation = max((linear.predicted(step.change) + linear.spreads(step.gains)).max(), 0.0)
         print(
-            f"  {label:44}{seconds:8.3f} s{seconds / default:8.1f} times the default; "
-            f"objective off by {off[0]:.0e}, violation {off[1]:.0e}",
+            f"  {label:48}{seconds:8.3f} s{seconds / self.default:8.1f} times the default; "
+            f"objective off by {off:.0e}, violation {violation:.0e}",
             flush=True,
         )
+        return max(off, violation) <= ACCURACY
 
-    report("interior (the default)", default, errors(step.change, step.gains))
-    for solver in ("full-admm", "dr"):
-        seconds, (step, _) = timed(lambda solver=solver: solve_subproblem(linear, solver, 5e-4), 3)
-        report(solver, seconds, errors(step.change, step.gains))
-
-    whole = cvxpy_subproblem(problem, linear.inputs, RADIUS)
-    given = f"given the final {len(working.ids)} cones"
-    for solver, model in (("CLARABEL", few), ("SCS", whole), ("CLARABEL", whole)):
-        # Tighten a rival's tolerance until it reaches the accuracy. CVXPY's own time is left out.
-        for tolerance in 10.0 ** -np.arange(2, 9):
-            model.solve(solver, warm_start=False, **dict.fromkeys(TOLERANCES[solver], tolerance))
+    def rival(self, solver, model, label, digits, repeats=1, **settings):
+        """Return its time at the loosest tolerance that is accurate. CVXPY's own is left out."""
+        problem = self.problem
+        for tolerance in 10.0**-digits:
+            settings |= dict.fromkeys(TOLERANCES[solver], tolerance)
+            times = []
+            for _ in range(repeats):
+                model.solve(solver, warm_start=False, **settings)
+                times.append(model.solver_stats.solve_time + (model.solver_stats.setup_time or 0))
             change, gains = (model.var_dict[name].value for name in ("change", "gains"))
-            gains = gains.reshape(problem.horizon, problem.states, problem.inputs).mT
-            off = errors(change.reshape(linear.inputs.shape), gains)
-            seconds = model.solver_stats.solve_time + (model.solver_stats.setup_time or 0.0)
-            report(f"{solver}, {given if model is few else 'whole'}, {tolerance:.0e}", seconds, off)
-            if max(off) <= ACCURACY:
-                break
+            step = SimpleNamespace(
+                change=change.reshape(self.linear.inputs.shape),
+                gains=gains.reshape(problem.horizon, problem.states, problem.inputs).mT,
+            )
+            if self.report(f"{solver}, {label}, {tolerance:.0e}", np.median(times), step):
+                return np.median(times)
+        return np.inf
+
+
+def like_for_like():
+    """Give SCS and Clarabel our final working set. Our own time includes finding it."""
+    arm, digits = Arm(), np.arange(0.5, 9, 0.5)
+    best = {
+        solver: min(arm.rival(solver, arm.few, k, digits, 3, **x) for k, x in setups.items())
+        for solver, setups in SETUPS.items()
+    }
+    ratios = " and ".join(
+        f"{x / arm.default:.1f} times as fast as {name}" for name, x in best.items()
+    )
+    print(f"On the same {len(arm.cones)} cones, the default is {ratios}, each at its best")
+
+
+def subproblem():
+    """The paper's solvers on a working set, and the general ones on every cone."""
+    arm = Arm()
+    for solver in ("full-admm", "dr"):
+        seconds, (step, _) = timed(lambda x=solver: solve_subproblem(arm.linear, x, 5e-4), 3)
+        arm.report(solver, seconds, step)
+    whole = cvxpy_subproblem(arm.problem, arm.linear.inputs, RADIUS)
+    for solver in ("SCS", "CLARABEL"):
+        arm.rival(solver, whole, "on every cone", np.arange(2, 9))
 
 
 def end_to_end():
@@ -121,6 +157,7 @@ def horizon():
 
 
 if __name__ == "__main__":
-    parts = {"subproblem": subproblem, "end-to-end": end_to_end, "horizon": horizon}
+    parts = {"like-for-like": like_for_like, "subproblem": subproblem}
+    parts |= {"end-to-end": end_to_end, "horizon": horizon}
     for part in sys.argv[1:] or parts:
         parts[part]()
