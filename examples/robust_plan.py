@@ -26,4 +26,4 @@ problem = nrto.RobustProblem(
 )
 for method in ("nominal", "nrto", "nrto-le"):
     policy = nrto.solve(problem, method, guess=[1.3, 0.0])
-    print(f"{nrto.monte_carlo(problem, policy).satisfied:7.1%} safe: {policy}")
+    print(f"{policy}\n  {nrto.monte_carlo(problem, policy)}")

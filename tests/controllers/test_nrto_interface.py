@@ -1,6 +1,7 @@
 """Statuses are honest, files round-trip, and bad problems are refused at once."""
 
 import csv
+import dataclasses
 from pathlib import Path
 
 import casadi as ca
@@ -150,9 +151,15 @@ def test_a_policy_saves_and_loads_whole(tmp_path):
         Ellipsoid.load(tmp_path / "plan.npz")
 
 
+def test_a_file_of_an_unknown_method_is_refused(tmp_path):
+    dataclasses.replace(nrto.solve(cart()), method="NRTO-LE").save(tmp_path / "plan.npz")
+    with pytest.raises(InputError, match="its method is 'NRTO-LE'"):
+        nrto.AffinePolicy.load(tmp_path / "plan.npz")
+
+
 def test_files_of_format_1_open():
     policy = nrto.AffinePolicy.load(STORED / "affine-policy-1.npz")
-    assert policy.robust
+    assert (policy.robust, policy.method, policy.holds_on) == (True, "nrto-le", "nonlinear")
     assert_allclose(cart().rollout(policy.inputs), policy.states)
     ellipsoid = Ellipsoid.load(STORED / "ellipsoid-1.npz")
     assert_allclose(ellipsoid.factor, unicycle_problem(10, 2).uncertainty.factor)
@@ -168,6 +175,9 @@ def test_reproduce_prints_the_table_and_draws_the_figures(tmp_path, capsys):
         assert float(row["nominal_satisfied"]) < float(row["nrto-le_satisfied"]) == 1
     (arm,) = csv.DictReader((tmp_path / "table2.csv").read_text().splitlines())
     assert float(arm["nominal_satisfied"]) < float(arm["nrto-le_satisfied"]) == 1
+    for row in (*rows, arm):
+        assert (row["nrto_holds_on"], row["nrto-le_holds_on"]) == ("linearised", "nonlinear")
+        assert float(row["nrto-le_sampled_margin"]) >= float(row["nrto-le_margin"]) >= 0
     for name in ("figure6.png", "figure7.png"):
         assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")
     assert main(["reproduce", "ntro"]) == 2

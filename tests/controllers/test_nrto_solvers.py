@@ -130,7 +130,7 @@ def test_nrto_le_holds_on_the_nonlinear_model_and_its_margins_are_true(problem, 
     assert policy.cost > nrto.solve(problem, guess=guess).cost
 
 
-def test_plain_nrto_can_fail_on_the_nonlinear_model():
+def test_plain_nrto_can_fail_on_the_nonlinear_model_and_says_so(tmp_path):
     """The square adds to a push in either direction, so the tangent understates the worst one."""
     problem = nrto.RobustProblem(
         lambda x, u: x + u + x**2,
@@ -143,8 +143,14 @@ def test_plain_nrto_can_fail_on_the_nonlinear_model():
     )
     plain, careful = nrto.solve(problem), nrto.solve(problem, "nrto-le")
     assert plain.robust
-    assert nrto.monte_carlo(problem, plain).satisfied < 1
-    assert nrto.monte_carlo(problem, careful).satisfied == 1
+    assert nrto.monte_carlo(problem, plain).margin < 0 <= plain.margins.min()
+    assert nrto.monte_carlo(problem, careful).margin >= careful.margins.min() >= 0
+    assert "on the nonlinear model" in repr(nrto.monte_carlo(problem, plain))
+    for policy, model in ((plain, "linearised model only"), (careful, "nonlinear model,")):
+        policy.save(tmp_path / "plan.npz")
+        loaded = nrto.AffinePolicy.load(tmp_path / "plan.npz")
+        assert loaded.holds_on == model.split()[0]
+        assert f", robust on the {model}" in repr(loaded)
 
 
 def test_a_concave_function_of_a_curved_one_stays_below_its_bound():

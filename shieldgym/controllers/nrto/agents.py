@@ -61,13 +61,13 @@ class _PlanFollower(Agent):
 
 
 class NRTOAgent(_PlanFollower):
-    """Robust on the linearised model."""
+    """Robust on the linearised model only, so the real system can break its constraints."""
 
     method = "nrto"
 
 
 class NRTOLEAgent(_PlanFollower):
-    """Robust on the real system: it allows for linearisation, the model's error and noise."""
+    """Robust on the nonlinear model, with its stated error and the sensors' noise."""
 
     method = "nrto-le"
 

@@ -40,7 +40,7 @@ class Plan:
             return ""
         return (
             f"NRTO-LE ended as {policy.status}, with a margin of {policy.margins.min():.3g} at "
-            f"{policy.worst_constraint}"
+            f"{policy.worst_constraint} on the {policy.holds_on} model"
         )
 
     def opening(self, offset: Array) -> Array:

@@ -10,6 +10,7 @@ from shieldgym.errors import check_array, check_integer
 from shieldgym.files import PathLike, read_arrays, write_arrays
 
 FORMAT_VERSION = 1
+METHODS = ("nrto", "nrto-le", "nominal")
 _KIND = "an NRTO policy"
 _ARRAYS = ("inputs", "gains", "states", "margins")
 
@@ -22,8 +23,8 @@ class AffinePolicy:
         inputs: ū, shape (T, nu).
         gains: K, shape (T, nu, nx).
         states: The undisturbed trajectory, shape (T + 1, nx).
-        margins: How far inside each constraint its worst case stays. `problem.describe` names
-            them. They allow for the ellipsoid, to first order, and under "nrto-le" for everything.
+        margins: How far inside each constraint its worst case stays, on the model that `holds_on`
+            names. `problem.describe` names the constraints.
         status: "converged", "infeasible" or "not_converged". The search is local, so "infeasible"
             means that no feasible policy lies near where it ended.
         method: "nrto", "nrto-le" or "nominal".
@@ -42,8 +43,17 @@ class AffinePolicy:
     iterations: int
 
     @property
+    def holds_on(self) -> str:
+        """The model on which `margins` and `robust` hold: "linearised" or "nonlinear".
+
+        Only "nrto-le" gives the second, which also allows for the problem's `model_error` and
+        `state_noise`. The real system can break a margin that holds on the first.
+        """
+        return "nonlinear" if self.method == "nrto-le" else "linearised"
+
+    @property
     def robust(self) -> bool:
-        """Whether every margin holds: under "nrto" on the linearised system only."""
+        """Whether every margin holds, on the model that `holds_on` names and maybe no other."""
         return (
             self.status == "converged"
             and self.method != "nominal"
@@ -61,10 +71,11 @@ class AffinePolicy:
         return np.vstack([self.input(0, offset), self.inputs[1:]])
 
     def __repr__(self) -> str:
+        only = " only" * (self.robust and self.holds_on == "linearised")
         return (
-            f"AffinePolicy({self.method}, {self.status}, {'' if self.robust else 'not '}robust, "
-            f"cost {self.cost:.4g}, least margin {self.margins.min():.3g} "
-            f"at {self.worst_constraint})"
+            f"AffinePolicy({self.method}, {self.status}, cost {self.cost:.4g}, "
+            f"{'' if self.robust else 'not '}robust on the {self.holds_on} model{only}, "
+            f"where its least margin is {self.margins.min():.3g} at {self.worst_constraint})"
         )
 
     def save(self, path: PathLike) -> None:
@@ -84,4 +95,6 @@ class AffinePolicy:
                 raise ValueError("its arrays do not fit each other")
             if not all(np.isfinite(getattr(policy, name)).all() for name in _ARRAYS[:3]):
                 raise ValueError("it holds NaN or infinity")
+            if policy.method not in METHODS:
+                raise ValueError(f"its method is {policy.method!r}, not one of {METHODS}")
             return policy

@@ -17,7 +17,7 @@ from shieldgym.controllers.nrto.outer import (
     Optimiser,
     Outcome,
 )
-from shieldgym.controllers.nrto.policy import AffinePolicy
+from shieldgym.controllers.nrto.policy import METHODS, AffinePolicy
 from shieldgym.controllers.nrto.subproblem import InnerSolver
 from shieldgym.errors import InputError, check_array, check_choice, check_integer, check_number
 from shieldgym.imports import load
@@ -25,7 +25,6 @@ from shieldgym.models.robust.linearisation import Linearisation
 from shieldgym.models.robust.problem import RobustProblem
 from shieldgym.shields.robust_policy.certificate import Certificate, check_memory
 
-METHODS = ("nrto", "nrto-le", "nominal")
 SOLVERS = {
     "interior": "interior:InteriorPoint",
     "full-admm": "full_admm:FullADMM",
@@ -51,8 +50,9 @@ def solve(
     """Find the cheapest policy that meets every constraint under every disturbance.
 
     Args:
-        method: "nrto" is robust on the linearised system. "nrto-le" also bounds the linearisation
-            error, the model's error and the sensor noise. "nominal" ignores all uncertainty.
+        method: "nrto" is robust on the linearised model only. "nrto-le" also bounds the
+            linearisation error, the model's error and the sensor noise. "nominal" ignores all
+            uncertainty. The policy's `holds_on` names the model.
         solver: The inner solver: "interior" (the default on the CPU), or the paper's "full-admm"
             (the default on a GPU), "dr" or "baseline".
         device: "cpu", or "cuda" for "full-admm" and "dr".

@@ -29,6 +29,17 @@ class Rollouts(NamedTuple):
     def satisfied(self) -> float:
         return float((self.worst <= 0).mean())
 
+    @property
+    def margin(self) -> float:
+        """The least margin that was seen. The true worst case can be lower."""
+        return -float(self.worst.max())
+
+    def __repr__(self) -> str:
+        return (
+            f"Rollouts({self.satisfied:.2%} of {len(self.worst):,} satisfied on the nonlinear "
+            f"model, where the least margin sampled is {self.margin:.3g})"
+        )
+
 
 def monte_carlo(
     problem: RobustProblem,
@@ -40,7 +51,8 @@ def monte_carlo(
     """Simulate uniform disturbances, and edge cases aimed at the policy's tightest constraints.
 
     An edge case mixes the worst directions of three of the twelve tightest, mostly of one, and
-    lies on the ellipsoid's boundary.
+    lies on the ellipsoid's boundary. They run on the nonlinear model, whatever the policy
+    `holds_on`, without the problem's `model_error` and `state_noise`.
     """
     inside, edge = check_integer("inside", inside, low=1), check_integer("edge", edge, low=1)
     if policy.gains.shape != (problem.horizon, problem.inputs, problem.states):

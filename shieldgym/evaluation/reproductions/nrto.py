@@ -29,7 +29,8 @@ _FIGURES = {
     "figure7.png": ("quadcopter", ("dr", "full-admm")),
 }
 _NOTE = """
-Satisfied: the share of 1,000 interior and 1,000 edge disturbances that meet every constraint.
+Satisfied: the share of 1,000 interior and 1,000 edge disturbances that meet every constraint,
+on the nonlinear model. Only nrto-le's margins hold there. Plain nrto's hold on the linearised one.
 Seconds: plain NRTO with each inner solver, on this machine's CPU.
 In Table I the paper's figures are for its NRTO-FullADMM, beside its time for the baseline.
 All of its figures were measured on other hardware (an A100 and a 60-core Xeon) and on other
@@ -61,6 +62,17 @@ class Trial(NamedTuple):
     policy: nrto.AffinePolicy
     seconds: float
     rollouts: nrto.Rollouts
+
+    def columns(self, name: str) -> dict[str, Any]:
+        cells = {
+            "status": self.policy.status,
+            "satisfied": self.rollouts.satisfied,
+            "cost": self.policy.cost,
+            "margin": float(self.policy.margins.min()),
+            "holds_on": self.policy.holds_on,
+            "sampled_margin": self.rollouts.margin,
+        }
+        return {f"{name}_{key}": value for key, value in cells.items()}
 
 
 def _attempt(planning: CourseProblem | ArmPlanning, method: str, solver: str) -> Trial:
@@ -121,9 +133,8 @@ def _row(
     vehicle: str, factor: str, value: float, methods: dict[str, Trial], solvers: dict[str, Trial]
 ) -> dict[str, Any]:
     row: dict[str, Any] = {"vehicle": vehicle, "sweep": factor, "value": value}
-    for name, (policy, _, rollouts) in methods.items():
-        row |= {f"{name}_status": policy.status, f"{name}_satisfied": rollouts.satisfied}
-        row[f"{name}_cost"] = policy.cost
+    for name, trial in methods.items():
+        row |= trial.columns(name)
     row["nrto-le_seconds"] = methods["nrto-le"].seconds
     for name, (policy, seconds, _) in solvers.items():
         row |= {
@@ -140,9 +151,8 @@ def _arm_rows(solvers: tuple[str, ...]) -> list[dict[str, Any]]:
     for solver in solvers:
         row: dict[str, Any] = {"solver": solver}
         for method in _METHODS:
-            policy, seconds, rollouts = _attempt(planning, method, solver)
-            row |= {f"{method}_status": policy.status, f"{method}_satisfied": rollouts.satisfied}
-            row |= {f"{method}_cost": policy.cost, f"{method}_seconds": seconds}
+            trial = _attempt(planning, method, solver)
+            row |= trial.columns(method) | {f"{method}_seconds": trial.seconds}
         quoted = nrto_paper.TABLE_II.get(solver, (None, None))
         rows.append(row | dict(zip(("paper_satisfied", "paper_seconds"), quoted, strict=True)))
     return rows

@@ -21,7 +21,8 @@ def rollout_figure(course: CourseProblem, panels: Mapping[str, Any]) -> Figure:
     figure = Figure((max(4.4 * len(panels), 7), sum(heights) + 1.3), layout="constrained")
     columns = figure.subplots(len(heights), len(panels), squeeze=False, height_ratios=heights).T
     for (*paths, ends), (title, (policy, _, rollouts)) in zip(columns, panels.items(), strict=True):
-        paths[0].set_title(f"{title}: {rollouts.satisfied:.1%} satisfied", fontsize=11)
+        found = f"{rollouts.satisfied:.1%} satisfied\nmargins hold on the {policy.holds_on} model"
+        paths[0].set_title(f"{title}: {found}", fontsize=11)
         for axes, view in zip(paths, views, strict=True):
             _draw_scene(axes, course, view[1])
             for chosen, colour in ((rollouts.on_edge, _EDGE), (~rollouts.on_edge, _INSIDE)):
