@@ -6,7 +6,15 @@ from typing import Any
 from shieldgym.imports import load
 from shieldgym.learners.logs.reading import Reading
 
-_READING = Reading()
+
+class _Flags(Reading):
+    __doc__ = Reading.__doc__
+
+    def __post_init__(self) -> None:
+        """The fit checks the values. The parser would word a refusal with names of its own."""
+
+
+_READING = _Flags()
 
 
 def summary() -> None:
@@ -29,7 +37,7 @@ def residual(
     method: str = "variational",
     seed: int = 0,
     overwrite: bool = False,
-    reading: Reading = _READING,
+    reading: _Flags = _READING,
 ) -> None:
     """Fit a sparse Gaussian process to how a vehicle misses its commands, or to its drag.
 
@@ -66,7 +74,7 @@ def drag(
     differentiate: bool = False,
     inputs: tuple[str, ...] = (),
     overwrite: bool = False,
-    reading: Reading = _READING,
+    reading: _Flags = _READING,
 ) -> None:
     """Bound a multirotor's drag by set membership, with an allowance for outliers.
 
@@ -101,7 +109,7 @@ def disturbance(
     start: tuple[float, ...] = (),
     substeps: int = 1,
     overwrite: bool = False,
-    reading: Reading = _READING,
+    reading: _Flags = _READING,
 ) -> None:
     """Fit the ellipsoid of a model's errors, for NRTO to plan against.
 
@@ -124,6 +132,6 @@ def disturbance(
     _run("fit_disturbance", **locals())
 
 
-def _run(name: str, out: Path, reading: Reading, **options: Any) -> None:
+def _run(name: str, out: Path, reading: _Flags, **options: Any) -> None:
     fit = load(f"shieldgym.evaluation.fitting:{name}")(out=out, **options, **vars(reading))
     print(f"{fit}\n\nThe result is in {out}, and its plot in {out.with_suffix('.png')}")

@@ -1,9 +1,10 @@
 """Workers on this machine. Loky starts them without running the user's script again."""
 
+import contextlib
 import os
 import signal
 import threading
-import time
+from multiprocessing import Pipe
 from typing import Any
 
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
@@ -22,6 +23,7 @@ class ProcessPool:
     def __init__(self, packed: bytes, jobs: int) -> None:
         self._packed, self._jobs = packed, jobs
         self._executors: dict[int, Any] = {}
+        self._lifeline, self._held = Pipe(duplex=False)
 
     def workers(self) -> range:
         return range(self._jobs)
@@ -29,7 +31,10 @@ class ProcessPool:
     def submit(self, worker: int, cases: list[Case]) -> Any:
         if worker not in self._executors:
             self._executors[worker] = ProcessPoolExecutor(
-                1, initializer=_begin, initargs=(self._packed, os.getpid()), env=_ONE_THREAD
+                1,
+                initializer=_begin,
+                initargs=(self._packed, self._lifeline, os.getpid()),
+                env=_ONE_THREAD,
             )
         try:
             return self._executors[worker].submit(_work, cases)
@@ -47,19 +52,26 @@ class ProcessPool:
     def close(self) -> None:
         for executor in self._executors.values():
             executor.shutdown(kill_workers=True)
+        self._lifeline.close()
+        self._held.close()
 
 
-def _begin(packed: bytes, parent: int) -> None:
+def _begin(packed: bytes, lifeline: Any, parent: int) -> None:
     global _packed
     _packed = packed
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
-    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+    threading.Thread(target=_end_with, args=(lifeline, parent), daemon=True).start()
 
 
-def _end_with(parent: int) -> None:
-    """A parent that is killed cannot stop its workers."""
-    while os.getppid() == parent:
-        time.sleep(0.5)
+def _end_with(lifeline: Any, parent: int) -> None:
+    """A parent that is killed cannot stop its workers, but every system then closes its pipes.
+
+    A fork of the parent would hold the pipe open. Wherever there are forks, an orphan's parent id
+    changes, which on Windows it does not.
+    """
+    with contextlib.suppress(OSError):  # how Windows reports the closed pipe
+        while not lifeline.poll(0.5) and os.getppid() == parent:
+            pass
     os._exit(1)
 
 
