@@ -77,6 +77,17 @@ def test_so_it_is_for_a_running_policy_with_the_budget_that_is_left(source):
     assert certificate.worst(0, offset, 0.25) == pytest.approx(worst[1:].max(), rel=0.002)
 
 
+def test_so_it_is_for_an_ellipsoid_that_couples_the_steps():
+    steady, top = (
+        Ellipsoid(np.full((STEPS + 1, 1), 0.1), [[1.0]], 1.0),
+        Constraint("top", lambda x: x),
+    )
+    problem = RobustProblem(straight, [0], STEPS, steady, ([-np.inf], [np.inf]), [top])
+    inputs, gains = np.zeros((STEPS, 1)), np.full((STEPS, 1, 1), GAIN)
+    worst = problem.simulate(inputs, gains, np.full((1, STEPS + 1), 0.1))[0].ravel()
+    assert_allclose(Certificate(Linearisation(problem, inputs), gains).initial, worst, atol=1e-5)
+
+
 @pytest.mark.parametrize("source", [*SOURCES[:2], {"state_noise": 0.02}, {}], ids=str)
 def test_the_curvature_of_the_dynamics_is_allowed_for(source):
     certificate, offset = certify(bent, steering=3.0, **source), np.array([0.1, 0.1])
