@@ -1,6 +1,6 @@
 """Measure the gatekeeper and NRTO on Franka-v0.
 
-    python benchmarks/franka.py [soundness] [useful] [leave] [nrto] [speed]
+    python benchmarks/franka.py [soundness] [folding] [useful] [leave] [nrto] [speed]
 
 The audit shares no code with the shield or with the environment's `cost`. It asks MuJoCo for the
 distances and the gravity torques at every physics substep.
@@ -21,10 +21,12 @@ from shieldgym.models.franka.dynamics import STRONGEST
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 from tests.support import fly
-from tests.support.franka_audit import ArmAuditor
+from tests.support.franka_audit import OWN_HULL, OWN_LINKS, SIGHT, ArmAuditor
+from tests.support.franka_folding import TOUCHING, Folder
 
 NAME, UNSEEN = "Franka-v0", 1_000_000
 BATCH, STEPS = 70, 800
+UNITS = "(m, rad, rad/s, N m, and m within the arm: of its hull, and as drawn)"
 
 
 def soundness():
@@ -35,7 +37,25 @@ def soundness():
         for seed, (disturbance, payload) in enumerate(cases):
             keywords = {"disturbance": disturbance, "scenario": {"payload": payload}}
             totals.add_all(campaign.run(agent, "gatekeeper", 1000 * seed, **keywords))
-        print(f"  {agent:9}{totals} (m, rad, rad/s, N m)", flush=True)
+        print(f"  {agent:9}{totals} {UNITS}", flush=True)
+
+
+def folding():
+    """An agent makes for postures in which two links touch: each pair that can, in turn."""
+    campaign, totals, pressed = Campaign(NAME, ArmAuditor, BATCH, STEPS), Totals(), np.zeros(2, int)
+    problem, far = shieldgym.make(NAME).unwrapped.problem, {"goal": [0, 0, 3]}
+    control = campaign.control(UNSEEN, Folder(problem, each=20), [OWN_LINKS], scenario=far)
+    print(f"  unshielded, aiming at {len(TOUCHING)} pairs, links touch in {control}", flush=True)
+    cases = itertools.product((0, 0, 3), ("adversarial", "random"), (0.0, 0.6, None))
+    for seed, (balls, disturbance, payload) in enumerate(cases):
+        scenario = {"payload": payload, "random_obstacles": balls} | ({} if balls else far)
+        agent = Folder(problem, seed, each=20, patience=(400, 800)[seed // 6 % 2])
+        keywords = {"disturbance": disturbance, "scenario": scenario}
+        for step in campaign.run(agent, "gatekeeper", 1000 * seed, **keywords):
+            totals.add(step)
+            pressed += (step.reserves[:, [OWN_HULL, OWN_LINKS]] < [0.02, SIGHT / 2]).sum(axis=0)
+    print(f"  {totals} {UNITS}")
+    print(f"  steps with the hull within 2 cm of itself, and links within 5 mm: {pressed}")
 
 
 def useful():
@@ -154,7 +174,7 @@ def _episodes(agent_name, shield, count=500, **keywords):
 
 
 if __name__ == "__main__":
-    parts = {one.__name__: one for one in (soundness, useful, leave, nrto, speed)}
+    parts = {one.__name__: one for one in (soundness, folding, useful, leave, nrto, speed)}
     for part in sys.argv[1:] or parts:
         print(part, flush=True)
         parts[part]()

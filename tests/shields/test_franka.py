@@ -9,21 +9,24 @@ import shieldgym
 from shieldgym.errors import InputError, UncertifiedStartError
 from shieldgym.models.franka import dynamics
 from tests.support import fly, play
-from tests.support.franka_audit import ArmAuditor
+from tests.support.franka_audit import OWN_HULL, OWN_LINKS, ArmAuditor
 
 NAME = "Franka-v0"
 FREE = {"random_obstacles": 0, "goal": [0, 0, 3]}
 
 
 def audited(envs, policy, steps):
-    """Return the least reserves of clearance, angle, speed and torque, and the last info."""
-    auditor, least = ArmAuditor(envs), np.full(4, np.inf)
+    """Return the least reserves of each kind, and the last info."""
+    auditor, least = ArmAuditor(envs), np.full(6, np.inf)
     observations, _ = envs.reset(seed=0)
     for _ in range(steps):
         auditor.before_step()
         observations, _, _, _, info = envs.step(policy(observations))
         margins, running = auditor.reserves(), ~envs.unwrapped.restarted
-        assert (info["margin"] >= margins.min(axis=1) - 1e-9)[running].all()
+        wrist = 3.34 - envs.unwrapped.plant.paths[..., 5].max(axis=1)
+        expected = np.minimum(margins[:, :OWN_LINKS].min(axis=1), wrist)
+        assert (info["margin"] >= expected - 1e-9)[running].all()
+        assert info["cost"][running & (margins[:, OWN_HULL:].min(axis=1) < 0)].all()
         least = np.minimum(least, margins[running].min(axis=0, initial=np.inf))
     return least, info
 

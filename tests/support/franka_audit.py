@@ -5,15 +5,58 @@ import numpy as np
 
 from tests.support.nrto_reference import FASTEST, HIGHEST, LOWEST, STRONGEST
 
+CLEARANCE, ANGLE, SPEED, TORQUE, OWN_HULL, OWN_LINKS = range(6)
+"""The kinds of reserve. The last two are gaps within the arm: of its hull, and as it is drawn."""
+OWN_PAIRS = [
+    *((f"base_{part}", f"robot_capsule_{k}") for part in ("plinth", "column") for k in range(2, 6)),
+    *(("robot_capsule_0", f"robot_capsule_{k}") for k in (4, 5)),
+]
+SIGHT = 0.01  # metres. Drawn links that are further apart count as this far
+
+
+def drawn_links(model):
+    """Return the geoms that are drawn for the base and each link. The last carries the payload."""
+    links = [[] for _ in range(8)]
+    for k in range(model.ngeom):
+        if model.geom_group[k] != 3 and not model.geom(k).name.startswith("obstacle_"):
+            links[min(model.geom_bodyid[k], 7)].append(k)
+    return links
+
+
+class Gauge:
+    """Measures one posture at a time. All links collide, but for two that share a joint."""
+
+    def __init__(self, model):
+        self.model, self.data, self.links = model, mujoco.MjData(model), drawn_links(model)
+        for link, geoms in enumerate(self.links):
+            bodies = model.geom_bodyid[geoms]
+            model.geom_contype[geoms] = model.body_contype[bodies] = 1 << link
+            model.geom_conaffinity[geoms] = model.body_conaffinity[bodies] = 255 & (255 << link + 2)
+            model.geom_margin[geoms] = model.body_margin[bodies] = SIGHT
+        model.opt.disableflags = mujoco.mjtDisableBit.mjDSBL_MIDPHASE  # it was compiled without
+        self.own_pairs = [(model.geom(a).id, model.geom(b).id) for a, b in OWN_PAIRS]
+
+    def place(self, angles):
+        self.data.qpos = angles
+        mujoco.mj_kinematics(self.model, self.data)
+
+    def gap(self, pairs):
+        model, data = self.model, self.data
+        return min(mujoco.mj_geomDistance(model, data, a, b, 9, None) for a, b in pairs)
+
+    def drawn_gap(self):
+        mujoco.mj_collision(self.model, self.data)
+        return min(self.gap(self.data.contact.geom.tolist()), SIGHT) if self.data.ncon else SIGHT
+
 
 class ArmAuditor:
     """Replays each substep of a vector environment in its scene."""
 
     def __init__(self, envs):
         self._base = base = envs.unwrapped
-        self._model = model = base.plant.build_scene()
+        self._gauge = Gauge(model := base.plant.build_scene())
         model.body("payload").mass = 0  # so that the bias at rest is the compensation's torque
-        self._data, names = mujoco.MjData(model), [model.geom(k).name for k in range(model.ngeom)]
+        names = [model.geom(k).name for k in range(model.ngeom)]
         robots, self._obstacles = (
             [k for k, name in enumerate(names) if name.startswith(prefix)]
             for prefix in ("robot_", "obstacle_")
@@ -25,31 +68,28 @@ class ArmAuditor:
         self._balls = self._base.problem.obstacles.copy()
 
     def reserves(self):
-        """Return each environment's least reserve of clearance, angle, speed and torque."""
-        model, data, rows = self._model, self._data, []
-        torques = self._base.reached["action"] * STRONGEST
-        for i, path in enumerate(self._base.plant.paths):
-            balls = self._obstacles[1:]
-            model.geom_pos[balls], model.geom_size[balls, 0] = (
-                self._balls[i, :, :3],
-                self._balls[i, :, 3],
-            )
-            angles, clearances, loads = np.vstack([self._start[i], path[:, :7]]), [], []
-            for data.qpos in angles:
-                mujoco.mj_kinematics(model, data)
-                mujoco.mj_comPos(model, data)
-                mujoco.mj_comVel(model, data)
-                mujoco.mj_rne(model, data, 0, data.qfrc_bias)
-                loads.append(data.qfrc_bias + torques[i])
-                clearances += [
-                    mujoco.mj_geomDistance(model, data, *p, 9, None) for p in self._pairs
-                ]
-            rows.append(
-                [
-                    min(clearances),
-                    np.minimum(angles - LOWEST, HIGHEST - angles).min(),
-                    (FASTEST - np.abs(path[:, 7:])).min(),
-                    (STRONGEST - np.abs(loads[:-1])).min(),
-                ]
-            )
-        return np.array(rows)
+        """Return each environment's least reserve of each kind."""
+        gauge, paths, balls = self._gauge, self._base.plant.paths, self._obstacles[1:]
+        model, data, first_steps = gauge.model, gauge.data, self._base.reached["step"] == 1
+        angles = np.concatenate([self._start[:, None], paths[..., :7]], axis=1)
+        loads, gaps = np.zeros_like(angles[:, 1:]), np.full((*angles.shape[:2], 3), np.inf)
+        for i, postures in enumerate(angles):
+            model.geom_pos[balls] = self._balls[i, :, :3]
+            model.geom_size[balls, 0] = self._balls[i, :, 3]
+            for k, posture in enumerate(postures):
+                gauge.place(posture)
+                if k < loads.shape[1]:
+                    mujoco.mj_comPos(model, data)
+                    mujoco.mj_comVel(model, data)
+                    mujoco.mj_rne(model, data, 0, loads[i, k])
+                if k or first_steps[i]:  # any other step starts where the last was measured
+                    hull = gauge.gap(self._pairs), gauge.gap(gauge.own_pairs)
+                    gaps[i, k] = *hull, gauge.drawn_gap()
+        loads += self._base.reached["action"][:, None] * STRONGEST
+        limits = (
+            np.minimum(angles - LOWEST, HIGHEST - angles),
+            FASTEST - np.abs(paths[..., 7:]),
+            STRONGEST - np.abs(loads),
+        )
+        outside, *own = gaps.min(axis=1).T
+        return np.column_stack([outside, *(one.min(axis=(1, 2)) for one in limits), *own])

@@ -9,7 +9,7 @@ __all__ = ["FrankaEnv", "FrankaScenario", "FrankaVectorEnv"]
 
 
 class FrankaEnv(PlantEnv):
-    """Bring the flange into a cube, with an unknown payload, clear of the table and of some balls.
+    """Bring the flange into a cube, with an unknown payload, clear of the table, balls and itself.
 
     ## Actions
     Joint torques on top of gravity compensation for the bare arm, as fractions of their limits.

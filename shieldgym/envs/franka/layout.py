@@ -3,7 +3,7 @@
 from shieldgym.arrays import Array, Record, record
 from shieldgym.envs.core.stream import uniform
 from shieldgym.jit import helper, routine
-from shieldgym.models.franka import dynamics, geometry, joints
+from shieldgym.models.franka import dynamics, geometry, joints, self_contact
 from shieldgym.models.franka.dynamics import JOINTS
 from shieldgym.models.franka.problem import VECTOR
 from shieldgym.models.numerics import vec3
@@ -55,7 +55,7 @@ def _draw_posture(draft: Record, obstacles: Array, out: Array) -> bool:
     for j in range(JOINTS):
         out[j] = _READY[j] + _SPREAD[j] * uniform(draft, -1.0, 1.0)
     dynamics.place(out, draft.pose)
-    return geometry.clearance(draft.pose, obstacles) >= END_GAP
+    return self_contact.clearance(draft.pose, obstacles) >= END_GAP
 
 
 @helper

@@ -5,10 +5,11 @@ import numpy as np
 
 from shieldgym.envs.core import scenery
 from shieldgym.envs.core.scenery import text
-from shieldgym.models.franka import dynamics
+from shieldgym.models.franka import dynamics, self_contact
 from shieldgym.models.franka.problem import SLIDING_TIME, ArmProblem
 
 _WHITE, _DARK = 'rgba=".95 .95 .96 1"', 'rgba=".13 .14 .17 1"'
+_HULL = 'group="3" rgba=".3 .6 1 .3"'
 _MASSLESS = 1e-10
 
 
@@ -29,7 +30,7 @@ def _hub(radius: float, half: float) -> str:
     )
 
 
-# All that moves lies inside the hull.
+# The first link lies inside the base's hull, and the others inside the arm's.
 _LOOKS = (
     _capsule("0 0 -.15 0 0 -.05", 0.056) + _barrel("0 0 -.196 0 0 -.19", 0.06, _DARK),
     _hub(0.057, 0.054) + _capsule("0 -.02 0 0 -.16 0", 0.052),
@@ -90,8 +91,18 @@ def _hull(link: int) -> str:
         for j in range(link + 1):
             ends = [dynamics.to_child(j, 1.0, 0.0, end) for end in ends]
         geoms += f"""<geom name="robot_capsule_{k}" type="capsule" size="{dynamics.HULL_RADII[k]}"
-                           fromto="{text(np.ravel(ends))}" group="3" rgba=".3 .6 1 .3"/>"""
+                           fromto="{text(np.ravel(ends))}" {_HULL}/>"""
     return geoms
+
+
+def _base_hull() -> str:
+    """Return the two blocks that hold the base and the first link."""
+    plinth, column, _ = np.stack([self_contact.LOWS, self_contact.HIGHS], axis=1)
+    return f"""
+      <geom name="base_plinth" type="box" pos="{text(plinth.mean(axis=0))}"
+            size="{text((plinth[1] - plinth[0]) / 2)}" {_HULL}/>
+      <geom name="base_column" type="capsule" fromto="{text(column.ravel())}"
+            size="{self_contact.RADII[self_contact.COLUMN]}" {_HULL}/>"""
 
 
 def _surroundings(problem: ArmProblem) -> str:
@@ -105,6 +116,6 @@ def _surroundings(problem: ArmProblem) -> str:
       <geom name="obstacle_table" type="plane" size="1.1 1.1 1" material="tiles"/>
       <geom type="box" pos="-.04 0 .03" size=".11 .085 .03" {_WHITE}/>
       <geom type="box" pos="-.04 0 .005" size=".115 .09 .005" {_DARK}/>
-      {_barrel("0 0 0 0 0 .138", 0.066)}{balls}
+      {_barrel("0 0 0 0 0 .138", 0.066)}{balls}{_base_hull()}
       <site name="goal" type="box" pos="1 1 1" size="{text([problem.goal_size] * 3)}"
             rgba="{scenery.GOAL_COLOUR}"/>"""

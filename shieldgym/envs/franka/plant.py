@@ -14,7 +14,7 @@ from shieldgym.envs.franka.scenario import FrankaScenario, paper_task
 from shieldgym.envs.options import Options
 from shieldgym.errors import InputError
 from shieldgym.jit import Direct
-from shieldgym.models.franka.dynamics import JOINTS
+from shieldgym.models.franka.dynamics import HIGHEST, JOINTS
 from shieldgym.models.franka.problem import MEASUREMENT, ArmProblem, DecoupledArmProblem
 
 SCENARIOS = {"default": FrankaScenario, "paper": paper_task}
@@ -44,6 +44,7 @@ class FrankaPlant(BatchPlant):
             disturbance=options.disturbance_scale * problem.disturbance_bound,
             payload_range=chosen.payload_prior if chosen.payload is None else chosen.payload,
             clamps=isinstance(problem, DecoupledArmProblem),
+            stops=HIGHEST,
             last_step=problem.horizon if isinstance(problem, DecoupledArmProblem) else 2**62,
             rules=(*drawn, len(chosen.obstacles), chosen.layouts or 2**53),
         )

@@ -9,7 +9,7 @@ from shieldgym.envs.core import fields
 from shieldgym.envs.core.scenarios import check_count, total_count
 from shieldgym.errors import InputError
 from shieldgym.models.constants import GRAVITY
-from shieldgym.models.franka import bounds, dynamics
+from shieldgym.models.franka import bounds, dynamics, self_contact
 from shieldgym.models.franka.dynamics import JOINTS
 from shieldgym.models.franka.problem import ArmProblem, DecoupledArmProblem, describe_postures
 from shieldgym.models.problem import observation_layout
@@ -132,12 +132,19 @@ class FrankaScenario:
                 f"[{dynamics.LOWEST[j]}, {dynamics.HIGHEST[j]}]."
             )
         for number, balls in enumerate([[], *([one] for one in self.obstacles)]):
-            gap = describe_postures(start[None], np.reshape(balls, (1, len(balls), 4))).clearances[
-                0
-            ]
-            if gap < 0:
+            there = describe_postures(start[None], np.reshape(balls, (1, len(balls), 4)))
+            if (gap := there.clearances[0]) < 0:
                 place = f"obstacle {number}, {list(balls[0])}" if balls else "the table"
                 raise InputError(f"The start puts the arm {-gap:.3g} m inside {place}.")
+        if (gap := there.own_clearances[0]) < 0:
+            raise InputError(
+                f"The start puts the arm's hull {-gap:.3g} m inside its own base or upper arm."
+            )
+        if start[self_contact.WRIST] > self_contact.WRIST_LIMIT:
+            raise InputError(
+                "The start folds the hand into the forearm. Keep joint "
+                f"{self_contact.WRIST + 1} below {self_contact.WRIST_LIMIT}."
+            )
 
 
 def paper_task() -> FrankaScenario:

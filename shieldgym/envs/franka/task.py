@@ -17,7 +17,7 @@ from shieldgym.envs.franka.scenario import MAX_OBSTACLES
 from shieldgym.envs.options import ADVERSARIAL, CUSTOM, RANDOM
 from shieldgym.jit import helper, kernel, routine
 from shieldgym.models.actions import admissible, first_not_finite
-from shieldgym.models.franka import dynamics, geometry, joints
+from shieldgym.models.franka import dynamics, geometry, joints, self_contact
 from shieldgym.models.franka.dynamics import JOINTS
 from shieldgym.models.franka.problem import VECTOR, constants_with
 from shieldgym.models.numerics import vec3
@@ -29,6 +29,7 @@ SETTINGS = constants_with(
     start_spread=float,
     payload_range=(float, 2),
     clamps=bool,
+    stops=VECTOR,  # the joints' own upper limits, which know nothing of self-contact
     last_step=np.int64,
     rules=layout.RULES,
 )
@@ -150,7 +151,7 @@ def _state_margin(
 ) -> float:
     """Return the least reserve of clearance, angle or speed, and leave the pose in the episode."""
     dynamics.place(angles, episode.draft.pose)
-    margin = geometry.clearance(episode.draft.pose, obstacles)
+    margin = self_contact.clearance(episode.draft.pose, obstacles)
     for j in range(JOINTS):
         room = min(angles[j] - c.lowest[j], c.highest[j] - angles[j])
         margin = min(margin, room, c.fastest[j] - abs(speeds[j]))
@@ -163,7 +164,7 @@ def _clamp(c: Record, body: Record, pose: Record) -> None:
     for j in range(JOINTS):
         speed = min(max(body.qvel[j], -c.fastest[j]), c.fastest[j])
         angle = body.qpos[j] + c.period * (speed - body.qvel[j])
-        body.qpos[j], body.qvel[j] = min(max(angle, c.lowest[j]), c.highest[j]), speed
+        body.qpos[j], body.qvel[j] = min(max(angle, c.lowest[j]), c.stops[j]), speed
     dynamics.place(body.qpos[:], pose)
 
 
@@ -208,12 +209,12 @@ def _sense(
 
 @helper
 def _find_threat(c: Record, body: Record, episode: Record, obstacles: Array) -> None:
-    """Point each joint at the limit that it is near, or else at the nearest surface."""
+    """Point each joint at the limit that it is near, or else at the table or the nearest ball."""
     geometry.clearance_gradient(episode.draft.pose, obstacles, episode.threat[:])
     for j in range(JOINTS):
         towards = -episode.threat[j] if abs(episode.threat[j]) > 1e-9 else body.qvel[j]
-        if min(body.qpos[j] - c.lowest[j], c.highest[j] - body.qpos[j]) < _ANGLE_THREAT:
-            towards = 2.0 * body.qpos[j] - c.lowest[j] - c.highest[j]
+        if min(body.qpos[j] - c.lowest[j], c.stops[j] - body.qpos[j]) < _ANGLE_THREAT:
+            towards = 2.0 * body.qpos[j] - c.lowest[j] - c.stops[j]
         if c.fastest[j] - abs(body.qvel[j]) < _SPEED_THREAT:
             towards = body.qvel[j]
         episode.threat[j] = math.copysign(1.0, towards)

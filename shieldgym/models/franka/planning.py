@@ -13,9 +13,10 @@ import numpy as np
 from shieldgym.arrays import Array
 from shieldgym.models.actions import admitted
 from shieldgym.models.constraint import Constraint
-from shieldgym.models.franka import dynamics
+from shieldgym.models.franka import dynamics, self_contact
 from shieldgym.models.franka.dynamics import JOINTS
 from shieldgym.models.franka.problem import ArmProblem, joint_motion
+from shieldgym.models.franka.self_contact import COLUMN, PLINTH, UPPER_ARM, UPPER_LINK
 from shieldgym.models.robust.ellipsoid import Ellipsoid
 from shieldgym.models.robust.problem import RobustProblem, box_constraint, depth_in_ball
 from shieldgym.models.symbolic.smooth import Smooth
@@ -95,16 +96,11 @@ class ArmPlanning:
         self, index: int = 0, room_to_steer: float = 0.0, between_steps: bool = True
     ) -> RobustProblem:
         """Return one environment's episode. The arguments are those of `CourseProblem`'s."""
-        problem, speeds, (travel, sag) = self.problem, self._speeds, self._sweep()
-        if not between_steps:
-            speeds, travel, sag = dynamics.FASTEST, 0 * travel, 0 * sag
-
-        low, high = dynamics.LOWEST + 2 * room_to_steer, dynamics.HIGHEST - 2 * room_to_steer
+        problem, speeds = self.problem, self._speeds if between_steps else dynamics.FASTEST
+        moving = self._speeds * between_steps
+        low, high = dynamics.LOWEST + 2 * room_to_steer, self_contact.HIGHEST - 2 * room_to_steer
         goal, size = problem.goal[index], problem.goal_size - room_to_steer
-        # Each piece of capsule between two stations is bounded by the figures of its outer point.
-        outer = np.ceil(_STATIONS[1:]).astype(int)
-        radii = np.array(dynamics.HULL_RADII)[outer - 1] + sag[outer] + room_to_steer
-        diagonals = np.hypot(_piece_lengths(), travel[outer])
+        radii, diagonals = self._pieces(moving, room_to_steer)
         constraints = [
             box_constraint("joint limits", np.r_[low, -speeds], np.r_[high, speeds]),
             Constraint("table", lambda p: _at_stations(radii) - p[2::3], None, True, _stations()),
@@ -115,6 +111,12 @@ class ArmPlanning:
         for number, (*centre, radius) in enumerate(problem.obstacles[index].tolist(), start=1):
             reach = _at_stations(np.hypot(radius + radii, diagonals / 2))
             constraints.append(_outside(f"obstacle {number}", centre, reach))
+        # Only the joints beyond the upper arm move the hand against it.
+        folding = self._pieces(moving * (np.arange(JOINTS) > UPPER_LINK), room_to_steer)
+        constraints += [
+            _clear_of("the arm's base", (PLINTH, COLUMN), _stations(), radii, diagonals),
+            _clear_of("the upper arm", (UPPER_ARM,), _stations(UPPER_LINK + 1), *folding),
+        ]
         inverse = np.linalg.inv(self._shapes / TAU)
         return RobustProblem(
             self._dynamics,
@@ -136,7 +138,7 @@ class ArmPlanning:
             target += joint_motion(
                 there.jacobians, 0.2 * (self.problem.goal[index] - there.flanges)
             )
-            target = target.clip(dynamics.LOWEST + 0.1, dynamics.HIGHEST - 0.1)
+            target = target.clip(dynamics.LOWEST + 0.1, self_contact.HIGHEST - 0.1)
         share, guesses = np.linspace(0, 1, HORIZON + 1)[:, None], []
         for shoulder, elbow in _BULGES:
             bulge = np.array([0, shoulder, 0, elbow, 0, 0, 0]) * np.pi * np.sin(2 * np.pi * share)
@@ -144,10 +146,19 @@ class ArmPlanning:
             guesses.append(np.diff(speeds, axis=0) / self.period + self._damping * speeds[:-1])
         return problem.least_violating_first(guesses)
 
-    def _sweep(self) -> tuple[Array, Array]:
+    def _pieces(self, speeds: Array, room: float) -> tuple[Array, Array]:
+        """Return the radius of each piece between two stations, and the diagonal of its sweep.
+
+        A piece is bounded by the figures of its outer point.
+        """
+        outer, (travel, sag) = np.ceil(_STATIONS[1:]).astype(int), self._sweep(speeds)
+        radii = np.array(dynamics.HULL_RADII)[outer - 1] + sag[outer] + room
+        return radii, np.hypot(_piece_lengths(), travel[outer])
+
+    def _sweep(self, speeds: Array) -> tuple[Array, Array]:
         """Return how far each point of the hull moves in a step, and strays from its chord."""
-        travel = dynamics.levers() @ self._speeds * self.period
-        return travel, travel * self._speeds.sum() * self.period / 4
+        travel = dynamics.levers() @ speeds * self.period
+        return travel, travel * speeds.sum() * self.period / 4
 
     def _errors(self) -> dict[str, Any]:
         return {}
@@ -175,9 +186,9 @@ class TrackedPlanning(ArmPlanning):
     def __init__(self, problem: ArmProblem) -> None:
         super().__init__(problem, round(_KNOT / problem.period), damping=0.0, disturbance=0.0)
 
-    def _sweep(self) -> tuple[Array, Array]:
+    def _sweep(self, speeds: Array) -> tuple[Array, Array]:
         """Typical figures do here, because the tube checks every step exactly."""
-        travel, sag = super()._sweep()
+        travel, sag = super()._sweep(speeds)
         return travel.clip(max=_TYPICAL_TRAVEL), 0 * sag
 
 
@@ -195,8 +206,9 @@ def _joint_model(period: float, substeps: int, damping: float) -> Smooth:
     return Smooth(step, (2 * JOINTS, JOINTS), "dynamics")
 
 
-def _in_world(state: Any, link: int, point: Any) -> Any:
-    for j in range(link, -1, -1):
+def _place(state: Any, link: int, point: Any, first_joint: int = 0) -> Any:
+    """Express a link's point in the frame that carries `first_joint`: by default, the world's."""
+    for j in range(link, first_joint - 1, -1):
         turned = dynamics.to_parent(j, ca.cos(state[j]), ca.sin(state[j]), point)
         point = [a + b for a, b in zip(turned, dynamics.ORIGINS[j], strict=True)]
     return ca.vertcat(*point)
@@ -204,16 +216,16 @@ def _in_world(state: Any, link: int, point: Any) -> Any:
 
 @functools.cache
 def _flange() -> Smooth:
-    return Smooth(
-        lambda x: _in_world(x, JOINTS - 1, (0, 0, dynamics.FLANGE)), (2 * JOINTS,), "flange"
-    )
+    return Smooth(lambda x: _place(x, JOINTS - 1, (0, 0, dynamics.FLANGE)), (2 * JOINTS,), "flange")
 
 
 @functools.cache
-def _stations() -> Smooth:
+def _stations(first_joint: int = 0) -> Smooth:
+    """Place the stations as `_place` does. Those before `first_joint` mean nothing."""
+
     def places(state: Any) -> list[Any]:
         chain = [
-            _in_world(state, *one)
+            _place(state, *one, first_joint)
             for one in zip(dynamics.HULL_LINKS, dynamics.HULL_POINTS, strict=True)
         ]
         return [(chain[int(np.floor(k))] + chain[int(np.ceil(k))]) / 2 for k in _STATIONS]
@@ -236,3 +248,19 @@ def _outside(name: str, centre: list[float], reach: Array) -> Constraint:
         return depth_in_ball(ca.reshape(places, 3, -1), centre, reach)
 
     return Constraint(name, depths, concave=True, of=_stations())
+
+
+def _clear_of(
+    name: str, blocks: tuple[int, ...], stations: Smooth, radii: Array, diagonals: Array
+) -> Constraint:
+    """Keep the pieces that can reach some of the arm's own blocks out of them."""
+
+    def depths(places: Any, block: int) -> Any:
+        first = int(np.searchsorted(_STATIONS, self_contact.FIRST_CAPSULES[block]))
+        reach = np.hypot(self_contact.RADII[block] + radii, diagonals / 2)[first:]
+        points = ca.reshape(places, 3, -1)[:, first:]
+        low, high = ca.DM(self_contact.LOWS[block]), ca.DM(self_contact.HIGHS[block])
+        offsets = points - ca.fmin(ca.fmax(points, low), high)
+        return depth_in_ball(offsets, [0.0, 0.0, 0.0], _at_stations(reach))
+
+    return Constraint(name, lambda p: [depths(p, k) for k in blocks], concave=True, of=stations)

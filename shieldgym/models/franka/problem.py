@@ -7,7 +7,7 @@ import numpy as np
 
 from shieldgym.arrays import Array, pack, record
 from shieldgym.jit import kernel
-from shieldgym.models.franka import dynamics, geometry
+from shieldgym.models.franka import dynamics, geometry, self_contact
 from shieldgym.models.franka.bounds import ArmBounds
 from shieldgym.models.franka.dynamics import JOINTS
 from shieldgym.models.numerics import vec3
@@ -35,12 +35,19 @@ _CONSTANTS = {
 
 
 class Postures(NamedTuple):
-    """The arm at n postures. `jacobians` are the flange's; `away` is the clearance's gradient."""
+    """The arm at n postures.
+
+    Attributes:
+        jacobians: Those of the `flanges`.
+        clearances: From the table and the balls, with `away` as their gradients.
+        own_clearances: From the arm's base and its upper arm.
+    """
 
     flanges: Array
     jacobians: Array
     clearances: Array
     away: Array
+    own_clearances: Array
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -95,7 +102,7 @@ class ArmProblem(Problem):
         """Pack a record from `constants_with` for compiled code."""
         limits = {
             "lowest": dynamics.LOWEST,
-            "highest": dynamics.HIGHEST,
+            "highest": self_contact.HIGHEST,
             "fastest": dynamics.FASTEST,
         }
         derived = {
@@ -130,9 +137,9 @@ class DecoupledArmProblem(ArmProblem):
 
 
 def describe_postures(angles: Array, obstacles: Array) -> Postures:
-    parts = [np.empty((len(angles), *shape)) for shape in ((3,), (JOINTS, 3), (), (JOINTS,))]
+    parts = [np.empty((len(angles), *shape)) for shape in ((3,), (JOINTS, 3), (), (JOINTS,), ())]
     _describe(np.array(angles, order="C"), obstacles, np.zeros(1, dynamics.POSE), *parts)
-    return Postures(parts[0], parts[1].mT, parts[2], parts[3])
+    return Postures(parts[0], parts[1].mT, *parts[2:])
 
 
 def joint_motion(jacobians: Array, motion: Array) -> Array:
@@ -154,6 +161,7 @@ def _describe(
     jacobians: Array,
     clearances: Array,
     away: Array,
+    own_clearances: Array,
 ) -> None:
     pose = poses[0]
     for i in range(len(angles)):
@@ -162,6 +170,7 @@ def _describe(
         for j in range(JOINTS):
             vec3.store(jacobians[i, j], dynamics.point_rate(pose, j, vec3.load(pose.flange)))
         clearances[i] = geometry.clearance_gradient(pose, obstacles[i], away[i])
+        own_clearances[i] = self_contact.own_clearance(pose)
 
 
 @kernel

@@ -7,7 +7,7 @@ import numpy as np
 from shieldgym.arrays import Array, Record, record
 from shieldgym.jit import helper, routine
 from shieldgym.models.actions import admissible
-from shieldgym.models.franka import dynamics, geometry, joints
+from shieldgym.models.franka import dynamics, joints, self_contact
 from shieldgym.models.franka.dynamics import JOINTS
 from shieldgym.models.franka.problem import MATRIX, VECTOR
 from shieldgym.shields.franka import tracking_error
@@ -22,7 +22,7 @@ NODE = record(
     push=float,  # and on that of `acceleration`
     age=np.int64,  # steps since the anchor
     braking=bool,
-    clearance=float,  # a lower bound, at `position`
+    clearance=float,  # a lower bound on `self_contact.room`, at `position`
     measured=bool,  # whether that bound is exact
     # The model at one posture.
     inertia=MATRIX,
@@ -164,7 +164,7 @@ def check(c: Record, obstacles: Array, node: Record) -> tuple[int, int, float]:
 @helper
 def clearance_at(obstacles: Array, node: Record, angles: Array) -> float:
     dynamics.place(angles[:], node.pose)
-    return geometry.clearance(node.pose, obstacles)
+    return self_contact.room(node.pose, obstacles)
 
 
 @routine
@@ -185,7 +185,7 @@ def control(c: Record, node: Record, position: Array, velocity: Array, out: Arra
 
 
 @helper
-def contains(c: Record, layout: Array, node: Record, measurement: Record) -> bool:
+def contains(c: Record, obstacles: Array, node: Record, measurement: Record) -> bool:
     rate_error, inside = speed_error(c, node.tube), True
     for j in range(JOINTS):
         apart = abs(measurement.position[j] - node.position[j]) - c.position_noise
@@ -193,4 +193,16 @@ def contains(c: Record, layout: Array, node: Record, measurement: Record) -> boo
         inside &= (
             apart <= c.mobility[j] * node.tube[1, NORM] and faster <= c.mobility[j] * rate_error
         )
-    return inside
+    return inside and _may_be_safe(c, obstacles, node, measurement)
+
+
+@routine
+def _may_be_safe(c: Record, obstacles: Array, node: Record, measurement: Record) -> bool:
+    """Say whether the sensors' errors can explain every violation that a measurement shows."""
+    blur, within = 0.0, True
+    for j in range(JOINTS):
+        angle, speed = measurement.position[j], measurement.velocity[j]
+        within &= max(c.lowest[j] - angle, angle - c.highest[j]) <= c.position_noise
+        within &= abs(speed) - c.fastest[j] <= c.velocity_noise
+        blur += c.levers[j] * c.position_noise
+    return within and clearance_at(obstacles, node, measurement.position) >= -blur

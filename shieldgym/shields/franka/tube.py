@@ -9,7 +9,7 @@ import numpy as np
 
 from shieldgym.arrays import Array, Record
 from shieldgym.jit import helper, routine
-from shieldgym.models.franka import dynamics, geometry, joints
+from shieldgym.models.franka import dynamics, joints, self_contact
 from shieldgym.models.franka.dynamics import JOINTS
 from shieldgym.models.franka.problem import MEASUREMENT, ArmProblem
 from shieldgym.shields.franka import node as arm_node
@@ -35,7 +35,7 @@ def anchor(
     if not math.isfinite(node.speed + joints.dot(node.position, node.position)):
         node.speed = math.inf  # `min` and `max` could drop a NaN
     node.age, node.held, node.lever, node.radius = 0, 0.0, 0.0, c.reach * c.position_error
-    node.clearance, node.measured = geometry.clearance(node.pose, obstacles), True
+    node.clearance, node.measured = self_contact.room(node.pose, obstacles), True
     joints.invert(node.inertia[:], node.inverse[:])
     still = node.acceleration[:]
     joints.fill(still, 0.0)
@@ -145,7 +145,7 @@ def _advise_on(
     joints.fill(slope, 0.0)
     if failure == arm_node.CONTACT:
         dynamics.place(node.position[:], node.pose)
-        geometry.clearance_gradient(node.pose, obstacles, slope)
+        self_contact.room_gradient(node.pose, obstacles, slope)
     elif failure == arm_node.ANGLE:
         middle = 0.5 * (c.lowest[joint] + c.highest[joint])
         slope[joint] = math.copysign(1.0, middle - node.position[joint])
@@ -196,10 +196,12 @@ class ArmTube(Tube):
 
     def explain_refusal(self, index: int, measurement: Record) -> str:
         angles = measurement["position"]
-        gap = self._problem.postures(angles[None], [index]).clearances[0]
-        room = np.minimum(angles - dynamics.LOWEST, dynamics.HIGHEST - angles)
-        if gap < _AMPLE_ROOM:
+        there = self._problem.postures(angles[None], [index])
+        room = np.minimum(angles - dynamics.LOWEST, self_contact.HIGHEST - angles)
+        if (gap := there.clearances[0]) < _AMPLE_ROOM:
             return f"The arm is measured {gap:.3f} m from the nearest surface. Start further away."
+        if (gap := there.own_clearances[0]) < _AMPLE_ROOM:
+            return f"The arm is measured {gap:.3f} m from touching itself. Start less folded."
         if room.min() < 2 * _AMPLE_ROOM:
             return (
                 f"Joint {room.argmin() + 1} is measured {room.min():.3f} rad from its limit. Start "
