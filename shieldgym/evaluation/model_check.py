@@ -1,6 +1,8 @@
 """Running an environment against its description, to see whether the stated bounds hold."""
 
 import math
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +13,7 @@ import scipy.optimize
 from shieldgym.arrays import FIRST, Array
 from shieldgym.errors import InputError, check_integer
 from shieldgym.learners.set_membership.system import SystemEstimator, strips
+from shieldgym.models.actions import FLOAT32_ROUNDING
 from shieldgym.models.system import System, check_system
 from shieldgym.wrappers import stack
 from shieldgym.wrappers.described import Described
@@ -19,6 +22,12 @@ __all__ = ["ModelCheck", "check_model"]
 
 _SAFETY_FACTOR = 2.0
 _LONGEST_HOLD = 8
+_DISAGREEMENTS = {  # by whether the environment reports a cost
+    True: "The environment reports a cost on {} step(s) that keep every constraint of the system. "
+    "The shield does not prevent those.",
+    False: "The environment reports no cost on {} step(s) that break a constraint of the system. "
+    "Its own cost is the one that is counted.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +42,7 @@ class ModelCheck:
         disturbance: A bound that would hold: twice the errors, rounded up.
         parameters: Ranges that would hold with it: the stated ones, widened to those fits.
         visited: The least and the greatest value of each state that was checked, shape (nx, 2).
+        doubts: Anything else that suggests a wrong description. It has no bearing on `holds`.
     """
 
     system: System
@@ -43,6 +53,7 @@ class ModelCheck:
     disturbance: Array
     parameters: dict[str, tuple[float, float]]
     visited: Array
+    doubts: tuple[str, ...] = ()
 
     @property
     def holds(self) -> bool:
@@ -66,7 +77,7 @@ class ModelCheck:
             lines.append(
                 f"Correct the model, or use disturbance={self.disturbance.tolist()}{ranges}."
             )
-        return "\n".join(lines)
+        return "\n".join([*lines, *self.doubts])
 
 
 def check_model(
@@ -82,6 +93,7 @@ def check_model(
 
     An episode ends at its first violation, as a shield never goes beyond that. That last step
     counts unless the model foresees the violation, so a stop beyond a limit need not be modelled.
+    That includes a violation that the noise could hide. Every step that a shield certified counts.
 
     Args:
         env: The environment. One from `shieldgym.wrap` needs no `system`, and keeps its shield,
@@ -99,10 +111,10 @@ def check_model(
         np.random.default_rng(seed),
         list[Array](),
     )
-    taken = 0
+    taken, disagreements = 0, Counter[bool]()
     while taken < steps:
-        observation, _ = env.reset(seed=int(random.integers(2**31)), options=options)
-        records = _episode(env, described, observation, agent, random, steps - taken)
+        start = env.reset(seed=int(random.integers(2**31)), options=options)
+        records = _episode(env, described, start, agent, random, steps - taken, disagreements)
         episodes += [records] if len(records) > 1 else []
         taken += len(records)
     if not episodes:
@@ -127,14 +139,25 @@ def check_model(
             )
         },
         visited=np.column_stack([states.min(axis=0), states.max(axis=0)]),
+        doubts=(
+            *(_DISAGREEMENTS[costs].format(count) for costs, count in disagreements.items()),
+            *_rounding_beyond_noise(system, states),
+        ),
     )
 
 
 def _episode(
-    env: gym.Env, described: Described, observation: Any, agent: Any, random: Any, most: int
+    env: gym.Env,
+    described: Described,
+    start: tuple[Any, dict[str, Any]],
+    agent: Any,
+    random: Any,
+    most: int,
+    disagreements: Counter[bool],
 ) -> Array:
     """Return the measurements from a reset on, for as far as a shield could go."""
     records, hold, ended = [described.measurement.copy()], 0, described.margin < 0
+    observation, info = start
     while not ended and len(records) <= most:
         if agent is not None:
             action = agent.predict(observation, episode_start=len(records) == 1)[0]
@@ -142,11 +165,26 @@ def _episode(
             hold = random.integers(_LONGEST_HOLD)
             action = random.uniform(-1, 1, described.problem.action_size) * random.random()
             action = action if described.own_units is None else described.native(action)
-        observation, _, terminated, truncated, _ = env.step(action)
-        if described.margin >= 0 or _expected_inside(described, records[-1]):
-            records.append(described.measurement.copy())
+        promised = info.get("certified", False)
+        observation, _, terminated, truncated, info = env.step(action)
+        (least, greatest), costs = described.margin_bounds, info.get("cost", 0.0) > 0
+        if (least >= 0) if costs else (greatest < 0):
+            disagreements[costs] += 1
+        if not (promised or least >= 0 or _expected_inside(described, records[-1])):
+            break
+        records.append(described.measurement.copy())
         ended = terminated or truncated or described.margin < 0
     return np.concatenate(records)
+
+
+def _rounding_beyond_noise(system: System, states: Array) -> Iterator[str]:
+    for name, noise, read in zip(system.state_names, system.noise, states.T, strict=True):
+        rounding = FLOAT32_ROUNDING * np.abs(read).max()
+        if (read.astype(np.float32) == read).all() and noise < rounding:
+            yield (
+                f"{name} is read as float32. Unless the environment also keeps it so, its noise "
+                f"must be at least {_rounded_up(rounding):.2g}."
+            )
 
 
 def _expected_inside(described: Described, before: Array) -> bool:

@@ -14,8 +14,9 @@ class Constraint:
         function: Of a state, or of an input. A `casadi.Function`, or a Python function that works
             on CasADi symbols.
         steps: Where it applies. By default everywhere; `[-1]` is the last step alone.
-        concave: A promise that it is concave, as the distance into a convex obstacle is. Its
-            tangent then bounds it, and NRTO-LE need not bound its curvature.
+        concave: Says that it is concave, as the distance into a convex obstacle is. Where that can
+            be proved, its tangent bounds it, and its curvature need not be allowed for. One that
+            is seen not to be concave is refused.
         of: A function of the state or input, whose result `function` then takes, such as the
             place of a robot's hand. With `concave`, NRTO-LE bounds the curvature of this one
             alone, which is far tighter near an obstacle.

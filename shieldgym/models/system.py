@@ -19,6 +19,7 @@ from shieldgym.models.constraint import Constraint
 from shieldgym.models.problem import Parts, Problem, measurement_dtype
 from shieldgym.models.robust.ellipsoid import Ellipsoid
 from shieldgym.models.robust.problem import RobustProblem
+from shieldgym.models.symbolic.concavity import check_concave, proved_concave
 from shieldgym.models.symbolic.intervals import IntervalFunction, check_smooth
 from shieldgym.models.symbolic.smooth import Smooth
 
@@ -77,7 +78,7 @@ class System:
         step: The dynamics as one `Smooth` of (x, action, θ), with actions in [−1, 1].
         rows: The constraints and the finite limits, as one `Smooth` of (x, layout).
         row_names: What to call each of its entries.
-        concave: Which of them lie below their tangents.
+        concave: Which of them are marked concave. That counts only as far as it can be proved.
         rest_action: The action that comes nearest to holding the equilibrium.
     """
 
@@ -221,9 +222,11 @@ class System:
         else:  # by the triangle inequality, this holds the gusts and a box at every step
             box = self.disturbance * np.sqrt(steps * np.count_nonzero(self.disturbance))
             scales = ((2 if self.gusts.any() else 1) * np.maximum(box, self.gusts)).clip(1e-9)
+        anywhere = np.tile([-np.inf, np.inf], (nx, 1))  # NRTO knows no limits to prove it within
+        concave = self.concave & (proved_concave(self.rows, anywhere)(layout).full()[:, 0] > 0)
         constraints = [
             Constraint(name, lambda x, k=k: self.rows.function(ca.vertcat(x, layout))[k], None, low)
-            for k, (name, low) in enumerate(zip(self.row_names, self.concave.tolist(), strict=True))
+            for k, (name, low) in enumerate(zip(self.row_names, concave.tolist(), strict=True))
         ]
         return RobustProblem(
             lambda x, u: self.step.function(ca.vertcat(x, self.to_action(u), centre)),
@@ -289,6 +292,8 @@ class System:
             smooth = Smooth(one.function, (nx, size) if size else (nx,), one.name)
             _check_function(smooth, smooth.outputs, "entries")
             check_smooth(smooth.function, one.name)
+            if one.concave:
+                check_concave(smooth, self.limits)
             for k, entry in enumerate(ca.vertsplit(smooth.function(ca.vertcat(state, layout)))):
                 rows.append(
                     (f"{one.name}[{k}]" if smooth.outputs > 1 else one.name, entry, one.concave)

@@ -77,9 +77,12 @@ class Description(Host):
         self.measurement["step"] += 1
         self.measurement["tick"] += 1
 
-    def _margins(self, system: "System") -> Array:
-        """Return how far each measured state is inside its nearest constraint."""
-        return -system.rows(np.hstack([self.measurement["state"], self.layouts])).max(axis=1)
+    def _verdicts(self, system: "System") -> dict[str, Array]:
+        """Return what each measured state says of the constraints, by its key in `info`."""
+        from shieldgym.models.margins import judge
+
+        margins, bounds = judge(system, self.measurement["state"], self.layouts)
+        return {"margin": margins, "cost": (margins < 0).astype(float), "margin_bounds": bounds}
 
 
 class Described(Description, gym.Wrapper, RecordConstructorArgs):
@@ -95,11 +98,15 @@ class Described(Description, gym.Wrapper, RecordConstructorArgs):
         name: The name that it is registered by.
 
     Adds to `info`, unless the environment has these keys itself:
+        cost: 1.0 for a violation that the system's noise cannot explain, else 0.0.
         margin: How far the measured state is inside its nearest constraint, if there is a system.
-        cost: 1.0 if that is negative, else 0.0.
+            It is negative only with a cost, and 0 where the noise can explain a reading outside.
+        margin_bounds: The least and the greatest that the true state's margin can be.
 
     Attributes:
         has_cost: Whether a system, or the environment itself, has given a cost in this episode.
+        margin: With a system, its last `margin`, whatever the environment's own is.
+        margin_bounds: The same for `margin_bounds`.
     """
 
     def __init__(
@@ -144,8 +151,10 @@ class Described(Description, gym.Wrapper, RecordConstructorArgs):
         self.has_cost |= "cost" in info
         if self.system is None:
             return {"cost": 0.0, **standard_info(info)}
-        self.margin = self._margins(self.system).item(0)
-        return {"margin": self.margin, "cost": float(not self.margin >= 0), **standard_info(info)}
+        found = self._verdicts(self.system)
+        self.margin, self.margin_bounds = found["margin"].item(0), found["margin_bounds"][0]
+        derived = {"margin": self.margin, "margin_bounds": self.margin_bounds.copy()}
+        return {**derived, "cost": found["cost"].item(0), **standard_info(info)}
 
 
 def read_state(system: "System", env: gym.Env, observation: Any) -> Array:

@@ -118,13 +118,14 @@ class DescribedBatch(Description, BatchHost, SyncVectorEnv):
             self._ended[index] = False
 
     def _complete(self, info: dict[str, Any], mask: Array) -> None:
-        """Add `margin` and `cost` for the copies in `mask` that gave none."""
+        """Add the keys that `Described` adds, for the copies in `mask` that gave none."""
         self.has_cost |= "cost" in info or self.system is not None
         derived = {"cost": np.zeros(self.num_envs)}
         if self.system is not None:
-            margins = self._margins(self.system)
-            derived = {"margin": margins, "cost": (~(margins >= 0)).astype(float)}
+            derived = self._verdicts(self.system)
         for key, values in derived.items():
-            own = info.get(f"_{key}", False)
-            info[key] = np.where(own, info.get(key, 0.0), np.where(mask, values, 0.0))
+            values[~mask] = 0.0
+            if key in info:
+                values[info[f"_{key}"]] = info[key][info[f"_{key}"]]
+            info[key] = values
             info[f"_{key}"] = mask.copy()

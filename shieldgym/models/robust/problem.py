@@ -18,6 +18,7 @@ from shieldgym.arrays import Array
 from shieldgym.errors import InputError, check_array, check_bound, check_integer
 from shieldgym.models.constraint import Constraint
 from shieldgym.models.robust.ellipsoid import Ellipsoid
+from shieldgym.models.symbolic.concavity import may_use_tangents
 from shieldgym.models.symbolic.smooth import ConcaveOf, Smooth, evaluate
 
 MAX_SIZE = 8192
@@ -216,7 +217,8 @@ class RobustProblem:
             raise InputError(
                 f"Give each constraint as Constraint(name, function), not {constraint!r}."
             )
-        smooth, curved = _compose(constraint, columns.stop - columns.start)
+        start = np.append(self.start, self.input_reference.clip(*self.input_bounds))
+        smooth, curved = _compose(constraint, start[columns])
         what = f"Each step of {constraint.name}"
         given = range(count) if constraint.steps is None else constraint.steps
         steps = np.unique(
@@ -232,14 +234,16 @@ class RobustProblem:
         self.blocks.append(Block(smooth, steps, rows, columns, curved))
 
 
-def _compose(constraint: Constraint, size: int) -> tuple[Smooth, Smooth | ConcaveOf | None]:
+def _compose(constraint: Constraint, start: Array) -> tuple[Smooth, Smooth | ConcaveOf | None]:
+    size = len(start)
     if constraint.of is None:
         whole = _smooth(constraint.function, (size,), constraint.name)
-        return whole, None if constraint.concave else whole
+        return whole, None if constraint.concave and may_use_tangents(whole, start) else whole
     inner = _smooth(constraint.of, (size,), f"{constraint.name}'s `of`")
     outer = _smooth(constraint.function, (inner.outputs,), constraint.name)
     whole = Smooth(lambda x: outer.function(inner.function(x)), (size,), constraint.name)
-    return whole, ConcaveOf(outer, inner) if constraint.concave else whole
+    concave = constraint.concave and may_use_tangents(outer, inner(start[None])[0])
+    return whole, ConcaveOf(outer, inner) if concave else whole
 
 
 def _smooth(function: Any, sizes: tuple[int, ...], name: str) -> Smooth:

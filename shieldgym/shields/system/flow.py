@@ -12,12 +12,14 @@ import casadi as ca
 import numpy as np
 
 from shieldgym.arrays import Array, record
+from shieldgym.models.margins import margins
 from shieldgym.models.symbolic import native
+from shieldgym.models.symbolic.concavity import proved_concave
 from shieldgym.models.system import MAX_PARAMETERS, System
 from shieldgym.shields.rounding import SLACK
 from shieldgym.shields.system import terminal_set
 
-ROUTINES = ("begin", "aim", "aim_backup", "advance", "judge", "settle")
+ROUTINES = ("begin", "aim", "aim_backup", "advance", "judge", "settle", "witness")
 _TINY = 1e-60  # under each root, so that nothing is divided by zero
 _LAYOUT_BLOCK = 24  # layouts are padded to this, so that more systems share a compiled search
 
@@ -42,6 +44,8 @@ def node_dtype(system: System) -> np.dtype[np.void]:
         turn=(float, (nu * nu,)),  # the same for the nominal action
         centre=(float, (MAX_PARAMETERS,)),
         half=(float, (MAX_PARAMETERS,)),
+        reading=state,  # a measured state for `witness`, and how far off it may be
+        doubt=state,
         layout=(float, (blocks * _LAYOUT_BLOCK,)),
         fresh=float,  # 1 at an anchor, and NaN for good if nothing can be certified
         settled=float,
@@ -62,6 +66,8 @@ class Flow:
         self._whiten = np.linalg.inv(np.linalg.cholesky(shape))
         self._metric = self._whiten.T @ self._whiten
         self._lasting = self._metric if self.terminal is None else self.terminal.metric
+
+        self._proved = proved_concave(system.rows, system.limits)
 
         self._node = node = native.symbols(node_dtype(system))
         self._shapes = _full(node.bounded), _full(node.gusty) * float(system.gusts.any())
@@ -161,6 +167,12 @@ class Flow:
             "spread": spread,
         }
 
+    def _witness(self) -> dict[str, Any]:
+        """Find by how much the true state must be beyond a constraint, given a `reading`."""
+        node, system = self._node, self._system
+        layout = _first(node.layout, system.layout_size)
+        return {"excess": -margins(system, node.reading, node.doubt, layout)[2]}
+
     def _section(self, state: Any, bounded: Any, gusty: Any) -> dict[str, Any]:
         radii = _support((bounded, gusty), ca.SX.eye(state.numel()))
         return {
@@ -194,11 +206,11 @@ class Flow:
         return values + SLACK, slopes
 
     def _bends(self, state: Any, radii: Any) -> Any:
-        """Bound how far each constraint rises above its tangent."""
-        system = self._system
-        point = ca.vertcat(state, _first(self._node.layout, system.layout_size))
-        bends = system.rows.remainder(point, ca.vertcat(radii, ca.SX.zeros(system.layout_size)))
-        return ca.vertcat(*(0 if low else bends[k] for k, low in enumerate(system.concave)))
+        """Bound how far each constraint rises above its tangent, within the states' limits."""
+        system, layout = self._system, _first(self._node.layout, self._system.layout_size)
+        radii = ca.vertcat(radii, ca.SX.zeros(system.layout_size))
+        bends = system.rows.remainder(ca.vertcat(state, layout), radii)
+        return ca.if_else(self._proved(layout) * system.concave.astype(float), 0, bends)
 
     def _rest(self, state: Any) -> tuple[Any, Any]:
         rest = terminal_set.nearest_rest(self._system, self._metric, state)

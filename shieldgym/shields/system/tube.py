@@ -1,4 +1,4 @@
-"""The gatekeeper's tube for any `System`: it strings together the routines of `system_flow`."""
+"""The gatekeeper's tube for any `System`: it strings together the routines of `flow`."""
 
 import functools
 import math
@@ -9,6 +9,7 @@ import numpy as np
 from shieldgym.arrays import Array, Record, pack, record
 from shieldgym.jit import helper, kernel, routine
 from shieldgym.models.actions import admissible
+from shieldgym.models.margins import doubt
 from shieldgym.models.problem import measurement_dtype
 from shieldgym.models.symbolic.native import call
 from shieldgym.models.system import System
@@ -97,8 +98,11 @@ def track(
 def contains(c: Record, layout: Array, node: Record, measurement: Record) -> bool:
     inside = c.horizon == 0 or measurement.step <= c.horizon
     for i in range(len(node.position)):
-        inside &= abs(measurement.state[i] - node.position[i]) <= node.radii[i] + c.noise[i] + SLACK
-    return inside
+        reading = measurement.state[i]
+        inside &= abs(reading - node.position[i]) <= node.radii[i] + c.noise[i] + SLACK
+        node.reading[i], node.doubt[i] = reading, doubt(reading, c.noise[i])
+    call(c.witness, node)  # the corners of that box can lie beyond a constraint
+    return inside and node.excess <= 0.0
 
 
 @routine
