@@ -69,7 +69,10 @@ def read_text(path: PathLike, limit: int, fallback: str | None = None) -> str:
 
     `fallback` is the code page of any other file, for callers that a wrong one cannot mislead.
     """
-    content = read_bytes(path, limit)
+    return decode_text(read_bytes(path, limit), path, fallback)
+
+
+def decode_text(content: bytes, path: PathLike, fallback: str | None = None) -> str:
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
     try:
         text = content.decode(encoding)

@@ -40,6 +40,7 @@ class Environment:
     agents: Mapping[str, Any]
     own_shields: Mapping[str, ShieldEntry]
     tuning: Mapping[str, Any]
+    redraw_starts: bool = False
 
     @property
     def all_shields(self) -> dict[str, ShieldEntry]:

@@ -169,11 +169,13 @@ def train(
         **world.arguments(),
     ).training
     unproven = record["shield"] != registry.NO_SHIELD and not record["has_proof"]
+    redrawn = record["redrawn_starts"]
     violations = f"{record['violations']:,} violations and " * record["has_cost"]
     print(
         f"Trained {algo} for {record['steps']:,} steps in {record['seconds']:.0f} s, with "
         f"{violations}{record['interventions']:,} interventions.\n"
         + "The environment gives no cost, so violations were not counted.\n" * (not violations)
+        + f"Starts refused and drawn again: {redrawn:,}.\n" * (redrawn > 0)
         + f"The shield {record['shield']} has no proof.\n" * unproven
         + f"The policy is in {out}"
     )

@@ -41,12 +41,15 @@ class Clip:
     successes: int = 0
     interventions: int = 0
     violations: int = 0
+    redrawn_starts: int = 0
 
     def __str__(self) -> str:
+        redrawn = f"Starts refused and drawn again: {self.redrawn_starts:,}.\n"
         return (
             f"Episodes: {self.episodes}, successes: {self.successes}, steps: {self.steps:,}, "
             f"interventions: {self.interventions:,}, violations: {self.violations:,}.\n"
-            f"The clip is {self.path} ({self.frames / self.fps:.1f} s)"
+            + redrawn * (self.redrawn_starts > 0)
+            + f"The clip is {self.path} ({self.frames / self.fps:.1f} s)"
         )
 
 
@@ -139,6 +142,7 @@ def _film(
                 clip.successes += figures["success"]
                 clip.interventions += figures["interventions"]
                 clip.violations += figures["violations"]
+                clip.redrawn_starts += figures["redrawn_starts"]
     finally:
         clip.frames = writer.frames
         writer.close()

@@ -1,6 +1,8 @@
 """The results of a comparison, in memory and on disk."""
 
+import contextlib
 import json
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -15,6 +17,7 @@ from shieldgym.evaluation.statistics.kinds import CERTIFIED, UNPROVEN, UNSHIELDE
 from shieldgym.evaluation.statistics.summary import Row
 from shieldgym.files import (
     PathLike,
+    decode_text,
     parse_json,
     prepare_folder,
     read_bytes,
@@ -27,7 +30,7 @@ __all__ = ["Results", "load_results"]
 
 FORMAT_VERSION = 3
 _SINCE_FORMAT_3 = {"own_environment", "own_shields", "wrappers", "agent_wrappers"}
-"""Settings for a user's own parts. A run without any of them is still saved as format 2."""
+"""Settings for a user's own parts. A run without them, or redrawn starts, is saved as format 2."""
 RUN, EPISODES, TRACES, FAILURES = "run.json", "episodes.csv", "traces.jsonl", "failures.log"
 REPORT, MARKDOWN, LATEX = "report.html", "tables.md", "tables.tex"
 FILE_NAMES = (EPISODES, RUN, TRACES, FAILURES, REPORT, MARKDOWN, LATEX)
@@ -75,6 +78,11 @@ class Results:
     def complete(self) -> bool:
         """Whether every episode that was asked for has run."""
         return len(self.episodes) == self.planned
+
+    @property
+    def has_redraws(self) -> bool:
+        """Whether a shield refused the first start of any episode, so that another was drawn."""
+        return any(one.redrawn_starts for one in self.episodes)
 
     def shield_kind(self, label: str) -> str:
         """Say whether a shield is "certified", has "no proof", or is "none"."""
@@ -146,9 +154,12 @@ class Results:
 
     def save(self, folder: PathLike, overwrite: bool = False) -> None:
         """Write the episodes, the settings, the report and the tables."""
+        self.write(prepare_folder(folder, FILE_NAMES, overwrite))
+
+    def write(self, folder: Path) -> None:
+        """Do that in a folder that the caller has claimed."""
         from shieldgym.evaluation.report.page import render_report
 
-        folder = prepare_folder(folder, FILE_NAMES, overwrite)
         self.write_episodes(folder)
         self.write_run(folder, running=False)
         shown = self.tables()
@@ -158,13 +169,13 @@ class Results:
 
     def write_episodes(self, folder: Path) -> None:
         write_atomically(folder / TRACES, "".join(json.dumps(one) + "\n" for one in self.traces))
-        rows = episode_table.lines(self.episodes)
-        write_atomically(folder / EPISODES, episode_table.HEADER + rows)
+        write_atomically(folder / EPISODES, episode_table.table(self.episodes, self.has_redraws))
 
     def write_run(self, folder: Path, running: bool) -> None:
         """While rows are being appended, their number is null."""
+        redraws = {"has_redraws": True} if self.has_redraws else {}
         run = {
-            "format_version": FORMAT_VERSION if _SINCE_FORMAT_3 & self.settings.keys() else 2,
+            "format_version": 3 if redraws or _SINCE_FORMAT_3 & self.settings.keys() else 2,
             "complete": self.complete and not running,
             "rows": None if running else len(self.episodes),
             "settings": self.settings,
@@ -172,6 +183,7 @@ class Results:
             "fingerprints": self.fingerprints,
             "training": self.training,
             "unreported": self.unreported,
+            **redraws,
         }
         write_atomically(folder / RUN, json.dumps(run, indent=2) + "\n")
 
@@ -191,6 +203,7 @@ def load_results(folder: PathLike) -> Results:
     _check_kinds(path, run, settings=dict, versions=dict, training=dict)
     settings, running = run["settings"], run.get("rows", 0) is None
     _check_kinds(path, settings, env=str, agents=list, shields=list, episodes=int, keywords=dict)
+    _check_kinds(path, settings, seed=int)
     _check_optional_kinds(path, run)
     results = Results(settings, run["versions"], run["training"])
     results.unreported = run.get("unreported", [])
@@ -200,14 +213,21 @@ def load_results(folder: PathLike) -> Results:
         _check_kinds(path, run, fingerprints=dict)
         _check_kinds(path, settings, pairings=list, sweep=list)
         results.fingerprints = run["fingerprints"]
-        text = _whole_lines(table) if running else read_text(table, SIZE_LIMIT)
-        results.episodes = episode_table.parse(text, table) if text or not running else []
-        results.traces = _read_traces(path.with_name(TRACES), results)
+        absent = () if run.get("has_redraws") else (episode_table.REDRAWN,)
+        if running:
+            results.episodes = _read_unfinished(table, absent)
+        else:
+            results.episodes = episode_table.parse(read_text(table, SIZE_LIMIT), table, absent)
     if not running and len(results.episodes) != run.get("rows"):
         rows = len(results.episodes)
         raise InputError(f"{table} has {rows} rows, and run.json says {run.get('rows')}.")
-    if len({one.case for one in results.episodes}) != len(results.episodes):
-        raise InputError(f"{table} holds an episode twice.")
+    if running or len(results.episodes) <= results.planned:  # else a program joined several runs
+        results.episodes = episode_table.matched(results.episodes, settings, results.scales, table)
+    for case, count in Counter(one.case for one in results.episodes).items():
+        if count > 1:
+            raise InputError(f"{table} holds an episode twice: {case}. {episode_table.RETYPED}")
+    if run["format_version"] > 1:
+        results.traces = _read_traces(path.with_name(TRACES), results)
     results.sort()
     return results
 
@@ -241,16 +261,40 @@ def _upgrade(results: Results, run: dict[str, Any], path: Path) -> None:
     results.traces = run["traces"]
 
 
-def _whole_lines(path: Path) -> str:
-    """Read a file that was being appended to, without a last line that was cut short."""
+def _appended(path: Path) -> tuple[str, str]:
+    """Read a file that grows by lines. Return them, and apart a last one that may be cut short."""
     content = read_bytes(path, SIZE_LIMIT) if path.exists() else b""
-    return content[: content.rfind(b"\n") + 1].decode("utf-8-sig", "replace")
+    if b"\r" in content or content[:1] >= b"\x80":  # another program has saved it, whole
+        return decode_text(content, path), ""
+    end = content.rfind(b"\n") + 1
+    return decode_text(content[:end], path), content[end:].decode(errors="replace")
+
+
+def _read_unfinished(path: Path, absent: tuple[str, ...]) -> list[Episode]:
+    """A last row without a line end counts if it is whole, as when an editor dropped that end.
+
+    Its last cell is the failure, which is logged before the row, so the log tells if one is lost.
+    """
+    text, rest = _appended(path)
+    if text and not text.startswith(episode_table.OPENING):
+        text, rest = text + rest, ""
+    episodes = episode_table.parse(text, path, absent) if text else []
+    with contextlib.suppress(InputError):
+        log = "".join(_appended(path.with_name(FAILURES))) if rest else ""
+        last = episode_table.parse(text.partition("\n")[0] + "\n" + rest, path, absent)
+        episodes += [one for one in last if not one.failure and str(one.case) not in log]
+    return episodes
 
 
 def _read_traces(path: Path, results: Results) -> list[dict[str, Any]]:
     """A trace is written before its row, so one without a row is dropped."""
     finished, traces = {one.case for one in results.episodes}, []
-    for number, line in enumerate(_whole_lines(path).splitlines(), 1):
+    text, rest = _appended(path)
+    with contextlib.suppress(ValueError, RecursionError):
+        text += rest if parse_json(rest) else ""
+    for number, line in enumerate(text.splitlines(), 1):
+        if not line.strip():
+            continue
         try:
             trace = parse_json(line)
             if (trace["agent"], trace["shield"], results.scale, trace["seed"]) in finished:

@@ -86,9 +86,9 @@ def make_vec(
         threads = keywords.pop("num_threads", None)
         if choice.takes_batches and not singles:
             copies = distinct(entry, [call_users_factory(entry, keywords) for _ in range(count)])
-            envs = choice.apply(
-                DescribedBatch(copies, entry.system, mode, threads, entry.name), identify
-            )
+            batch = DescribedBatch(copies, entry.system, mode, threads, entry.name)
+            batch.draws_starts = entry.redraw_starts
+            envs = choice.apply(batch, identify)
         else:
             copies = distinct(entry, [make_bare(entry, keywords) for _ in range(count)])
             shielded = [choice.apply(env, identify) for env in copies]
@@ -114,17 +114,19 @@ def wrap(
     *,
     identify: bool = True,
     shield_options: Mapping[str, Any] | None = None,
+    redraw_starts: bool = False,
 ) -> gym.Env:
     """Shield any Gymnasium environment that a `System` describes. Its spaces stay as they are.
 
-    The other arguments are those of `make`. To train on it or compare on it, use `register`.
+    `redraw_starts` is as for `register`, and the other arguments are those of `make`. To train on
+    it or compare on it, use `register`.
     """
     from shieldgym.models.system import check_system
 
     registry.load_plugins()
     own = {name: registry.SHIELDS[name] for name in registry.SYSTEM_SHIELDS}
     choice = choose_among(shield, registry.with_general_shields(own), "a System")
-    described = Described(env, check_system(system), own_units=True)
+    described = Described(env, check_system(system), own_units=True, redraw_starts=redraw_starts)
     return choice.with_options(shield_options).apply(described, identify)
 
 
@@ -132,7 +134,9 @@ def make_bare(entry: Environment, keywords: Mapping[str, Any]) -> gym.Env:
     """Make a single environment that publishes its `problem`, with nothing around it yet."""
     if entry.make_batch is None:
         env = call_users_factory(entry, keywords)
-        return Described(env, entry.system, own_units=True, name=entry.name)
+        return Described(
+            env, entry.system, own_units=True, name=entry.name, redraw_starts=entry.redraw_starts
+        )
     _check_plant_keywords(keywords, _SINGLE_KEYWORDS)
     if (mode := keywords.get("render_mode")) is not None:
         check_choice("render mode", mode, ["rgb_array", "rgb_array_list", "human"])

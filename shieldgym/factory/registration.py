@@ -28,6 +28,7 @@ def register(
     summary: str = "",
     max_episode_steps: int | None = None,
     tuning: Mapping[str, Any] | None = None,
+    redraw_starts: bool = False,
     make_batch: type[gym.vector.VectorEnv] | str | None = None,
     replace: bool = False,
 ) -> None:
@@ -43,6 +44,8 @@ def register(
         summary: One line for `shieldgym list`.
         max_episode_steps: Where episodes are cut short. By default, at the environment's own limit.
         tuning: The settings of `Tuning` that `train` uses for it, unless it is given others.
+        redraw_starts: Reset it again when a shield refuses its start, as the built-in ones are.
+            Its `reset` must then draw starts at random.
         make_batch: For an environment that is written as a `Plant`, its `PlantVectorEnv`.
             `make_env` is then its `PlantEnv`.
         replace: Take the place of an environment of this name, as when a notebook's cell reruns.
@@ -68,6 +71,8 @@ def register(
     for what, given in (("agents", agents), ("tuning", tuning)):
         if not isinstance(given, Mapping | None):
             raise InputError(f"{what} must be a dictionary with names as keys, not {given!r}.")
+    if redraw_starts and make_batch is not None:
+        raise InputError("A Plant says by its draws_starts what to do. Leave out redraw_starts.")
     for agent in agents or {}:
         _check_name("agent", agent)
     entry = Environment(
@@ -80,6 +85,7 @@ def register(
         agents={"random": _RANDOM, **(agents or {})},
         own_shields=_own_shields(shields, system is not None, make_batch is not None),
         tuning=dict(tuning or {}),
+        redraw_starts=redraw_starts,
     )
     _tell_gymnasium(entry)
     registry.ENVIRONMENTS[name] = entry

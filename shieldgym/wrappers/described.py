@@ -96,6 +96,7 @@ class Described(Description, gym.Wrapper, RecordConstructorArgs):
         own_units: Keep the environment's action space. Otherwise actions go from −1 to 1, which
             span the system's inputs.
         name: The name that it is registered by.
+        redraw_starts: Let a shield that refuses a start reset it for another.
 
     Adds to `info`, unless the environment has these keys itself:
         cost: 1.0 for a violation that the system's noise cannot explain, else 0.0.
@@ -110,13 +111,25 @@ class Described(Description, gym.Wrapper, RecordConstructorArgs):
     """
 
     def __init__(
-        self, env: gym.Env, system: "System | None", *, own_units: bool = False, name: str = ""
+        self,
+        env: gym.Env,
+        system: "System | None",
+        *,
+        own_units: bool = False,
+        name: str = "",
+        redraw_starts: bool = False,
     ) -> None:
         self._describe(env, system, 1, own_units, name)
         RecordConstructorArgs.__init__(
-            self, system=system, own_units=own_units, name=name, _disable_deepcopy=True
+            self,
+            system=system,
+            own_units=own_units,
+            name=name,
+            redraw_starts=redraw_starts,
+            _disable_deepcopy=True,
         )
         gym.Wrapper.__init__(self, env)
+        self.draws_starts = redraw_starts
         self.has_cost = system is not None
         if self.own_units is None:
             self.action_space = Box(-1.0, 1.0, (self.problem.action_size,), np.float32)

@@ -1,5 +1,7 @@
 """Any `Shield` around an environment: the stepping loop, single and vector."""
 
+import contextlib
+import functools
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
@@ -13,12 +15,19 @@ from gymnasium.vector.utils import batch_space
 
 from shieldgym.arrays import FIRST, Array
 from shieldgym.envs.core.units import Units
-from shieldgym.errors import ActionError, InputError, check_choice, check_integer, check_number
+from shieldgym.errors import (
+    ActionError,
+    InputError,
+    UncertifiedStartError,
+    check_choice,
+    check_integer,
+    check_number,
+)
 from shieldgym.imports import name_of
 from shieldgym.models.actions import as_actions
 from shieldgym.models.outline import Outline
 from shieldgym.shields.protocol import Shield, StatePart
-from shieldgym.wrappers import stack
+from shieldgym.wrappers import stack, starts
 from shieldgym.wrappers.view import View
 
 PENALTY_KINDS = ("constant", "squared")
@@ -34,9 +43,12 @@ class Shielding(stack.Guarding):
         penalty: What an intervention costs.
         view: What pictures show of the shield.
         shield_state_layout: With `observe_state`, the slice of the observation for each addition.
+        most_draws: How many starts an episode may draw before its refusal is raised.
+        redrawn_starts: How many starts were refused and replaced so far, in all environments.
     """
 
     name: ClassVar[str] = "ShieldWrapper"
+    most_draws, redrawn_starts = 32, 0
     _info_fields: ClassVar[tuple[str, ...]] = ("intervened", "certified")
 
     def __new__(cls, env: Any = None, *arguments: Any, **options: Any) -> Any:
@@ -85,6 +97,12 @@ class Shielding(stack.Guarding):
         self._ready, self._beyond_limits[ids] = False, False
         self.shield.reset(self._host.measurement, ids)
         self._ready = True
+
+    def _begin_or_redraw(self, ids: Array, redraw: Callable[[], None]) -> int:
+        begin = functools.partial(self._begin, ids)
+        count = starts.certify(self._host, begin, redraw, self.most_draws)
+        self.redrawn_starts += count
+        return count
 
     def _decide(self, actions: Array) -> None:
         # From here the shield is a step ahead. If the step is cut short, even by Ctrl-C, only a
@@ -149,7 +167,8 @@ class VectorShieldWrapper(Shielding, VectorWrapper):
         if not self._ready and not np.all((options or {}).get("reset_mask", True)):
             raise gym.error.ResetNeeded("Reset every environment before using reset_mask.")
         observations, info = self.env.reset(seed=seed, options=options)
-        self._begin(self._batch.restarted.nonzero()[0])
+        ids = self._batch.restarted.nonzero()[0]
+        observations = self._begin_all(ids, observations, info, options)
         if self._drawn:
             self._batch.show_step()
         return self._report(observations, info), info
@@ -174,10 +193,33 @@ class VectorShieldWrapper(Shielding, VectorWrapper):
         if "final_info" in info:
             self._report_final(info)
         if len(ids := batch.restarted.nonzero()[0]):
-            self._begin(ids)
+            observations = self._begin_all(ids, observations, info, None)
         if self._drawn:
             batch.show_step()
         return self._report(observations, info), rewards, terminated, truncated, info
+
+    def _begin_all(
+        self, ids: Array, observations: Any, info: dict[str, Any], options: dict[str, Any] | None
+    ) -> Any:
+        """Begin these episodes, and return the observations after any starts were drawn again."""
+        with contextlib.suppress(UncertifiedStartError):
+            self._begin(ids)
+            return observations
+
+        def redraw(index: int) -> None:
+            nonlocal observations
+            observations = starts.redraw_row(self.env, self._batch, index, options, info)
+
+        # One at a time, so that a hopeless batch is refused as soon as a single environment is.
+        counts = np.zeros(self.num_envs, int)
+        try:
+            for i in ids.tolist():
+                counts[i] = self._begin_or_redraw(np.array([i]), functools.partial(redraw, i))
+        except BaseException:
+            self._ready = False
+            raise
+        stack.add_info(info, {starts.KEY: counts}, counts > 0)
+        return observations
 
     def _values(self) -> dict[str, Array]:
         status = self.shield.status
@@ -222,6 +264,8 @@ class ShieldWrapper(Shielding, gym.Wrapper, RecordConstructorArgs):
         executed_action: The action that ran.
         certified: Whether the guarantee holds. Once false, it stays so until the next reset.
         penalty: What was taken from the reward. Present only if `penalty` is above 0.
+        redrawn_starts: How many drawn starts the shield refused before this episode's. Present
+            only when an episode begins, and if there were any.
     """
 
     vector_class: ClassVar[type[VectorShieldWrapper]] = VectorShieldWrapper
@@ -245,7 +289,13 @@ class ShieldWrapper(Shielding, gym.Wrapper, RecordConstructorArgs):
     ) -> tuple[Any, dict[str, Any]]:
         self._ready = False
         observation, info = self.env.reset(seed=seed, options=options)
-        self._begin(FIRST)
+
+        def redraw() -> None:
+            nonlocal observation, info
+            observation, info = self.env.reset(options=options)
+
+        if count := self._begin_or_redraw(FIRST, redraw):
+            info[starts.KEY] = count
         if self._drawn:
             self._host.show_step()
         idle = np.zeros((1, *self._action_shape))

@@ -84,10 +84,14 @@ def batch_host_of(env: VectorEnv, who: str) -> BatchHost:
     return host
 
 
-def shielded_stack(envs: Any) -> Any:
-    """Return the stack that holds the shield: the first copy's, if each copy has its own."""
+def shielded_stacks(envs: Any) -> list[Any]:
+    """Return the stacks that hold a shield: the batch, or each copy if it has its own."""
     base = envs.unwrapped
-    return base.envs[0] if isinstance(base, SyncVectorEnv) and not isinstance(base, Host) else envs
+    return base.envs if isinstance(base, SyncVectorEnv) and not isinstance(base, Host) else [envs]
+
+
+def shielded_stack(envs: Any) -> Any:
+    return shielded_stacks(envs)[0]
 
 
 def single_spaces(env: Any) -> tuple[gym.Space, gym.Space]:

@@ -79,6 +79,11 @@ class CollectorPlant(BatchPlant):
             return None
         return best_order(places, problem.masses, problem.robot_mass, problem.force_limit).time
 
+    @property
+    def draws_starts(self) -> bool:
+        """The robot always starts at the depot, but what stands around it may be drawn."""
+        return self.scenario.drawn_obstacles > 0
+
     def reset(self, ids: Array, keys: Sequence[int], observations: Array) -> None:
         self._episodes[ids] = self.problem.ground_maps[ids] = self.batch.warning[ids] = 0
         self._episodes["stream"][ids] = np.array(keys, np.uint64)

@@ -35,7 +35,7 @@ class PlantOwner(Host):
         check_render_mode(render_mode)
         self.render_mode, self.num_threads = render_mode, num_threads
         self.plant = self.plant_class(num_envs, Options.from_keywords(keywords), num_threads)
-        self.problem = self.plant.problem
+        self.problem, self.draws_starts = self.plant.problem, self.plant.draws_starts
         self.measurement = self.plant.measurement
         self.observation_layout = self.problem.observation_layout
         fps = round(1 / self.problem.period)

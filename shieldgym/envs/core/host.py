@@ -25,6 +25,7 @@ class Host:
         num_threads: How many threads a shield may use.
         shield_view: Set by a shield around the environment, so that pictures can show it.
         own_units: Converts its actions for shields. None if they already go from −1 to 1.
+        draws_starts: Whether a shield that refuses a start may reset it for another.
     """
 
     problem: Problem
@@ -33,6 +34,7 @@ class Host:
     num_threads = 1
     shield_view: ShieldView | None = None
     own_units: Units | None = None
+    draws_starts = False
 
     def show_step(self) -> None:
         """Bring a live window up to date, once a shield has seen a step's outcome."""

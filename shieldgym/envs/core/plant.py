@@ -46,6 +46,11 @@ class Plant(ABC):
         return max(part.stop for part in self.problem.observation_layout.values())
 
     @property
+    def draws_starts(self) -> bool:
+        """Whether a refused start is drawn again: by default, if the scenario's `start` is None."""
+        return getattr(getattr(self, "scenario", None), "start", ...) is None
+
+    @property
     def qpos(self) -> Array:
         """Each environment's true `qpos`, shape (num_envs, nq). By default, that of `batch`."""
         return self.batch.qpos  # type: ignore[attr-defined]

@@ -48,6 +48,8 @@ class Episode:
         shield_ms: The same for the shield and its identification. 0 without a shield.
         chatter: The mean distance between successive executed actions. None without two steps.
         failure: Empty, or the error that ended the episode. The counts then cover what had run.
+        redrawn_starts: How many of the seed's starts the shield refused before this one. Episodes
+            of one seed have the same start only if they agree in this.
     """
 
     env: str
@@ -67,6 +69,7 @@ class Episode:
     chatter: float | None = None
     disturbance_scale: float = 1.0
     failure: str = ""
+    redrawn_starts: int = 0
 
     @property
     def case(self) -> Case:
@@ -110,6 +113,8 @@ def run_episode(name: str, stage: Stage, case: Case, drawn: bool) -> Outcome:
     if recorder.tracer is not None and recorder.infos:
         trace = {"agent": case.agent, "shield": case.shield, "seed": case.seed}
         trace |= recorder.tracer.finish(recorder.infos)
+        if episode.redrawn_starts:
+            trace["redrawn_starts"] = episode.redrawn_starts
     return Outcome(episode, trace, details, time.perf_counter() - began, recorder.reported())
 
 
@@ -179,6 +184,7 @@ class Play:
             "agent_ms": 1e3 * self._thinking / max(steps, 1),
             "shield_ms": 1e3 * shielding / max(steps, 1),
             "chatter": None if jumps is None else float(jumps.mean()),
+            "redrawn_starts": sum(one.get("redrawn_starts", 0) for one in infos),
         }
 
 

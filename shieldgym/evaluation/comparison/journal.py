@@ -22,7 +22,7 @@ from shieldgym.evaluation.results import (
     Results,
     load_results,
 )
-from shieldgym.files import PathLike, prepare_folder
+from shieldgym.files import PathLike, prepare_folder, write_atomically
 
 _SYNC_SECONDS = 5.0
 _START_AGAIN = "Choose another folder, or pass --overwrite (overwrite=True in Python)"
@@ -67,13 +67,8 @@ def take_over(folder: Path, results: Results, insist: bool) -> None:
         wanted["episodes"] = earlier.settings["episodes"]
     if change := next(_changes(earlier.settings, wanted), None):
         raise InputError(f"{folder} holds a run with other settings: {change}. {_START_AGAIN}.")
-    first, pairings = wanted["seed"], {tuple(pairing) for pairing in wanted["pairings"]}
-    seeds, scales = range(first, first + wanted["episodes"]), results.scales
-    for case in (one.case for one in earlier.episodes):
-        if not (case[:2] in pairings and case.disturbance_scale in scales and case.seed in seeds):
-            raise InputError(
-                f"{folder / EPISODES} has a row of another run, {case}. {_START_AGAIN}."
-            )
+    if len(earlier.episodes) > earlier.planned:
+        raise InputError(f"{folder / EPISODES} has rows of another run. {_START_AGAIN}.")
     doubts += _changes(earlier.versions, results.versions)
     for label, digest in results.fingerprints.items():
         if not is_unchanged(earlier.fingerprints.get(label), digest):
@@ -95,7 +90,7 @@ def take_over(folder: Path, results: Results, insist: bool) -> None:
 
 @contextlib.contextmanager
 def recording(folder: Path, results: Results) -> Iterator[Callable[[Outcome], None]]:
-    """Yield a function that appends an episode, and save the whole folder however the run ends."""
+    """Yield a function that appends the newest episode, and save all however the run ends."""
     # In this order, a kill at any moment leaves a folder that opens, with no stale report.
     if results.episodes:
         results.write_run(folder, running=True)
@@ -104,28 +99,32 @@ def recording(folder: Path, results: Results) -> Iterator[Callable[[Outcome], No
         (folder / name).unlink(missing_ok=True)
     results.write_run(folder, running=True)
     results.write_episodes(folder)
-    synced, unreported = time.monotonic(), results.unreported
+    synced, unreported, redraws = time.monotonic(), results.unreported, results.has_redraws
 
     def record(outcome: Outcome) -> None:
-        nonlocal synced, unreported
+        nonlocal synced, unreported, redraws
+        episode = outcome.episode
+        if episode.redrawn_starts and not redraws:  # the table gains a column
+            redraws = True
+            write_atomically(folder / EPISODES, episode_table.table(results.episodes[:-1], redraws))
+            results.write_run(folder, running=True)
         if unreported != results.unreported:
             unreported = results.unreported
             results.write_run(folder, running=True)
-        episode = outcome.episode
         if outcome.trace is not None:
             _append(folder / TRACES, json.dumps(outcome.trace) + "\n", sync=True)
         if episode.failure:
             _append(folder / FAILURES, f"{episode.case}\n{outcome.traceback or episode.failure}\n")
         if due := time.monotonic() - synced > _SYNC_SECONDS:
             synced = time.monotonic()
-        _append(folder / EPISODES, episode_table.lines([episode]), sync=due)
+        _append(folder / EPISODES, episode_table.lines([episode], redraws), sync=due)
 
     try:
         yield record
     finally:
         if results.episodes:
             results.sort()
-            results.save(folder, overwrite=True)
+            results.write(folder)
 
 
 def _append(path: Path, text: str, sync: bool = False) -> None:

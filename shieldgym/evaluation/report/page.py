@@ -133,17 +133,23 @@ def _sections(results: "Results", tables: Sequence[Table]) -> Iterator[str]:
     if learned := {name: one for name, one in results.training.items() if one.get("curve")}:
         yield f"<h2>Learning curves</h2>\n<p>{_LEARNING}</p>"
         yield _image(charts.learning_figure(learned, agents), "Progress and violations in training")
-    for k, seed in enumerate(sorted({trace["seed"] for trace in results.traces})):
+    for k, (seed, redrawn) in enumerate(sorted(set(map(_start, results.traces)))):
+        title = f"The episode of seed {seed}" + f", from its start {redrawn + 1}" * (redrawn > 0)
         traces = [
             {**trace, "shield_kind": results.shield_kind(trace["shield"])}
             for trace in results.traces
-            if trace["seed"] == seed
+            if _start(trace) == (seed, redrawn)
         ]
         body = "\n".join(_episode(traces, agents, explained=k == 0))
         if k == 0:
-            yield f"<h2>The episode of seed {seed}</h2>\n{body}"
+            yield f"<h2>{title}</h2>\n{body}"
         else:
-            yield f"<details><summary>The episode of seed {seed}</summary>\n{body}</details>"
+            yield f"<details><summary>{title}</summary>\n{body}</details>"
+
+
+def _start(trace: Trace) -> tuple[int, int]:
+    """Only traces that agree in this ran on one course."""
+    return trace["seed"], trace.get("redrawn_starts", 0)
 
 
 def _episode(traces: Sequence[Trace], agents: Sequence[str], explained: bool) -> Iterator[str]:

@@ -87,6 +87,17 @@ _FAILED = Column(
     _share("failures"),
     lambda row: row["failures"],
 )
+_REDRAWN = Column(
+    "Redrawn starts",
+    "Episodes whose first start the shield refused, so that another was drawn. Other rows may have "
+    "run the refused one.",
+    _share("redrawn_episodes"),
+)
+_UNPAIRED = Column(
+    "Seeds left out",
+    "Seeds on which the two had different starts, because a shield refused one.",
+    _shown("unpaired", ","),
+)
 _OUTCOME = (
     Column(
         "Success",
@@ -200,15 +211,17 @@ def without_unreported(table: Table, unreported: Sequence[str]) -> Table:
 
 def main_tables(rows: Sequence[Row]) -> list[Table]:
     failed = [_FAILED] if any(row["failures"] for row in rows) else []
+    redrawn = [_REDRAWN] if any(row["redrawn_episodes"] for row in rows) else []
     trained = [_TRAINING] if any(row["training_violations"] is not None for row in rows) else []
     return [
-        Table("Task and safety", [*_PAIRING, *_OUTCOME, *failed], rows),
+        Table("Task and safety", [*_PAIRING, *_OUTCOME, *failed, *redrawn], rows),
         Table("Control and time", [*_PAIRING, *_CONDUCT, *trained], rows),
     ]
 
 
 def difference_table(rows: Sequence[Row]) -> Table:
-    return Table("Paired differences", _DIFFERENCES, rows, names=4)
+    unpaired = [_UNPAIRED] if any(row["unpaired"] for row in rows) else []
+    return Table("Paired differences", [*_DIFFERENCES, *unpaired], rows, names=4)
 
 
 def sweep_table(rows: Sequence[Row]) -> Table:

@@ -27,9 +27,13 @@ def summarise(episodes: Iterable[Episode], training: Mapping[str, Any]) -> list[
 
 
 def difference(ours: Sequence[Episode], theirs: Sequence[Episode]) -> Row:
-    """Subtract one pairing from another, seed by seed, so that the layouts' variety cancels."""
+    """Subtract one pairing from another, seed by seed, so that the layouts' variety cancels.
+
+    A seed on which a redraw gave the two different starts is no pair, and is left out.
+    """
     by_seed = {one.seed: one for one in theirs}
-    pairs = [(one, by_seed[one.seed]) for one in ours if one.seed in by_seed]
+    shared = [(one, by_seed[one.seed]) for one in ours if one.seed in by_seed]
+    pairs = [(a, b) for a, b in shared if a.redrawn_starts == b.redrawn_starts]
     whole = [(a, b) for a, b in pairs if not (a.failure or b.failure)]
     gaps: dict[str, list[float]] = {
         "return": [a.return_ - b.return_ for a, b in whole],
@@ -42,6 +46,7 @@ def difference(ours: Sequence[Episode], theirs: Sequence[Episode]) -> Row:
         "other_agent": theirs[0].agent,
         "other_shield": theirs[0].shield,
         "episodes": len(pairs),
+        "unpaired": len(shared) - len(pairs),
     }
     for name, values in gaps.items():
         row |= {name: _mean(values), f"{name}_interval": confidence.bootstrap_interval(values)}
@@ -66,6 +71,7 @@ def _row(group: list[Episode], training: Mapping[str, Any]) -> Row:
         "disturbance_scale": group[0].disturbance_scale,
         "episodes": count,
         "failures": count - len(whole),
+        "redrawn_episodes": sum(one.redrawn_starts > 0 for one in group),
         "steps": steps,
         "success": successes / count,
         "success_interval": confidence.exact_interval(successes, count),

@@ -109,9 +109,7 @@ def train(
         }
         actions = {"action_range": standard.action_range, "first_choice": standard.first_choice}
         learner = learner_class(standard, seed, chosen, columns)
-        policy = _Run(learner, settings, actions, folder, stack.host_of(single, "train")).finish(
-            progress
-        )
+        policy = _Run(learner, settings, actions, folder, envs.native).finish(progress)
         _warn_of_withdrawal(policy.training)
         return policy
     finally:
@@ -136,10 +134,12 @@ class _Run:
         settings: dict[str, Any],
         actions: dict[str, Any],
         folder: TrainingFolder | None,
-        host: object,
+        envs: Any,
     ) -> None:
         self._learner, self._settings, self._folder = learner, settings, folder
-        self._actions, self._host = actions, host
+        stacks = stack.shielded_stacks(envs)
+        self._actions, self._host = actions, stack.host_of(stacks[0], "train")
+        self._shields = [one for env in stacks if (one := stack.find(env, Shielding))]
         earlier: dict[str, Any] = {}
         if folder is not None:
             if folder.checkpoint is not None:
@@ -148,6 +148,7 @@ class _Run:
                 _warn_of_changes(earlier.get("fingerprints", {}), settings["fingerprints"])
             learner.log_to(folder.path / LOGS_NAME)
         self._tally = Tally(settings["requested_steps"], earlier)
+        self._redrawn = self._tally.counts["redrawn_starts"]
         self._had_cost = earlier.get("has_cost", bool(earlier))
         self._saved, self._first = time.perf_counter(), self._tally.counts["steps"]
         self._started = self._saved - earlier.get("seconds", 0.0)
@@ -192,6 +193,8 @@ class _Run:
             dataclasses.replace(self._learner.policy(), **self._actions),
             time.perf_counter(),
         )
+        redrawn = sum(one.redrawn_starts for one in self._shields)
+        self._tally.counts["redrawn_starts"] = self._redrawn + redrawn
         policy.training = {
             **self._settings,
             **self._tally.record(),

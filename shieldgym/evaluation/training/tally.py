@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Mapping
 from typing import Any
 
-COUNTS = ("steps", "episodes", "violations", "interventions", "uncertified_steps")
+COUNTS = ("steps", "episodes", "violations", "interventions", "uncertified_steps", "redrawn_starts")
 _RECENT, _POINTS = 100, 200
 
 
