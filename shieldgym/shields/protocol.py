@@ -65,6 +65,9 @@ class Shield(Protocol):
     Attributes:
         status: One `status_dtype` record for each environment.
         has_proof: Whether `certified` can be true. Reports label other shields "no proof".
+
+    One whose `reset` is slow may set `first_draws`: how many drawn starts it refuses in a row
+    before the wrapper gives up, if it has certified none since the last seed.
     """
 
     status: Array

@@ -10,7 +10,6 @@ from shieldgym.wrappers.shielded import Shielding, ShieldWrapper, VectorShieldWr
 
 class _Steering(Shielding):
     name = "RobustPolicy"
-    most_draws = 8  # each is planned
 
     def __init__(
         self,

@@ -32,6 +32,7 @@ from shieldgym.wrappers.view import View
 
 PENALTY_KINDS = ("constant", "squared")
 SHARED_OPTIONS = ("penalty", "penalty_kind", "observe_state")
+MOST_DRAWS = 32
 
 
 class Shielding(stack.Guarding):
@@ -43,12 +44,11 @@ class Shielding(stack.Guarding):
         penalty: What an intervention costs.
         view: What pictures show of the shield.
         shield_state_layout: With `observe_state`, the slice of the observation for each addition.
-        most_draws: How many starts an episode may draw before its refusal is raised.
         redrawn_starts: How many starts were refused and replaced so far, in all environments.
     """
 
     name: ClassVar[str] = "ShieldWrapper"
-    most_draws, redrawn_starts = 32, 0
+    redrawn_starts, _has_begun = 0, False
     _info_fields: ClassVar[tuple[str, ...]] = ("intervened", "certified")
 
     def __new__(cls, env: Any = None, *arguments: Any, **options: Any) -> Any:
@@ -96,11 +96,13 @@ class Shielding(stack.Guarding):
     def _begin(self, ids: Array) -> None:
         self._ready, self._beyond_limits[ids] = False, False
         self.shield.reset(self._host.measurement, ids)
-        self._ready = True
+        self._ready = self._has_begun = True
 
     def _begin_or_redraw(self, ids: Array, redraw: Callable[[], None]) -> int:
+        """Until one is certified since the last seed, starts may be hopeless, so draw fewer."""
         begin = functools.partial(self._begin, ids)
-        count = starts.certify(self._host, begin, redraw, self.most_draws)
+        most = MOST_DRAWS if self._has_begun else getattr(self.shield, "first_draws", MOST_DRAWS)
+        count = starts.certify(self._host, begin, redraw, most)
         self.redrawn_starts += count
         return count
 
@@ -167,6 +169,7 @@ class VectorShieldWrapper(Shielding, VectorWrapper):
         if not self._ready and not np.all((options or {}).get("reset_mask", True)):
             raise gym.error.ResetNeeded("Reset every environment before using reset_mask.")
         observations, info = self.env.reset(seed=seed, options=options)
+        self._has_begun &= all(one is None for one in np.ravel(seed))
         ids = self._batch.restarted.nonzero()[0]
         observations = self._begin_all(ids, observations, info, options)
         if self._drawn:
@@ -289,6 +292,7 @@ class ShieldWrapper(Shielding, gym.Wrapper, RecordConstructorArgs):
     ) -> tuple[Any, dict[str, Any]]:
         self._ready = False
         observation, info = self.env.reset(seed=seed, options=options)
+        self._has_begun &= seed is None
 
         def redraw() -> None:
             nonlocal observation, info

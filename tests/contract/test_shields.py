@@ -55,6 +55,7 @@ def test_a_start_that_cannot_be_certified_is_refused(name, shield):
         shieldgym.make(name, shield, **hopeless),
         shieldgym.make_vec(name, 2, shield, **hopeless),
     ):
+        env.unwrapped.draws_starts &= shield != "nrto"  # which would plan each draw
         with pytest.raises(UncertifiedStartError, match="cannot be certified"):
             env.reset(seed=0)
         with pytest.raises(gym.error.ResetNeeded):

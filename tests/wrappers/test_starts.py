@@ -119,6 +119,15 @@ def test_a_hopeless_batch_costs_the_draws_of_one_environment():
         envs.step(np.zeros((3, 3)))
 
 
+def test_a_slow_shield_gives_up_early_unless_it_has_certified_a_start_since_the_seed():
+    env = shieldgym.make(ROOM, (Picky, {"refused": {*range(2, 7), *range(8, 99)}}))
+    env.shield.first_draws = 3
+    env.reset(seed=0)
+    assert env.reset()[1][KEY] == 5
+    with pytest.raises(UncertifiedStartError, match=" 2 more starts"):
+        env.reset(seed=0)
+
+
 @pytest.mark.parametrize(
     ("name", "scenario"),
     [(ROOM, {"start": (1, 3, 1.5)}), ("Unicycle-v0", "paper"), ("Collector-v0", "paper")],
@@ -145,7 +154,7 @@ def test_a_comparison_pairs_only_episodes_with_one_start(tmp_path, monkeypatch):
     with monkeypatch.context() as killed:  # before the last save, so that the appended rows stay
         killed.setattr(Results, "write", lambda *arguments: None)
         results = shieldgym.compare(
-            ROOM, "naive", episodes=8, out=tmp_path, progress=False, **RISKY
+            ROOM, "naive", episodes=8, seed=1, out=tmp_path, progress=False, **RISKY
         )
     assert shieldgym.load_results(tmp_path) == results
     assert json.loads((tmp_path / journal.RUN).read_text())["format_version"] == 3

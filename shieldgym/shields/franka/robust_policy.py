@@ -44,6 +44,8 @@ class TrackingShield(PlanShield):
     covers the whole prior, and the estimator only watches for data that contradict the assumptions.
     """
 
+    first_draws = 3  # a plan that fails takes seconds
+
     def __init__(
         self, problem: ArmProblem, plan: Callable[[int], RobustPlan], planning: TrackedPlanning
     ) -> None:

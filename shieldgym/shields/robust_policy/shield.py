@@ -49,6 +49,7 @@ class PlanShield(Shield):
     """
 
     has_proof = True
+    first_draws = 8
 
     def __init__(
         self, problem: Problem, plan: Callable[[int], RobustPlan], **fields: object
