@@ -161,6 +161,8 @@ class VectorShieldWrapper(Shielding, VectorWrapper):
     def _attach(self, env: VectorEnv) -> None:
         self._batch = stack.batch_host_of(env, type(self).__name__)
         self.autoreset_mode = self._batch.autoreset_mode
+        if self.autoreset_mode is AutoresetMode.SAME_STEP:
+            self._batch.before_restart = getattr(self.shield, "keep_layouts", None)
         if self._observe_state:
             self.single_observation_space = self._extended(env.single_observation_space)
             self.observation_space = batch_space(self.single_observation_space, env.num_envs)

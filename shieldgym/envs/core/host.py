@@ -1,6 +1,6 @@
 """What shields, learners and agents need of the environment that they run on."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -46,12 +46,14 @@ class BatchHost(Host):
     Attributes:
         reached: The measurements that the last step produced, before any autoreset.
         restarted: Which environments the last `step` or `reset` restarted.
+        before_restart: Set by a shield that must keep something that a restart overwrites.
     """
 
     num_envs: int
     autoreset_mode: AutoresetMode
     reached: Array
     restarted: Array
+    before_restart: Callable[[], None] | None = None
     _ended: Array
     _ready: bool
 
@@ -72,6 +74,8 @@ class BatchHost(Host):
     def _keep_reached(self) -> None:
         """Copy the measurements before a restart overwrites them."""
         self.reached = self.measurement.view(np.uint8).copy().view(self.measurement.dtype)
+        if self.before_restart:
+            self.before_restart()
 
     def _reset_mask(self, options: dict[str, Any] | None) -> Array:
         mask = np.array((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))

@@ -10,7 +10,16 @@ import numpy.typing as npt
 
 from shieldgym.arrays import Array, Record, record
 from shieldgym.jit import helper, kernel, routine
-from shieldgym.models.numerics.vec3 import Vec3, largest_axis, load, norm, scale, store, subtract
+from shieldgym.models.numerics.vec3 import (
+    Vec3,
+    add,
+    largest_axis,
+    load,
+    norm,
+    scale,
+    store,
+    subtract,
+)
 
 SPHERE, CYLINDER, BOX = 0, 1, 2
 OBSTACLE = record(center=(float, 3), half_size=(float, 3), kind=np.int64)
@@ -82,6 +91,17 @@ def obstacle_clearance(obstacles: Array, point: Vec3) -> float:
     for k in range(len(obstacles)):
         nearest = min(nearest, obstacle_distance(obstacles[k], point))
     return nearest
+
+
+@routine
+def surely_touches(obstacles: Array, point: Vec3, error: float, radius: float) -> bool:
+    """Say if a sphere meets one obstacle wherever it is within `error` of a point, on each axis."""
+    for k in range(len(obstacles)):
+        x, y, z = subtract(point, load(obstacles[k].center))
+        away = math.copysign(error, x), math.copysign(error, y), math.copysign(error, z)
+        if obstacle_distance(obstacles[k], add(point, away)) < radius:
+            return True
+    return False
 
 
 @routine

@@ -13,7 +13,7 @@ from shieldgym.jit import helper, routine
 from shieldgym.models.actions import FLOAT32_ROUNDING, admissible
 from shieldgym.models.collector.problem import MEASUREMENT, CollectorProblem, constants_with
 from shieldgym.models.collector.seen_ground import free_run
-from shieldgym.models.numerics import plane
+from shieldgym.models.numerics import geometry, plane
 from shieldgym.shields.gatekeeper.sliding import sliding_gains
 from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions
 from shieldgym.shields.rounding import SLACK
@@ -144,11 +144,19 @@ def track(
 
 
 @helper
-def contains(c: Record, layout: Array, node: Record, measurement: Record) -> bool:
-    offset = plane.load(measurement.position) - node.position
-    sliding = plane.load(measurement.velocity) - node.velocity + c.lam * offset
-    room = c.radius + c.position_error
-    return plane.norm(offset) <= room and plane.norm(sliding) <= c.lam * room + c.velocity_error
+def contains(c: Record, ground_map: Record, node: Record, measurement: Record) -> bool:
+    position, velocity = plane.load(measurement.position), plane.load(measurement.velocity)
+    offset, room = position - node.position, c.radius + c.position_error
+    sliding = velocity - node.velocity + c.lam * offset
+    resting = plane.norm(velocity) - c.velocity_error <= c.rest_speed
+    x, y, known = position.real, position.imag, ground_map.obstacles[: ground_map.obstacle_count]
+    return (
+        plane.norm(offset) <= room
+        and plane.norm(sliding) <= c.lam * room + c.velocity_error
+        and c.robot_mass <= measurement.mass <= (c.heaviest if resting else node.mass)
+        and max(abs(x), abs(y)) - c.position_noise <= c.fence - c.robot_radius
+        and not geometry.surely_touches(known, (x, y, 0.0), c.position_noise, c.robot_radius)
+    )
 
 
 @helper

@@ -120,13 +120,17 @@ def track(
 
 
 @helper
-def contains(c: Record, layout: Array, node: Record, measurement: Record) -> bool:
-    offset = vec3.subtract(vec3.load(measurement.position), vec3.load(node.position))
-    rate = vec3.subtract(vec3.load(measurement.velocity), vec3.load(node.velocity))
+def contains(c: Record, obstacles: Array, node: Record, measurement: Record) -> bool:
+    position, velocity = vec3.load(measurement.position), vec3.load(measurement.velocity)
+    offset = vec3.subtract(position, vec3.load(node.position))
+    rate = vec3.subtract(velocity, vec3.load(node.velocity))
     sliding, radius = fresh_tube(c)
     return (
         vec3.norm(offset) <= node.radius + radius
         and vec3.norm(vec3.add_scaled(rate, c.lam, offset)) <= node.sliding + sliding
+        and vec3.largest(velocity) - c.velocity_noise <= c.speed_limit
+        and geometry.wall_distance(vec3.load(c.room), position) + c.position_noise >= c.robot_radius
+        and not geometry.surely_touches(obstacles, position, c.position_noise, c.robot_radius)
     )
 
 

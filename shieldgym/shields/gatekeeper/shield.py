@@ -60,6 +60,7 @@ class GatekeeperShield(Shield):
         self._plans = np.zeros((2, count, MAX_PLAN, size))  # committed, and offered
         self._threads = max(1, min(num_threads, count // parallel.MIN_SHARE))
         self._workspace = np.zeros(self._threads, workspace_dtype(size, self.tube.node_dtype))
+        self._kept_layouts: Array | None = None
         self._compile()
 
     def reset(self, measurements: Array, ids: Array) -> None:
@@ -73,6 +74,7 @@ class GatekeeperShield(Shield):
     def try_start(self, measurements: Array, ids: Array) -> Array:
         """Commit the backup in the environments `ids`, and say in which it is certified."""
         tube, certified = self.tube, self.status["certified"]
+        self._kept_layouts = None
         if self._watches:
             self._estimator.reset(measurements, ids)
         self._kernels.begin(
@@ -119,10 +121,15 @@ class GatekeeperShield(Shield):
         if self._watches:
             self._estimator.update(measurements)
         tube, contradicted = self.tube, self._estimator.contradicted
+        layouts = tube.layouts if self._kept_layouts is None else self._kept_layouts
         if self._kernels.observe(
-            tube.constants, tube.layouts, measurements, contradicted, self.status, self.committed
+            tube.constants, layouts, measurements, contradicted, self.status, self.committed
         ):
             raise out_of_step("Gatekeeper")
+
+    def keep_layouts(self) -> None:
+        """Have `observe` judge by the present layouts, which an autoreset is about to replace."""
+        self._kept_layouts = self.tube.layouts.copy()
 
     def offer_plan(self, plan: npt.ArrayLike, index: int = 0) -> None:
         """Use an agent's plan as the nominal of the next decision, in place of a held action.

@@ -245,8 +245,14 @@ def track(
 
 
 @helper
-def contains(c: Record, layout: Array, node: Record, measurement: Record) -> bool:
-    x, y = measurement.position[0], measurement.position[1]
+def contains(c: Record, layout: Record, node: Record, measurement: Record) -> bool:
+    x, y, noise = measurement.position[0], measurement.position[1], c.position_noise
+    for k in range(c.crater_count + 4):
+        clearance, away_x, away_y = terrain.hazard(c, layout, k, x, y)
+        if clearance < 0.0:
+            best_x, best_y = x + math.copysign(noise, away_x), y + math.copysign(noise, away_y)
+            if terrain.hazard(c, layout, k, best_x, best_y)[0] < 0.0:
+                return False
     if node.holding:
         return max(abs(x - node.hold_point[0]), abs(y - node.hold_point[1])) <= node.hold_size
     return math.hypot(x - node.position[0], y - node.position[1]) <= node.radius
