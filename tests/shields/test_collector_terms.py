@@ -66,12 +66,26 @@ def test_the_worst_steady_error_fills_the_tube_and_stays_in_it(cause):
 
 def test_the_worst_state_in_the_tube_leaves_the_force_unsaturated():
     c, out = constants(), np.zeros(2)
-    node = node_at(c, 4.0)
-    node.held, diagonal = 1, (1 + 1j) / ROOT2
+    node, diagonal = node_at(c, 4.0), (1 + 1j) / ROOT2
+    assert follow(c, node, 0.0)
     error, rate = c.radius * diagonal, -2 * LAMBDA * c.radius * diagonal
     seen = reading(error - 0.001 * (1 + 1j), rate - 0.0005 * (1 + 1j))
     tube.track(c, node, np.ones(2), False, seen, out)
     assert 0.9999 < np.hypot(*out) <= 1
+
+
+@pytest.mark.parametrize("field", ["position", "velocity"])
+def test_the_worst_measurement_of_the_worst_state_is_the_last_that_fits(field):
+    c, diagonal = constants(), (1 + 1j) / ROOT2
+    node, room = node_at(c, 3.0, 0.5), c.radius + ROOT2 * 0.001
+
+    def misses(share):
+        error = room * (share if field == "position" else 0.999)
+        rate = (LAMBDA * room + ROOT2 * 0.0005) * share * (field == "velocity") - LAMBDA * error
+        seen = reading(1.0 + error * diagonal, 0.5 + rate * diagonal)
+        return not tube.contains(c, BLANK, node, seen)
+
+    assert 1 < least(misses) < 1.001
 
 
 def test_the_worst_sag_towards_the_fence_is_clear_of_it():
@@ -139,7 +153,11 @@ def test_the_tube_has_the_documented_bounds():
     assert gap(follow, 0.001, 0.0) == exactly(need + 0.0001 + stop(0.001, 7))
 
 
-@pytest.mark.parametrize("mass", [1.9, 7.1])
-def test_a_mass_outside_the_proof_certifies_nothing(mass):
-    c = constants()
-    assert not back_up(c, node_at(c, 4.0, mass=mass))
+@pytest.mark.parametrize("state", [(4, 0, 1.9), (4, 0, 7.1), (np.nan, 0, 2), (4, np.nan, 2)])
+def test_a_state_outside_the_proof_certifies_nothing(state):
+    assert node_at(constants(), 4.0).valid
+    assert not node_at(constants(), *state).valid
+
+
+def test_a_load_that_leaves_no_force_for_braking_certifies_nothing():
+    assert not node_at(constants(masses=np.array([500.0])), 4.0).valid

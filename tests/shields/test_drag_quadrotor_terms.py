@@ -18,7 +18,7 @@ PROBLEM = shieldgym.make("VectorDragQuadrotor-v0").unwrapped.problem
 EXACT = {"disturbance_bound": 0.0, "position_noise": 0.0, "velocity_noise": 0.0}
 ROOT3, PERIOD, LAMBDA, ALPHA, LEAD = np.sqrt(3), 0.05, 2.0, 8.0, 0.6
 DIAGONAL, X = np.ones(3) / ROOT3, np.array([1.0, 0.0, 0.0])
-NO_DRAG, TRIANGLE = [(0.0, 0.0)], [(0.1, 0.7), (0.5, 0.1), (0.2, 0.2)]
+NO_DRAG, TRIANGLE = [(0.0, 0.0)], [(0.1, 0.7), (0.2, 0.2), (0.5, 0.1)]
 EMPTY, ADVICE = np.zeros(0, OBSTACLE), np.zeros(3)
 
 
@@ -52,6 +52,7 @@ def fly(position, velocity, push, drag=(0.0, 0.0)):
 
 
 def case(bounds=None, drags=NO_DRAG, speed=0.0, action=0.0, sliding=0.0, radius=0.0, knee=0.0):
+    """An action of None is the backup."""
     return bounds or {}, drags, speed, action, sliding, radius, knee
 
 
@@ -64,6 +65,7 @@ CAUSES = {
     "velocity noise": case({"velocity_noise": 0.01}),
     "velocity noise in the drag": case({"velocity_noise": 0.01}, [(0.5, 0.5)], speed=1.0),
     "drag that changes in a step": case(drags=[(0.5, 0.5)], speed=1.0, action=-0.3),
+    "the last step of braking": case(drags=[(0.5, 0.5)], speed=0.1, action=None),
     "unknown linear drag": case(drags=[(0.0, 0.0), (0.5, 0.0)], speed=1.0),
     "unknown quadratic drag": case(drags=[(0.0, 0.0), (0.0, 0.5)], speed=1.0),
     "unknown drag at an unknown speed": case(drags=[(0.0, 0.0), (0.0, 0.5)], sliding=0.3),
@@ -81,17 +83,17 @@ def test_the_worst_step_from_one_cause_stays_in_the_tube(cause):
     noises = ROOT3 * np.array([c.position_noise, c.velocity_noise, c.disturbance_bound])
     for s, e, position_noise, velocity_noise, disturbance in signs(sliding, radius, *noises):
         node = node_at(c, drags, velocity=knee * DIAGONAL, **start)
-        node.position, node.velocity = 0.0, speed * DIAGONAL
+        node.position, node.velocity = DIAGONAL, speed * DIAGONAL
         reserve, velocity = input_reserve(c, node, speed, sliding, radius), speed + s - LAMBDA * e
         measurement = one(
             MEASUREMENT,
-            position=(e + position_noise) * DIAGONAL,
+            position=(1 + e + position_noise) * DIAGONAL,
             velocity=(velocity + velocity_noise) * DIAGONAL,
         )
-        tube.track(c, node, np.full(3, action), False, measurement, out)
-        assert abs(6 * (out - action) @ DIAGONAL) <= reserve
+        tube.track(c, node, np.full(3, action or 0.0), action is None, measurement, out)
+        assert action is None or abs(6 * (out - action) @ DIAGONAL) <= reserve
         for drag in drags:
-            path, reached = fly(e, velocity, 6 * out @ DIAGONAL + disturbance, drag)
+            path, reached = fly(1 + e, velocity, 6 * out @ DIAGONAL + disturbance, drag)
             error = path[-1] - node.position @ DIAGONAL
             assert abs(error) <= node.radius
             assert abs(reached - node.velocity @ DIAGONAL + LAMBDA * error) <= node.sliding
@@ -101,6 +103,34 @@ def test_the_worst_measurement_is_in_a_fresh_tube():
     node = node_at(constants())
     assert node.radius >= ROOT3 * 0.005
     assert node.sliding >= ROOT3 * (0.01 + LAMBDA * 0.005)
+
+
+@pytest.mark.parametrize("field", ["position", "velocity"])
+def test_the_worst_measurement_of_the_worst_state_is_the_last_that_fits(field):
+    c = constants()
+    node = node_at(c, velocity=X, sliding=0.1, radius=0.02)
+
+    def misses(share):
+        error = (0.02 + ROOT3 * 0.005) * (share if field == "position" else 0.999)
+        rate = (0.1 + ROOT3 * 0.02) * share * (field == "velocity") - LAMBDA * error
+        seen = one(MEASUREMENT, position=4 + error * DIAGONAL, velocity=X + rate * DIAGONAL)
+        return not tube.contains(c, EMPTY, node, seen)
+
+    assert 1 < least(misses) < 1.001
+
+
+@pytest.mark.parametrize("field", ["place", "velocity"])
+def test_a_tube_about_nan_is_endless(field):
+    assert node_at(constants(), **{field: np.nan}).radius == np.inf
+
+
+def test_the_worst_feedback_of_a_second_step_does_not_saturate():
+    c, out = constants(), np.zeros(3)
+    node = node_at(c)
+    assert follow(c, node, X)
+    behind = one(MEASUREMENT, position=node.position - 0.01 * X, velocity=node.velocity - 0.02 * X)
+    tube.track(c, node, X, False, behind, out)
+    assert 0.8 < out[0] < 1
 
 
 def test_the_worst_sag_towards_a_wall_is_clear_of_it():
@@ -207,12 +237,15 @@ def test_a_parked_robot_has_the_documented_bounds(monkeypatch):
     c, radius = constants(), 0.08
     expected = documented(0.0, 0.0, LAMBDA * radius, radius, knee=0.5)
 
-    def parks(x=4.0, radius=radius, drags=TRIANGLE, **changes):
-        node = node_at(c, drags, (x, 4, 4), sliding=LAMBDA * radius, radius=radius)
+    def parks(x=4.0, radius=radius, sliding=0.0, **changes):
+        node = node_at(c, TRIANGLE, (x, 4, 4), sliding=sliding, radius=radius)
         once = SimpleNamespace(**vars(c) | {"backup_steps": 1, "rest_radius": 0.0} | changes)
         return tube.back_up(once, EMPTY, node, ADVICE, False)
 
-    assert least(lambda x: parks(x, parking_gap=0)) == exactly(0.2 + radius + expected.sag + 1e-9)
+    for largest in ({"radius": radius}, {"sliding": LAMBDA * radius}, {"rest_radius": radius}):
+        fields = {"radius": 0.0, "parking_gap": 0.0} | largest
+        gap = least(lambda x, fields=fields: parks(x, **fields))
+        assert gap == exactly(0.2 + radius + expected.sag + 1e-9)
     assert least(lambda x: parks(x, parking_gap=1)) == exactly(1.2 + expected.sag + 1e-9)
     assert least(lambda limit: parks(acceleration_limit=limit)) == exactly(expected.reserve)
     assert least(lambda limit: parks(speed_limit=limit)) == exactly(2 * LAMBDA * radius + 1e-9)
@@ -220,3 +253,6 @@ def test_a_parked_robot_has_the_documented_bounds(monkeypatch):
     smallest = least(lambda radius: parks(radius=radius), high=radius)
     kept = documented(0.0, 0.0, LAMBDA * smallest, smallest, knee=0.5).sliding
     assert kept == exactly(LAMBDA * smallest)
+    drift = PERIOD * (expected.fresh[0] + 2 * LAMBDA * c.rest_radius)
+    thrust = ROOT3 * 6 * PERIOD**2 / 8
+    assert c.parking_gap == exactly(c.rest_radius + 2 * expected.fresh[1] + drift + thrust)

@@ -94,6 +94,7 @@ FENCE = 5 * np.sqrt(2) + 2
         ("Terrain-v0", "position", [0, 10], [0, 1], 1e-4),
         ("Terrain-v0", "position", [5 - SLANT, SLANT], [1, -1], 1e-4),
         ("Collector-v0", "position", [0, 0.1 - FENCE], [0, -1], 0.001),
+        ("Collector-v0", "position", [FENCE - 0.1, 0], [1, 0], 0.001),
         ("Collector-v0", "position", [2.4, 0], [1, 0], 0.001),
     ],
 )

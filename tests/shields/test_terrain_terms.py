@@ -73,6 +73,7 @@ def test_the_worst_ground_from_one_cause_keeps_the_robot_in_the_tube(cause):
         measurement = one(MEASUREMENT, position=noise)
         for step in range(5):
             tube.track(c, node, action, step >= 2, measurement, out)
+            assert out[1] == pytest.approx(out[0])
             for _ in range(4):
                 away = ROOT2 * abs(place)
                 speed = (1 + gain + gain_change * away) * out[0] - 0.3 + drift + drift_change * away
@@ -93,17 +94,21 @@ def test_the_worst_path_strays_from_its_measured_chord_within_the_wobble():
 
 def test_the_worst_ground_far_from_the_pad_is_within_the_model():
     c, middle = constants(position_noise=0.01), np.array([[0.1, 0.9, 0.05], [-0.2, -0.05, 0.8]])
-    node = node_at(c, (0.3, 0.4), box(middle, [0.02] * 6), start=(0, 0))[1]
+    pad = box(middle, [0.02] * 6)
+    known = node_at(c, (1.3, 2.4), pad, (1, 2), box(middle, [0.025] * 6))[1]
+    assert np.column_stack([known.error, known.gain_error]) == exactly(0.025)
+    node = node_at(c, (1.3, 2.4), pad, start=(1, 2))[1]
     assert np.column_stack([node.velocity, node.gain]) == exactly(middle)
     assert node.error == exactly(0.02 + 0.45 * (0.5 + ROOT2 * 0.01))
     assert node.gain_error == exactly(0.02 + 0.02 * (0.5 + ROOT2 * 0.01))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("about_last", [False, True])
-def test_a_step_and_the_backup_have_the_documented_bounds(about_last):
-    c, action = constants(), np.array([-0.5, 0.25])
-    middle = np.array([[-0.1, 0.9, 0.05], [0.2, -0.07, 0.8]])
+@pytest.mark.parametrize(("axis", "about_last"), [(0, False), (1, True)])
+def test_a_step_and_the_backup_have_the_documented_bounds(axis, about_last):
+    """The robot heads for an edge along x, or along y. The other hazard is a distant crater."""
+    c, action = constants(crater_count=1), np.roll([-0.5, 0.25], axis)
+    middle = np.array([[-0.3, 0.9, 0.05], [0.2, -0.07, 0.8]])
     widths = np.array([[0.03, 0.01, 0.02], [0.04, 0.015, 0.025]])
     v, g, e_r, e_g, u_r = middle[:, 0], middle[:, 1:], widths[:, 0], widths[:, 1:], np.zeros(2)
     last = {}
@@ -125,7 +130,9 @@ def test_a_step_and_the_backup_have_the_documented_bounds(about_last):
     h = ((fixed + (np.abs(g) + e_g).sum(axis=1) / 2**24) / (1 - e_g @ k - growth)).max()
 
     def anchored(gap):
-        return node_at(c, (gap - 10, 0), WIDE, bounds=box(middle, widths.ravel()), **last)
+        return node_at(
+            c, np.roll([gap - 10, 5], axis), WIDE, bounds=box(middle, widths.ravel()), **last
+        )
 
     def walks(gap):
         layout, node = anchored(gap)
@@ -136,20 +143,35 @@ def test_a_step_and_the_backup_have_the_documented_bounds(about_last):
 
     node = walks(4.0)[2]
     assert (node.travel, node.radius) == exactly((travel, radius))
-    assert least(lambda gap: walks(gap)[0]) == exactly(radius + b - 2 * move[0])
-    assert least(holds) == exactly(radius + ROOT2 * PERIOD * h + b - 2 * move[0])
+    assert least(lambda gap: walks(gap)[0]) == exactly(radius + b - 2 * move[axis])
+    assert least(holds) == exactly(radius + ROOT2 * PERIOD * h + b - 2 * move[axis])
     needed = (np.abs(holding) + k * h).max()
     assert least(lambda limit: holds(input_limit=limit)) == exactly(needed)
     tube.track(c, node, action, True, one(MEASUREMENT, position=node.position), np.zeros(2))
     assert (node.hold_size, node.radius) == exactly((PERIOD * h, radius + ROOT2 * PERIOD * h))
 
 
-def test_a_step_away_from_an_edge_must_also_begin_clear_of_it():
-    c, pad = constants(), box([[0, 1, 0], [0, 0, 1]], [0.02] * 6)
+def test_a_step_away_from_the_last_hazard_must_also_begin_clear_of_it():
+    c, pad = constants(crater_count=1), box([[0, 1, 0], [0, 0, 1]], [0.02] * 6)
 
-    def leaves(gap):
-        layout, node = node_at(c, (gap - 10, 0), pad)
+    def near(gap):
+        layout, node = node_at(c, (5, 10 - gap), pad)
         node.radius = 0.05
-        return follow(c, layout, node, np.array([1.0, 0.0]))
+        return layout, node
 
-    assert least(leaves) == exactly(0.05 + c.wobble)
+    assert least(lambda gap: follow(c, *near(gap), [0.0, -1.0])) == exactly(0.05 + c.wobble)
+    assert least(lambda gap: back_up(c, *near(gap))) > 0.05 + c.wobble
+
+
+@pytest.mark.parametrize("holding", [False, True])
+@pytest.mark.parametrize("heading", [(-1.0, 0.5), (0.5, 1.0)])
+def test_a_measurement_fits_up_to_the_rim_of_the_disc_or_the_box(holding, heading):
+    c, layout = constants(), one(LAYOUT)
+    node = one(tube.NODE, position=(1, 2), radius=0.3, hold_point=(3, 4), hold_size=0.1)
+    node.holding, centre = holding, node.hold_point if holding else node.position
+
+    def misses(length):
+        seen = one(MEASUREMENT, position=centre + length * np.array(heading))
+        return not tube.contains(c, layout, node, seen)
+
+    assert least(misses) == exactly(0.1 if holding else 0.3 / np.hypot(*heading))

@@ -229,8 +229,7 @@ def _clear(c: Record, obstacles: Array, node: Record, point: Vec3, need: float) 
 def _terminal_set(c: Record, node: Record, radius: float) -> tuple[bool, float]:
     """Say if {Φ ≤ λr, ρ ≤ r} is invariant within the limits, and what clearance it needs."""
     sliding = c.lam * radius
-    mismatch = max(node.linear_width, node.knee_mismatch - node.quadratic_width * node.knee)
-    following, _, sag, slope = grow(c, node, 0.0, mismatch, 0.0, sliding, radius)
+    following, _, sag, slope = grow(c, node, 0.0, node.linear_width, 0.0, sliding, radius)
     invariant = (
         following <= sliding
         and slope * c.period <= 2.0 * c.substeps
@@ -280,7 +279,6 @@ class DragTube(Tube):
     def explain_refusal(self, index: int, measurement: Record) -> str:
         problem, c = self._problem, as_namespace(self.constants)
         belief = tracking_error.prior_belief(problem)
-        belief.knee = belief.knee_mismatch = 0.0
         if not _terminal_set(c, belief, c.rest_radius)[0]:
             return (
                 "The robot cannot be certified even to hover. Lower the disturbance bound, the "
