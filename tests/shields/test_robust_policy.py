@@ -104,6 +104,17 @@ def test_noise_that_the_curvature_bends_is_not_charged_as_a_disturbance():
     assert (misses[1:] <= certificate.unexplained[1:, 0]).all()
 
 
+@pytest.mark.parametrize("noise", [[0.01, 0], [0, 0.01]])
+def test_nor_is_the_noise_on_one_state_that_another_multiplies(noise):
+    """The plan rests at 0. The steered state is 0.2, and makes the estimate miss by 0.2 × 0.01."""
+    ellipsoid, noisy = Ellipsoid.of_scales([TINY] * 2, 1, 1.0), np.argmax(noise)
+    problem = RobustProblem(
+        lambda x, u: [x[0] * x[1], u], [0, 0], 1, ellipsoid, ([-1], [1]), state_noise=noise
+    )
+    certificate = Certificate(Linearisation(problem, np.zeros((1, 1))), np.zeros((1, 1, 2)), 0.2)
+    assert certificate.unexplained[1, 0] >= 0.2 * noise[noisy] + noise[0]
+
+
 @pytest.mark.parametrize(
     "top",
     [
