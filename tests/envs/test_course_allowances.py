@@ -90,4 +90,4 @@ def test_the_worst_path_between_two_allowed_states_just_touches(name, shield, su
         return problem.system.rows(np.append(state, layout)[None]).max() <= 0
 
     assert allowed(1e-5)
-    assert not allowed(-1e-5)
+    assert not allowed(0.0 if surface == "obstacle" else -1e-9)
