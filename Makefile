@@ -4,7 +4,7 @@ INSTALLED := .venv/installed
 EXTRAS := rl,gp,video,cluster,dev$(shell nvidia-smi -L 2>/dev/null | grep -q '^GPU' && echo ,gpu)
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-fast lint wheel install gpu-benchmark
+.PHONY: demo test test-fast lint wheel lowest install gpu-benchmark
 
 demo: $(INSTALLED)
 	$(BIN)/shieldgym train DragQuadrotor-v0 --algo ppo --shield gatekeeper --steps 750000 \
@@ -26,6 +26,9 @@ lint: $(INSTALLED)
 
 wheel: $(INSTALLED)
 	.ci/wheel
+
+lowest:
+	PYTHON=$(PYTHON) .ci/lowest
 
 gpu-benchmark: $(INSTALLED)
 	$(BIN)/python benchmarks/nrto_gpu.py

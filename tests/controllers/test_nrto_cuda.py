@@ -312,7 +312,8 @@ def test_the_real_cupy_without_a_gpu_gives_a_clear_error(cupy):
     ("version", "status", "message"),
     [
         (0, "cudaErrorInsufficientDriver", "no driver is installed"),
-        (12040, "cudaErrorInsufficientDriver", r"newer NVIDIA driver.*CUDA 12\.4"),
+        (12040, "cudaErrorInsufficientDriver", r"newer NVIDIA driver.*CUDA 12\.4.*gpu-cuda12"),
+        (11080, "cudaErrorInsufficientDriver", r"CUDA 11\.8.*without one\.$"),
         (13000, "cudaErrorNoDevice", r"the driver offers none \(cudaErrorNoDevice"),
     ],
 )
@@ -333,6 +334,16 @@ def test_the_error_names_a_missing_library(stand_in, library):
 
     stand_in.cuda = type("Cuda", (), vars(stand_in.cuda) | {library.lower(): property(load)})()
     with pytest.raises(DeviceError, match=rf"needs {library}.*pip install"):
+        backend_for("cuda")
+
+
+def test_advice_keeps_to_the_build_of_cupy_that_is_installed(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    with pytest.raises(MissingExtraError, match=r"\[gpu\].*stops at CUDA 12.*\[gpu-cuda12\]"):
+        backend_for("cuda")
+    (tmp_path / "cupy_cuda12x-14.0.0.dist-info").mkdir()
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(MissingExtraError, match=r'run: pip install "\.\[gpu-cuda12\]"$'):
         backend_for("cuda")
 
 

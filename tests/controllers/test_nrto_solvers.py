@@ -3,6 +3,7 @@
 import functools
 
 import casadi as ca
+import clarabel
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -164,3 +165,14 @@ def test_a_concave_function_of_a_curved_one_stays_below_its_bound():
     entry, a, b = bound.curvature_terms.T
     most = (bound.curvature(centres, radii) * np.abs(moves[:, a] * moves[:, b])) @ np.eye(2)[entry]
     assert 0.2 < (rise / most).max() <= 1
+
+
+@pytest.mark.slow
+def test_the_baseline_takes_no_step_from_a_block_that_clarabel_left_unsolved(monkeypatch):
+    settings = clarabel.DefaultSettings()
+    settings.max_iter = 1
+    monkeypatch.setattr(clarabel, "DefaultSettings", lambda: settings)
+    policy = nrto.solve(unicycle_problem(4), solver="baseline", guess=[1.0, 0.0])
+    assert (policy.status, policy.iterations, policy.robust) == ("not_converged", 3, False)
+    assert (policy.inputs == [1.0, 0.0]).all()
+    assert not policy.gains.any()

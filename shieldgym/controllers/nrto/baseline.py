@@ -10,9 +10,25 @@ from shieldgym.arrays import Array
 from shieldgym.controllers.nrto.consensus import Blocks, Consensus
 from shieldgym.controllers.nrto.operators import Operator, StepwiseOperator
 from shieldgym.controllers.nrto.splitting import Scaled
+from shieldgym.controllers.nrto.subproblem import Answer, Cones
+
+_SOLVED = (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
+
+
+class _UnsolvedError(Exception):
+    """Clarabel stopped without a solution. What it returns then may be anything."""
 
 
 class Baseline(Consensus):
+    def __call__(self, cones: Cones) -> Answer:
+        """If a block fails, answer NaN, a step that the outer loop refuses and counts as failed."""
+        try:
+            return super().__call__(cones)
+        except _UnsolvedError:
+            shapes = cones.base.shape, cones.operator.gain_shape
+            change, gains = (np.full(shape, np.nan) for shape in shapes)
+            return Answer(change, gains, np.zeros(len(cones.ids)), False, 0)
+
     def blocks(self, data: Scaled) -> Blocks:
         return _ConicBlocks(data)
 
@@ -94,4 +110,6 @@ class _Programme:
             cost = sparse.csc_matrix(sparse.diags_array(weights))
             self._solver: Any = clarabel.DefaultSolver(cost, linear, *self._constraints, settings)
             self._weights = weights
-        return np.array(self._solver.solve().x)
+        if (solution := self._solver.solve()).status not in _SOLVED:
+            raise _UnsolvedError
+        return np.array(solution.x)

@@ -70,10 +70,10 @@ def fit_disturbance(
     headings = [("", "State"), ("RMS at", "the start"), ("RMS in", "a step"), ("Most in", "a step")]
     text = report(
         split.notes,
-        f"Fitted {len(train):,} {kind}: τ = {ellipsoid.tau:.4g}, with a margin of {margin:g}.",
+        f"Fitted {len(train):,} {kind}: tau = {ellipsoid.tau:.4g}, with a margin of {margin:g}.",
         lay_out(headings, rows),
         f"Scored on {split.scored_on}:\n{scores['covered']:.1%} of {len(test):,} rollouts are "
-        f"inside the ellipsoid. The largest energy is {held.max():.2f} τ.",
+        f"inside the ellipsoid. The largest energy is {held.max():.2f} tau.",
     )
     fit = Fit(ellipsoid, scores, text, disturbance_figure(plant.names, train, test, fitted, held))
     if out is not None:
