@@ -103,6 +103,7 @@ def nrto(count=200):
         rows, start = [], time.perf_counter()
         for half, disturbance in enumerate(("random", "adversarial")):
             env = shieldgym.make(NAME, shield, scenario=scenario, disturbance=disturbance)
+            env.unwrapped.draws_starts = False  # so that refusals are counted
             agent = shieldgym.make_agent(agent_name, env)
             for seed in range(UNSEEN + half, UNSEEN + count, 2):
                 try:

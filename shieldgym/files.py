@@ -17,6 +17,7 @@ from typing import IO, TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from shieldgym.claims import move_into_place, scratch_for
 from shieldgym.errors import InputError, MissingExtraError, import_extra
 
 if TYPE_CHECKING:
@@ -146,30 +147,12 @@ def check_format(path: PathLike, found: object, version: int) -> None:
         )
 
 
-def prepare_folder(folder: PathLike, names: tuple[str, ...], overwrite: bool) -> Path:
-    """Make sure, before a long job, that its files can be saved without destroying others."""
-    folder = Path(folder)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot create the folder {folder}: {error.strerror}.") from error
-    if not os.access(folder, os.W_OK):
-        raise InputError(f"Cannot write to the folder {folder}.")
-    taken = [name for name in names if (folder / name).exists()]
-    if taken and not overwrite:
-        raise InputError(
-            f"{folder} already holds {', '.join(taken)}. Choose another folder, or pass "
-            "--overwrite (overwrite=True in Python)."
-        )
-    return folder
-
-
 def write_atomically(path: Path, content: str | bytes) -> None:
     """Replace a file in one step, so that a crash leaves the old one whole."""
-    scratch = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    scratch = scratch_for(path)
     try:
         scratch.write_bytes(content.encode() if isinstance(content, str) else content)
-        scratch.replace(path)
+        move_into_place(scratch, path)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}.") from error
     finally:

@@ -63,11 +63,11 @@ SHIELDS: dict[str, ShieldEntry] = {}
 ADOPTED: set[str] = set()
 """The environments that another process has sent to this one, which outrank its own modules."""
 PAPERS = {
-    "dual-gatekeeper": "shieldgym.evaluation.reproductions.dual_gatekeeper:run",
-    "nrto": "shieldgym.evaluation.reproductions.nrto:run",
-    "predicted-reach": "shieldgym.evaluation.reproductions.predicted_reach:run",
-    "collection": "shieldgym.evaluation.reproductions.collection:run",
-    "residual-gp": "shieldgym.evaluation.reproductions.residual_gp:run",
+    "dual-gatekeeper": "shieldgym.evaluation.reproductions.dual_gatekeeper",
+    "nrto": "shieldgym.evaluation.reproductions.nrto",
+    "predicted-reach": "shieldgym.evaluation.reproductions.predicted_reach",
+    "collection": "shieldgym.evaluation.reproductions.collection",
+    "residual-gp": "shieldgym.evaluation.reproductions.residual_gp",
 }
 ALGORITHMS = {
     "ppo": "shieldgym.learners.rl.ppo:PPOLearner",

@@ -1,5 +1,6 @@
 """The subcommands. Their signatures and docstrings are the flags and the help."""
 
+import os
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -99,7 +100,7 @@ def compare(
         overwrite: Discard results that are already in the folder.
     """
     if out is None and not resume:
-        out = _new_folder("compare")
+        out = new_place("compare")
         print(f"Writing to {out}. If this run stops, add --out {out} to resume it.", flush=True)
     results = shieldgym.compare(
         env,
@@ -152,7 +153,7 @@ def train(
             was stopped goes on from there.
         overwrite: Replace a policy that is already in the folder.
     """
-    out = out or _new_folder(algo)
+    out = out or new_place(algo)
     given = {"penalty": penalty, "penalty_kind": penalty_kind, "observe_state": observe_state}
     options = {name: value for name, value in given.items() if value not in (0, "constant")}
     record = shieldgym.train(
@@ -192,7 +193,7 @@ def reproduce(
         quick: Run a small part, to see that it works.
         overwrite: Replace results that are already in the folder.
     """
-    out = out or _new_folder("reproduce")
+    out = out or new_place("reproduce")
     tables = shieldgym.reproduce(paper, out, quick=quick, overwrite=overwrite)
     print(f"\n{tables}\n\nThe tables and figures are in {out}")
 
@@ -222,5 +223,6 @@ def fit_flights(
     )
 
 
-def _new_folder(stem: str) -> Path:
-    return Path("runs", f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}")
+def new_place(stem: str) -> Path:
+    """The process's id keeps apart commands that begin in the same second."""
+    return Path("runs", f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}")

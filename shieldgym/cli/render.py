@@ -1,11 +1,10 @@
 """`shieldgym render`. Its signature and docstring are the flags and the help."""
 
-import time
 from pathlib import Path
 
 import shieldgym
 from shieldgym.cli import words
-from shieldgym.cli.commands import World
+from shieldgym.cli.commands import World, new_place
 from shieldgym.errors import check_integer
 
 _WORLD = World()
@@ -61,7 +60,7 @@ def render(
         env,
         agent,
         words.shield(shield),
-        out=out or Path("runs", f"render-{time.strftime('%Y%m%d-%H%M%S')}.mp4"),
+        out=out or new_place("render").with_suffix(".mp4"),
         episodes=episodes,
         seed=seed,
         speed=speed,

@@ -1,6 +1,5 @@
 """Writing pictures to an MP4 or a GIF, so that a failure never spoils an existing file."""
 
-import os
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -8,8 +7,9 @@ from typing import Any
 from PIL import Image
 
 from shieldgym.arrays import Array
+from shieldgym.claims import move_into_place, scratch_for
 from shieldgym.errors import InputError, import_extra
-from shieldgym.files import PathLike, prepare_folder
+from shieldgym.files import PathLike
 
 FASTEST = {".mp4": 30, ".gif": 15}
 """The most frames a second in each format."""
@@ -38,9 +38,8 @@ class ClipWriter:
     """Takes frames, and on `close` moves the finished file into place if there were any."""
 
     def __init__(self, path: Path, fps: float) -> None:
-        prepare_folder(path.parent, (), overwrite=False)
         self.frames, self._path, self._fps = 0, path, fps
-        self._scratch = path.with_name(f".{os.getpid()}.partial{path.suffix.lower()}").absolute()
+        self._scratch = scratch_for(path, path.suffix.lower()).absolute()
         self._stills: list[Image.Image] = []
         self._video: Any = None
 
@@ -54,7 +53,9 @@ class ClipWriter:
     def close(self) -> None:
         try:
             if self._video is not None:
-                self._video.close()
+                self._video.close()  # which does not say if ffmpeg failed
+                if self.frames and not _is_whole_mp4(self._scratch):
+                    raise OSError("ffmpeg did not finish it. The disk may be full")
             if self._stills:
                 first, *rest = self._stills
                 # A GIF counts in hundredths of a second. Rounding the ends keeps the total true.
@@ -64,7 +65,7 @@ class ClipWriter:
                     self._scratch, save_all=True, append_images=rest, duration=durations, loop=0
                 )
             if self.frames:
-                self._scratch.replace(self._path)
+                move_into_place(self._scratch, self._path)
         except OSError as error:
             raise InputError(f"Cannot write {self._path}: {error.strerror or error}.") from error
         finally:
@@ -95,3 +96,15 @@ class ClipWriter:
         except OSError as error:
             self.frames = 0  # what ffmpeg left does not play
             raise InputError(f"ffmpeg could not write {self._path}: {error}") from error
+
+
+def _is_whole_mp4(path: Path) -> bool:
+    """Walk the file's boxes. A finished one has its index before its frames, and ends with them."""
+    kinds, end = [], 0
+    with open(path, "rb") as file:
+        while len(header := file.read(16)) >= 8:
+            size = int.from_bytes(header[:4])
+            end += max(int.from_bytes(header[8:]) if size == 1 else size, 8)
+            kinds.append(header[4:8])
+            file.seek(end)
+    return end == path.stat().st_size and b"moov" in kinds and kinds[-1] == b"mdat"

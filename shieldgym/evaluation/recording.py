@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from shieldgym import registry
 from shieldgym.arrays import Array
+from shieldgym.claims import claimed
 from shieldgym.envs.core.base import PlantOwner
 from shieldgym.envs.drawing import Drawing, Moment
 from shieldgym.envs.viewer import panel
@@ -112,7 +113,7 @@ def render(
     cases = [Case(label, shield_label, settings.scale, one) for one in settings.seeds]
     with contextlib.closing(Runner(settings)) as runner:
         runner.pairings()  # which loads the libraries whose threads are then limited
-        with threadpool_limits(1):
+        with claimed(clip.path.parent, [clip.path.name], overwrite), threadpool_limits(1):
             _film(runner, cases, drawing, speed, clip, progress)
     return clip
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from shieldgym.claims import claimed
 from shieldgym.errors import InputError, check_choice
 from shieldgym.evaluation.comparison import episode_table
 from shieldgym.evaluation.comparison.episode import Episode
@@ -19,7 +20,6 @@ from shieldgym.files import (
     PathLike,
     decode_text,
     parse_json,
-    prepare_folder,
     read_bytes,
     read_json,
     read_text,
@@ -33,7 +33,7 @@ _SINCE_FORMAT_3 = {"own_environment", "own_shields", "wrappers", "agent_wrappers
 """Settings for a user's own parts. A run without them, or redrawn starts, is saved as format 2."""
 RUN, EPISODES, TRACES, FAILURES = "run.json", "episodes.csv", "traces.jsonl", "failures.log"
 REPORT, MARKDOWN, LATEX = "report.html", "tables.md", "tables.tex"
-FILE_NAMES = (EPISODES, RUN, TRACES, FAILURES, REPORT, MARKDOWN, LATEX)
+FILE_NAMES = (RUN, EPISODES, TRACES, FAILURES, REPORT, MARKDOWN, LATEX)
 SIZE_LIMIT, MOST_EPISODES = 2**28, 1_000_000  # the second keeps a folder within the first
 
 
@@ -154,7 +154,8 @@ class Results:
 
     def save(self, folder: PathLike, overwrite: bool = False) -> None:
         """Write the episodes, the settings, the report and the tables."""
-        self.write(prepare_folder(folder, FILE_NAMES, overwrite))
+        with claimed(folder, FILE_NAMES, overwrite, json.dumps(self.settings)) as path:
+            self.write(path)
 
     def write(self, folder: Path) -> None:
         """Do that in a folder that the caller has claimed."""

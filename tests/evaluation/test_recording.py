@@ -149,3 +149,21 @@ def test_only_an_mp4_needs_the_video_extra(tmp_path, monkeypatch):
     with pytest.raises(MissingExtraError, match=r"\[video\]"):
         shieldgym.render(ROOM, out=tmp_path / "a.mp4", **QUICK)
     assert shieldgym.render(ROOM, out=tmp_path / "a.gif", max_episode_steps=1, **QUICK).frames
+
+
+@pytest.mark.slow
+def test_an_mp4_that_ffmpeg_did_not_finish_replaces_nothing(tmp_path, monkeypatch):
+    (path := tmp_path / "a.mp4").write_text("old")
+    writer = clips.ClipWriter(path, 10)
+    writer.add(np.zeros((16, 16, 3), np.uint8))
+    finish = writer._video.close
+
+    def run_out_of_room():
+        finish()
+        for scratch in tmp_path.glob(".*"):
+            scratch.write_bytes(scratch.read_bytes()[:-9])
+
+    monkeypatch.setattr(writer._video, "close", run_out_of_room)
+    with pytest.raises(InputError, match="ffmpeg did not finish"):
+        writer.close()
+    assert [one.read_text() for one in tmp_path.iterdir()] == ["old"]

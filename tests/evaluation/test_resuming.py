@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import shieldgym
+from shieldgym.claims import claimed
 from shieldgym.errors import FailedEpisodeWarning, InputError
-from shieldgym.evaluation.comparison import journal
 from tests.support.comparisons import SHORT, Dice, Mortal, compare, untimed
 
 
@@ -105,7 +105,7 @@ def test_an_edited_row_is_not_taken_for_a_finished_episode(finished, tmp_path):
 
 
 def test_two_runs_cannot_share_a_folder(tmp_path):
-    with journal.claimed(tmp_path), pytest.raises(InputError, match="Another comparison"):
+    with claimed(tmp_path, ["run.json"], False), pytest.raises(InputError, match="Another run"):
         compare("naive", out=tmp_path, overwrite=True)
 
 

@@ -7,7 +7,8 @@ import pytest
 
 import shieldgym
 from shieldgym.cli import main
-from shieldgym.errors import FailedEpisodeWarning, InputError
+from shieldgym.errors import ClusterError, FailedEpisodeWarning, InputError
+from shieldgym.evaluation.results import Results
 from shieldgym.evaluation.workers import cluster
 from tests.support.cluster import dask_cluster
 from tests.support.comparisons import ROOM, SHORT, Dice, Mortal, compare, untimed
@@ -46,23 +47,27 @@ def test_an_agent_that_cannot_travel_is_refused_by_name():
         compare({"locked": agent}, jobs=2)
 
 
-@pytest.fixture
-def scheduler(tmp_path):
-    with dask_cluster(tmp_path) as started:
-        yield started
-
-
 @pytest.mark.slow
-def test_a_cluster_that_loses_a_worker_gives_the_episodes_of_one_job(scheduler, tmp_path):
-    address, (_, *workers) = scheduler
+def test_a_fatal_episode_costs_a_cluster_two_workers_and_the_last_loss_is_reported(
+    tmp_path, monkeypatch
+):
     keywords = {"episodes": 12, **SHORT}
-    agents = {"naive": "naive", "dice": Mortal(tmp_path, 6, 1)}
-    found = compare(agents, scheduler=address, **keywords)
-    assert sorted(worker.poll() is None for worker in workers) == [False, True]
-    signed = {int(path.name.rpartition("-")[2]) for path in tmp_path.glob("ran-*")}
-    assert signed == {worker.pid for worker in workers}
-    expected = compare({"naive": "naive", "dice": Dice()}, **keywords)
-    assert (untimed(found), found.traces) == (untimed(expected), expected.traces)
+    expected = compare({"naive": "naive", "dice": Dice()}, "gatekeeper", **keywords)
+    with dask_cluster(tmp_path, workers=3) as (address, (_, *workers)):
+        agents = {"naive": "naive", "dice": Mortal(tmp_path, 6, 99)}
+        with pytest.warns(FailedEpisodeWarning, match="1 of 24.*seed 6, in process: it died"):
+            found = compare(agents, "gatekeeper", scheduler=address, **keywords)
+        assert sorted(worker.poll() is None for worker in workers) == [False, False, True]
+        signed = {int(path.name.rpartition("-")[2]) for path in tmp_path.glob("ran-*")}
+        assert signed == {worker.pid for worker in workers}
+        assert set(untimed(expected)) - set(untimed(found)) == {untimed(expected)[18]}
+        assert found.traces == expected.traces
+
+        monkeypatch.setattr(cluster, "PATIENCE_SECONDS", 0)
+        monkeypatch.setattr(Results, "write", lambda *arguments: None)  # the report takes long
+        with pytest.raises(ClusterError, match="no workers left"):
+            compare(agents, "gatekeeper", scheduler=address, out=tmp_path / "out", **keywords)
+    assert len(shieldgym.load_results(tmp_path / "out").episodes) >= 2
 
 
 @pytest.mark.slow

@@ -9,8 +9,8 @@ from tests.support.comparisons import wait_for
 
 
 @contextlib.contextmanager
-def dask_cluster(tmp_path, variables=None):
-    """Yield the address of a real scheduler with two workers on 127.0.0.1, and the processes."""
+def dask_cluster(tmp_path, variables=None, workers=2):
+    """Yield the address of a real scheduler with workers on 127.0.0.1, and the processes."""
     import distributed
 
     record, processes = tmp_path / "scheduler.json", []
@@ -24,10 +24,10 @@ def dask_cluster(tmp_path, variables=None):
     try:
         start("scheduler", "--port", "0")
         wait_for(record.exists)
-        for _ in range(2):
+        for _ in range(workers):
             start("worker", "--no-nanny", "--nthreads", "1", "--local-directory", str(tmp_path))
         with distributed.Client(scheduler_file=record, set_as_default=False) as client:
-            client.wait_for_workers(2, timeout=120)
+            client.wait_for_workers(workers, timeout=120)
             address = client.scheduler.address
         yield address, processes
     finally:

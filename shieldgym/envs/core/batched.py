@@ -9,6 +9,7 @@ import numpy as np
 from mujoco.batch import Batch
 
 from shieldgym.arrays import Array
+from shieldgym.envs.core.forking import open_batch
 from shieldgym.envs.core.plant import Plant
 
 MOTION = int(mujoco.mjtState.mjSTATE_QPOS) | int(mujoco.mjtState.mjSTATE_QVEL)
@@ -58,7 +59,7 @@ class BatchPlant(Plant):
         self.batch.rollout(self.paths.shape[1], record=(MOTION,), out={MOTION: self.paths})
 
     def _open(self, model: mujoco.MjModel) -> Batch:
-        self.batch = Batch(model, self.problem.num_envs, self.num_threads)
+        self.batch = open_batch(self, model, self.problem.num_envs, self.num_threads)
         self._state = state_records(self.batch, self.state_fields)
         return self.batch
 

@@ -12,6 +12,7 @@ from gymnasium.vector.utils import batch_space
 
 from shieldgym.arrays import Array
 from shieldgym.envs.core.base import PlantOwner
+from shieldgym.envs.core.forking import reopen_inherited
 from shieldgym.envs.core.host import BatchHost, check_batch
 from shieldgym.envs.core.stream import new_key
 from shieldgym.envs.viewer.viewer import RENDER_MODES
@@ -76,6 +77,7 @@ class PlantVectorEnv(PlantOwner, BatchHost, VectorEnv):
         options: dict[str, Any] | None = None,
     ) -> tuple[Array, dict[str, Any]]:
         """Restart every environment, or those in `options["reset_mask"]`."""
+        reopen_inherited()
         mask = self._reset_mask(options)
         seeds = self._seeds(seed)
         for i in np.flatnonzero(mask):
@@ -91,6 +93,7 @@ class PlantVectorEnv(PlantOwner, BatchHost, VectorEnv):
 
     def step(self, actions: npt.ArrayLike) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         self.check_ready()
+        reopen_inherited()
         try:
             observations = self.plant.step(
                 as_actions(actions, (self.num_envs, self.problem.action_size))

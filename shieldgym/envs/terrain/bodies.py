@@ -6,10 +6,10 @@ from typing import Any
 
 import mujoco
 import numpy as np
-from mujoco.batch import Batch
 
 from shieldgym.arrays import Array
 from shieldgym.envs.core.batched import state_records
+from shieldgym.envs.core.forking import open_batch
 from shieldgym.envs.terrain import mjcf
 from shieldgym.envs.terrain.ground import Ground, field_at, sample
 from shieldgym.envs.terrain.scenario import ROBOT_RADIUS, TerrainScenario
@@ -51,8 +51,8 @@ class Body(ABC):
             setattr(data, name, self.state[name][index])
 
     def _open(self) -> None:
-        self.batch = Batch(
-            mjcf.physics_model(self._scenario), self._problem.num_envs, self._threads
+        self.batch = open_batch(
+            self, mjcf.physics_model(self._scenario), self._problem.num_envs, self._threads
         )
         self.state = state_records(self.batch, _STATE_FIELDS)
 

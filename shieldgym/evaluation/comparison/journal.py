@@ -3,12 +3,12 @@
 import contextlib
 import json
 import os
-import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from shieldgym.claims import check_free
 from shieldgym.errors import InputError
 from shieldgym.evaluation.comparison import episode_table
 from shieldgym.evaluation.comparison.episode import Outcome
@@ -22,28 +22,10 @@ from shieldgym.evaluation.results import (
     Results,
     load_results,
 )
-from shieldgym.files import PathLike, prepare_folder, write_atomically
+from shieldgym.files import write_atomically
 
 _SYNC_SECONDS = 5.0
 _START_AGAIN = "Choose another folder, or pass --overwrite (overwrite=True in Python)"
-
-
-@contextlib.contextmanager
-def claimed(out: PathLike) -> Iterator[Path]:
-    """Keep other runs out of a folder, wherever the file system has locks."""
-    folder = prepare_folder(out, (), overwrite=False)
-    with contextlib.ExitStack() as stack:
-        if sys.platform != "win32":
-            import fcntl
-
-            stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
-            try:
-                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(f"Another comparison is writing to {folder}.") from None
-            except OSError:
-                pass
-        yield folder
 
 
 def take_over(folder: Path, results: Results, insist: bool) -> None:
@@ -53,7 +35,7 @@ def take_over(folder: Path, results: Results, insist: bool) -> None:
     that failed are left to run again.
     """
     if not (folder / RUN).exists():
-        prepare_folder(folder, FILE_NAMES, overwrite=False)
+        check_free(folder, FILE_NAMES)
         return
     try:
         earlier = load_results(folder)
@@ -96,7 +78,7 @@ def recording(folder: Path, results: Results) -> Iterator[Callable[[Outcome], No
         results.write_run(folder, running=True)
     kept = (RUN, EPISODES, TRACES, FAILURES) if results.episodes else (RUN,)
     for name in set(FILE_NAMES).difference(kept):
-        (folder / name).unlink(missing_ok=True)
+        _discard(folder / name)
     results.write_run(folder, running=True)
     results.write_episodes(folder)
     synced, unreported, redraws = time.monotonic(), results.unreported, results.has_redraws
@@ -125,6 +107,20 @@ def recording(folder: Path, results: Results) -> Iterator[Callable[[Outcome], No
         if results.episodes:
             results.sort()
             results.write(folder)
+
+
+def _discard(path: Path) -> None:
+    """Delete a file that will be written anew. The log may not be, so it must be ours."""
+    try:
+        if path.name == FAILURES:
+            with open(path, "rb") as log:
+                if not b"Case(agent=".startswith(log.read(11)):
+                    return
+        path.unlink()
+    except FileNotFoundError:
+        pass
+    except OSError as error:
+        raise InputError(f"Cannot replace {path}: {error.strerror}.") from error
 
 
 def _append(path: Path, text: str, sync: bool = False) -> None:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from shieldgym.claims import claimed
 from shieldgym.errors import FailedEpisodeWarning, InputError
 from shieldgym.evaluation import provenance
 from shieldgym.evaluation.comparison import journal
@@ -16,7 +17,7 @@ from shieldgym.evaluation.comparison.fingerprint import fingerprints
 from shieldgym.evaluation.comparison.runner import Runner
 from shieldgym.evaluation.comparison.settings import Execution, Settings
 from shieldgym.evaluation.progress import PREPARING, progress_bars
-from shieldgym.evaluation.results import FAILURES, MOST_EPISODES, Results
+from shieldgym.evaluation.results import FAILURES, FILE_NAMES, MOST_EPISODES, Results
 from shieldgym.evaluation.workers.dispatch import Dispatcher, Pool
 from shieldgym.evaluation.workers.worker import pack
 from shieldgym.files import PathLike
@@ -91,9 +92,11 @@ def compare(
     with contextlib.ExitStack() as stack:
         runner = stack.enter_context(contextlib.closing(Runner(settings)))
         results = _empty_results(runner, digests)
-        folder = None if out is None else stack.enter_context(journal.claimed(out))
-        if folder is not None and not overwrite:
-            journal.take_over(folder, results, insist=resume)
+        folder = None
+        if out is not None:
+            folder = stack.enter_context(claimed(out, FILE_NAMES, overwrite=True))
+            if not overwrite:
+                journal.take_over(folder, results, insist=resume)
         pool = None
         if not results.complete:
             if packed is not None:

@@ -9,9 +9,9 @@ import numpy as np
 from shieldgym.evaluation.fitting.figures import drag_figure
 from shieldgym.evaluation.fitting.result import (
     Fit,
+    claimed_output,
     error_scores,
     error_table,
-    prepare_output,
     report,
 )
 from shieldgym.evaluation.statistics.summary import lay_out
@@ -44,35 +44,39 @@ def fit_drag(
     The keywords are the flags of `shieldgym fit drag`, and `reading` those of `Reading`.
     """
     source = Logs(logs, Reading(**reading), inputs=inputs)
-    prepare_output(out, overwrite, source)
-    split, train, test = force_samples(source, period, differentiate)
-    frame = force_frame(source)
-    found = fit_drag_set(*train, bound=bound, outliers=outliers, prior=prior, law=law, frame=frame)
-    predicted = found.force(test.inputs)
-    scores = error_scores(test.outputs, predicted)
-    beyond = (np.abs(test.outputs - predicted) > found.error_bounds).mean(axis=0)
-    scores |= {"x_beyond": float(beyond[0]), "y_beyond": float(beyond[1])}
+    with claimed_output(out, overwrite, source):
+        split, train, test = force_samples(source, period, differentiate)
+        frame = force_frame(source)
+        found = fit_drag_set(
+            *train, bound=bound, outliers=outliers, prior=prior, law=law, frame=frame
+        )
+        predicted = found.force(test.inputs)
+        scores = error_scores(test.outputs, predicted)
+        beyond = (np.abs(test.outputs - predicted) > found.error_bounds).mean(axis=0)
+        scores |= {"x_beyond": float(beyond[0]), "y_beyond": float(beyond[1])}
 
-    count = len(train.inputs)
-    origin = "was calibrated on them; state your own with --bound" if bound is None else "is yours"
-    text = report(
-        split.notes,
-        _set_table(found),
-        f"The true {law} drag is in these ranges if it is in the prior, {prior[0]:g} to "
-        f"{prior[1]:g}, and its error passes\nthe bound at no more than "
-        f"{allowance(outliers, count):,} of the {count:,} samples on each axis.\n"
-        f"The bound {origin}.\n"
-        f"A scenario's drag_prior for both axes is [{_outwards(*found.span, ', ')}].",
-        f"The centre of the set, scored on {split.scored_on}:",
-        error_table(scores, "m/s²"),
-        f"Its error passes the bound at {beyond[0]:.1%} of those samples on x and {beyond[1]:.1%} "
-        f"on y. The allowance is {outliers:.1%}.",
-    )
-    counts = np.linspace(0, count, _STAGES + 1).astype(int)
-    history = np.concatenate([narrowing(found, *train, counts[:-1]), [found.bounds]])
-    fit = Fit(found, scores, text, drag_figure(found, train, test, counts, history))
-    if out is not None:
-        fit.save(out)
+        count = len(train.inputs)
+        origin = (
+            "was calibrated on them; state your own with --bound" if bound is None else "is yours"
+        )
+        text = report(
+            split.notes,
+            _set_table(found),
+            f"The true {law} drag is in these ranges if it is in the prior, {prior[0]:g} to "
+            f"{prior[1]:g}, and its error passes\nthe bound at no more than "
+            f"{allowance(outliers, count):,} of the {count:,} samples on each axis.\n"
+            f"The bound {origin}.\n"
+            f"A scenario's drag_prior for both axes is [{_outwards(*found.span, ', ')}].",
+            f"The centre of the set, scored on {split.scored_on}:",
+            error_table(scores, "m/s²"),
+            f"Its error passes the bound at {beyond[0]:.1%} of those samples on x and "
+            f"{beyond[1]:.1%} on y. The allowance is {outliers:.1%}.",
+        )
+        counts = np.linspace(0, count, _STAGES + 1).astype(int)
+        history = np.concatenate([narrowing(found, *train, counts[:-1]), [found.bounds]])
+        fit = Fit(found, scores, text, drag_figure(found, train, test, counts, history))
+        if out is not None:
+            fit.save(out)
     return fit
 
 

@@ -1,6 +1,7 @@
 """What every fit returns, prints and saves."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Generic, Protocol, TypeVar
@@ -9,9 +10,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from shieldgym.arrays import Array
+from shieldgym.claims import claimed
 from shieldgym.errors import InputError
 from shieldgym.evaluation.statistics.summary import lay_out
-from shieldgym.files import PathLike, prepare_folder, write_figure
+from shieldgym.files import PathLike, write_figure
 from shieldgym.learners.logs.source import Logs
 
 
@@ -48,16 +50,19 @@ def plot_path(out: PathLike) -> Path:
     return Path(out).with_suffix(".png")
 
 
-def prepare_output(out: PathLike | None, overwrite: bool, logs: Logs) -> None:
+def claimed_output(
+    out: PathLike | None, overwrite: bool, logs: Logs
+) -> AbstractContextManager[object]:
     """Make sure, before the fit, that it can be saved without destroying anything."""
     if out is None:
-        return
+        return nullcontext()
     path = Path(out)
     if path.is_dir() or path.suffix.lower() == ".png":
         raise InputError(f"{out} cannot hold the model. Name a file; its plot will end in .png.")
     if path.exists() and any(Path(one).exists() and path.samefile(one) for one in logs.all_paths):
         raise InputError(f"{out} is one of the logs. Choose another file for the model.")
-    prepare_folder(path.parent, (path.name, plot_path(path).name), overwrite)
+    job = str([*map(str, logs.all_paths)])
+    return claimed(path.parent, (plot_path(path).name, path.name), overwrite, job)
 
 
 def error_scores(measured: Array, predicted: Array, scale: float = 1.0) -> dict[str, float]:

@@ -1,9 +1,11 @@
 """The papers' experiments, run again."""
 
+import importlib
+
 from shieldgym import registry
+from shieldgym.claims import claimed
 from shieldgym.errors import check_choice
 from shieldgym.files import PathLike
-from shieldgym.imports import load
 
 __all__ = ["reproduce"]
 
@@ -22,4 +24,6 @@ def reproduce(
         quick: Run a small part, to see that it works.
     """
     check_choice("paper", paper, registry.PAPERS)
-    return load(registry.PAPERS[paper])(out, quick, overwrite, progress)
+    module = importlib.import_module(registry.PAPERS[paper])
+    with claimed(out, ("run.json", *module.FILES), overwrite, f"{paper} {quick}") as folder:
+        return module.run(folder, quick, progress)

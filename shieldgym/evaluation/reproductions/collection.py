@@ -1,6 +1,7 @@
 """Table 1 and Figures 5 and 6 of Nenchev, Cassandras and Raisch, under their stated physics."""
 
 import time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from shieldgym.evaluation.reproductions.output import interval, write_record, wr
 from shieldgym.evaluation.statistics.summary import lay_out
 from shieldgym.factory.agents import make_agent
 from shieldgym.factory.environments import make
-from shieldgym.files import PathLike, prepare_folder, write_figure
+from shieldgym.files import write_figure
 
 NAME, PLACEMENTS = "Collector-v0", 100
 EVENT_DRIVEN = ("event-driven-worst-case", "event-driven-probabilistic")
@@ -26,6 +27,7 @@ CASES: dict[str, tuple[dict[str, Any], str]] = {
 # Quoted from the paper's Table 1: the final time, and the time of one computation.
 _PAPER = ((32.3, 6.1), (30.1, 5.3), (40.4, 3.1), (38.5, 4.4))
 _FIGURES = {"figure5.png": EVENT_DRIVEN, "figure6.png": HEURISTICS}
+FILES = ("table1.csv", *_FIGURES)
 _NOTE = """
 Seconds, as means over {} placements with their 95% intervals. "obstacle" is the paper's field, and
 "shielded" the same behind the gatekeeper. In "clear" there is no obstacle and the agents know it,
@@ -36,8 +38,7 @@ largest asked for. The lower bound is for a robot that knows every position. The
 quoted, with computing for one plan: its own force limit does not allow its final times."""
 
 
-def run(out: PathLike, quick: bool, overwrite: bool, progress: bool) -> str:
-    folder = prepare_folder(out, ("table1.csv", "run.json", *_FIGURES), overwrite)
+def run(folder: Path, quick: bool, progress: bool) -> str:
     placements, cases = (2, ["obstacle"]) if quick else (PLACEMENTS, list(CASES))
     pairs = [(case, agent) for case in cases for agent in _agents(case)]
     rows: list[dict[str, Any]] = []

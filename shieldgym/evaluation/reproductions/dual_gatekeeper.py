@@ -3,6 +3,7 @@
 As in the paper, 100% is the cost of the first robust backup, which is planned for the whole prior.
 """
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from shieldgym.evaluation.reproductions.output import interval, write_record, wr
 from shieldgym.evaluation.statistics.summary import lay_out
 from shieldgym.factory.agents import make_agent
 from shieldgym.factory.environments import make
-from shieldgym.files import PathLike, prepare_folder, write_figure
+from shieldgym.files import write_figure
 
 SEEDS = 20
 CASES = {"1": "DragQuadrotor-v0", "2": "VectorDragQuadrotor-v0"}
@@ -29,6 +30,7 @@ METHODS: dict[str, tuple[str, dict[str, Any]]] = {
 # Quoted from the paper's Table I: the cost, and the narrowing of each parameter, in percent.
 _PAPER = {"1": ("82.5", "88.0", ""), "2": ("81.3", "34.0", "88.8")}
 _FIGURES = {"figure2.png": paths_figure, "figure3.png": bounds_figure}
+FILES = ("table1.csv", *_FIGURES)
 _NOTE = """
 Percentages, as means over {} seeds with their 95% intervals. Cost is what was flown, and planned is
 the nominal cost that the budget of 110 bounds. 100 is the first robust backup. Narrowed is of the
@@ -36,8 +38,7 @@ agent's own set. Informative is the mean number of such commits. The paper's row
 are single runs, on courses and a tube that it does not give in full."""
 
 
-def run(out: PathLike, quick: bool, overwrite: bool, progress: bool) -> str:
-    folder = prepare_folder(out, ("table1.csv", "run.json", *_FIGURES), overwrite)
+def run(folder: Path, quick: bool, progress: bool) -> str:
     seeds, methods = (2, [PROPOSED, "tube-mpc"]) if quick else (SEEDS, list(METHODS))
     rows: list[dict[str, Any]] = []
     shown = []

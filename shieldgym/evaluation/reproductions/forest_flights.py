@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shieldgym.arrays import Array
+from shieldgym.claims import claimed
 from shieldgym.errors import InputError, check_integer
 from shieldgym.evaluation.progress import PREPARING, progress_bars
 from shieldgym.factory.agents import make_agent
 from shieldgym.factory.environments import make
-from shieldgym.files import PathLike, prepare_folder
+from shieldgym.files import PathLike
 from shieldgym.learners.fitting.gp import MAX_POINTS, fit_residual, import_gpytorch
 from shieldgym.models.forest.problem import turned
 from shieldgym.models.sparse_gp import ResidualModel
@@ -75,13 +76,13 @@ def refit(
         raise InputError(f"{path} is a folder. Name a file, such as {path / 'residual.npz'}.")
     import_gpytorch()
     envs = environments(**keywords)
-    prepare_folder(path.parent, (path.name,), overwrite)
-    with progress_bars(progress) as bars:
-        flown = training_flights(envs, range(seed, seed + flights))
-        log = joined(bars.track(flown, total=flights, description=PREPARING))
-        for _ in bars.track([None], description="Fitting"):
-            model = fit_model(log, points=points, seed=seed)
-    model.save(path)
+    with claimed(path.parent, [path.name], overwrite):
+        with progress_bars(progress) as bars:
+            flown = training_flights(envs, range(seed, seed + flights))
+            log = joined(bars.track(flown, total=flights, description=PREPARING))
+            for _ in bars.track([None], description="Fitting"):
+                model = fit_model(log, points=points, seed=seed)
+        model.save(path)
     held_out = joined(fly_trajectory(env, seed + flights + k) for k, env in enumerate(envs))
     return rms(held_out.errors(None)), rms(held_out.errors(model))
 

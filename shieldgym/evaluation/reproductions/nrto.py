@@ -6,6 +6,7 @@ are tried on that same nonlinear model. Every horizon spans the same 3 s.
 
 import time
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from shieldgym.controllers import nrto
@@ -16,7 +17,7 @@ from shieldgym.evaluation.reproductions import nrto_paper
 from shieldgym.evaluation.reproductions.nrto_figures import rollout_figure
 from shieldgym.evaluation.reproductions.output import write_record, write_table
 from shieldgym.evaluation.statistics.summary import lay_out
-from shieldgym.files import PathLike, prepare_folder, write_figure
+from shieldgym.files import write_figure
 from shieldgym.models.course.problem import CourseProblem
 from shieldgym.models.franka.planning import ArmPlanning, DecoupledPlanning
 
@@ -28,6 +29,7 @@ _FIGURES = {
     "figure6.png": ("unicycle", ("baseline", "dr", "full-admm")),
     "figure7.png": ("quadcopter", ("dr", "full-admm")),
 }
+FILES = ("table1.csv", "table2.csv", *_FIGURES)
 _NOTE = """
 Satisfied: the share of 1,000 interior and 1,000 edge disturbances that meet every constraint,
 on the nonlinear model. Only nrto-le's margins hold there. Plain nrto's hold on the linearised one.
@@ -82,8 +84,7 @@ def _attempt(planning: CourseProblem | ArmPlanning, method: str, solver: str) ->
     return Trial(policy, time.perf_counter() - start, nrto.monte_carlo(problem, policy))
 
 
-def run(out: PathLike, quick: bool, overwrite: bool, progress: bool) -> str:
-    folder = prepare_folder(out, ("table1.csv", "table2.csv", "run.json", *_FIGURES), overwrite)
+def run(folder: Path, quick: bool, progress: bool) -> str:
     sweeps = [
         (vehicle, *sweep)
         for vehicle in _SCENARIOS

@@ -1,5 +1,6 @@
 """The experiment of Zhang, Puthumanaillam, Vora and Ornik, and the same on drawn ground."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from shieldgym.evaluation.reproductions.terrain_figures import Run, graph_figure
 from shieldgym.evaluation.statistics.summary import lay_out
 from shieldgym.factory.agents import make_agent
 from shieldgym.factory.environments import make
-from shieldgym.files import PathLike, prepare_folder, write_figure
+from shieldgym.files import write_figure
 
 CASES: dict[str, dict[str, Any]] = {
     "paper": {"samples": 100, "weights": "constant", "gamma": 100, "caution": 0},
@@ -20,14 +21,14 @@ CASES: dict[str, dict[str, Any]] = {
 """Each scenario, with the agent's options: the paper's on its own field."""
 
 _FIGURES = {"figure1.png": graph_figure, "figure2.png": ground_figure}
+FILES = ("table.csv", *_FIGURES)
 _KINDS = {"certain": CERTAIN, "impossible": IMPOSSIBLE, "uncertain": UNCERTAIN}
 _NOTE = """
 Edges are counted on arrival. Predicted ones leave a cell that was never identified. The paper gives
 no figures to compare with, and its field, start and target here are reconstructions."""
 
 
-def run(out: PathLike, quick: bool, overwrite: bool, progress: bool) -> str:
-    folder = prepare_folder(out, ("table.csv", "run.json", *_FIGURES), overwrite)
+def run(folder: Path, quick: bool, progress: bool) -> str:
     scenarios, runs = list(CASES)[: 1 if quick else None], []
     with progress_bars(progress) as bars:
         bar = bars.add_task(PREPARING, total=len(scenarios) + len(_FIGURES))

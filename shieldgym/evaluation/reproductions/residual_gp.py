@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,13 +15,13 @@ from shieldgym.evaluation.reproductions.output import write_record, write_table
 from shieldgym.evaluation.statistics.summary import lay_out
 from shieldgym.factory.agents import make_agent
 from shieldgym.factory.environments import make
-from shieldgym.files import PathLike, prepare_folder, write_figure
+from shieldgym.files import write_figure
 from shieldgym.learners.fitting.gp import fit_gp, import_gpytorch
 from shieldgym.models.sparse_gp import ResidualModel
 
 _POINTS, _TEST_SEED = 20, 1000
-_FILES = ("table2.csv", "table3.csv", "figure6.csv", "run.json")
-_FIGURES = ("figure3.png", "figure5.png", "figure6.png")
+_TABLES = ("table2.csv", "table3.csv", "figure6.csv")
+FILES = (*_TABLES, "figure3.png", "figure5.png", "figure6.png")
 # Quoted from the paper: the proposed approach, cluster selection and the nominal model.
 _TABLE_2 = {"without": (0.0849, 0.1043, 0.2116), "with": (0.1972, 0.2419, 0.3314)}
 # Likewise, by horizon and range: success, ms a step, and the mean, longest and shortest distance.
@@ -54,9 +55,9 @@ class Crossing(NamedTuple):
     seconds: list[float]
 
 
-def run(out: PathLike, quick: bool, overwrite: bool, progress: bool) -> str:
+def run(folder: Path, quick: bool, progress: bool) -> str:
     import_gpytorch()
-    folder, size = prepare_folder(out, _FILES + _FIGURES, overwrite), _QUICK if quick else _FULL
+    size = _QUICK if quick else _FULL
     envs = flights.environments()
     with progress_bars(progress) as bars:
         flown = flights.training_flights(envs, range(size.training))
@@ -80,7 +81,7 @@ def run(out: PathLike, quick: bool, overwrite: bool, progress: bool) -> str:
             _cost(count, models[count], joined(tests[0]))
             for count in bars.track(size.points, description="Timing")
         ]
-    for name, table in zip(_FILES, (table2, table3, costs), strict=False):
+    for name, table in zip(_TABLES, (table2, table3, costs), strict=True):
         write_table(folder / name, table)
     write_record(folder, "residual-gp", quick)
     write_figure(folder / "figure3.png", figures.posterior_figure(log, model, calm, simple))

@@ -1,18 +1,19 @@
 """A training run's folder: its policy, its record, and the checkpoint that it resumes from."""
 
+import contextlib
 import io
 import json
 import pickle
-import shutil
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
+from shieldgym.claims import claimed
 from shieldgym.errors import InputError, import_extra
 from shieldgym.files import (
     PathLike,
     check_format,
     parse_json,
-    prepare_folder,
     read_weights,
     write_atomically,
 )
@@ -20,23 +21,34 @@ from shieldgym.learners.policy import FILE_NAME, Policy
 
 RECORD_NAME, CHECKPOINT_NAME, LOGS_NAME = "train.json", "checkpoint.pt", "tensorboard"
 RECORD_VERSION = CHECKPOINT_VERSION = 1
+LOGGED = ("violations", "interventions", "uncertified_steps")
+
+
+@contextlib.contextmanager
+def opened(
+    path: PathLike, settings: Mapping[str, Any], overwrite: bool
+) -> Iterator["TrainingFolder"]:
+    """Keep a folder for a run with these `settings`, and refuse one that holds another."""
+    names, resumes = (CHECKPOINT_NAME, FILE_NAME, RECORD_NAME), Path(path, CHECKPOINT_NAME).exists()
+    with claimed(path, names, overwrite or resumes, json.dumps(settings)) as folder:
+        yield TrainingFolder(folder, settings, overwrite)
 
 
 class TrainingFolder:
-    """Opens a folder for a run with these `settings`, and refuses one that holds another.
+    """A folder that has been claimed for a run.
 
     Attributes:
         checkpoint: The `record` and the learner's `state` to go on from, if there are any.
     """
 
-    def __init__(self, path: PathLike, settings: Mapping[str, Any], overwrite: bool) -> None:
+    def __init__(self, path: Path, settings: Mapping[str, Any], overwrite: bool) -> None:
         self._torch: Any = import_extra("torch", "rl")
-        self.path = prepare_folder(path, (), overwrite)
+        self.path = path
         self.checkpoint: dict[str, Any] | None = None
-        if overwrite or not (self.path / CHECKPOINT_NAME).exists():
-            prepare_folder(path, (FILE_NAME, RECORD_NAME), overwrite)
-            if overwrite:
-                shutil.rmtree(self.path / LOGS_NAME, ignore_errors=True)
+        self._outdated = [CHECKPOINT_NAME, RECORD_NAME] if overwrite else []
+        if overwrite:
+            _delete(_own_logs(path / LOGS_NAME))
+        if overwrite or not (path / CHECKPOINT_NAME).exists():
             return
         self.checkpoint = self._read_checkpoint()
         record, advice = self.checkpoint["record"], "Choose another folder, or pass --overwrite"
@@ -46,7 +58,9 @@ class TrainingFolder:
                     f"{self.path} already holds a run with other settings: "
                     f"{_difference(name, record.get(name), value)}. {advice}."
                 )
-        if record["steps"] >= settings["requested_steps"]:
+        # The last rollout passes the steps that were asked for before it is learned from.
+        done = record["steps"] if record["complete"] else record["requested_steps"] - 1
+        if min(done, record["steps"]) >= settings["requested_steps"]:
             raise InputError(
                 f"{self.path} already holds this run, with {record['steps']:,} steps. {advice}, or "
                 "ask for more steps to go on."
@@ -55,6 +69,8 @@ class TrainingFolder:
     def save(self, policy: Policy, state: dict[str, Any]) -> None:
         """The checkpoint comes last, so a run that is killed here writes the others again."""
         policy.save(self.path / FILE_NAME)
+        _delete(self.path / name for name in self._outdated)  # they are another policy's
+        self._outdated = []
         text = json.dumps({"format_version": RECORD_VERSION, **policy.training}, indent=2)
         write_atomically(self.path / RECORD_NAME, text + "\n")
         content = io.BytesIO()
@@ -83,6 +99,25 @@ class TrainingFolder:
             raise InputError(
                 f"{path} is damaged, or no checkpoint. Pass --overwrite to start again."
             ) from error
+
+
+def _own_logs(folder: Path) -> Iterator[Path]:
+    """Find the event files that `train` wrote, by their tags. A link leads to other runs' too."""
+    tags = [f"safety/{name}".encode() for name in LOGGED]
+    for path in () if folder.is_symlink() else folder.glob("events.out.tfevents.*"):
+        with contextlib.suppress(OSError):
+            with open(path, "rb") as file:
+                opening = file.read(2**16)
+            if all(tag in opening for tag in tags):
+                yield path
+
+
+def _delete(paths: Iterable[Path]) -> None:
+    for path in paths:
+        try:
+            path.unlink(missing_ok=True)
+        except OSError as error:
+            raise InputError(f"Cannot delete {path}: {error.strerror}.") from error
 
 
 def _difference(name: str, old: Any, new: Any) -> str:

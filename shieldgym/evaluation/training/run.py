@@ -1,5 +1,6 @@
 """Training an agent behind a shield, and counting what happens meanwhile."""
 
+import contextlib
 import dataclasses
 import time
 import warnings
@@ -13,7 +14,7 @@ from shieldgym.errors import InputError, check_choice, check_integer, import_ext
 from shieldgym.evaluation import provenance
 from shieldgym.evaluation.comparison.fingerprint import fingerprints_of_setup
 from shieldgym.evaluation.progress import PREPARING, progress_bars
-from shieldgym.evaluation.training.folder import LOGS_NAME, TrainingFolder
+from shieldgym.evaluation.training.folder import LOGGED, LOGS_NAME, TrainingFolder, opened
 from shieldgym.evaluation.training.tally import Tally
 from shieldgym.factory.environments import choose_wrappers, make_sb3
 from shieldgym.factory.shields import choose_shield
@@ -80,7 +81,8 @@ def train(
     if chosen.episode_steps is not None:
         keywords.setdefault("max_episode_steps", chosen.episode_steps)
     envs = make_sb3(entry.name, chosen.num_envs, choice, wrappers=outside, **keywords)
-    try:
+    with contextlib.ExitStack() as held:
+        held.callback(envs.close)
         standard, single = Standardised(envs), stack.shielded_stack(envs.native)
         if standard.first_choice is not None and not learner_class.takes_choices:
             raise InputError(
@@ -100,7 +102,7 @@ def train(
             "requested_steps": int(others.pop("steps")),
             "tuning": provenance.plain(others),
         }
-        folder = None if out is None else TrainingFolder(out, settings, overwrite)
+        folder = None if out is None else held.enter_context(opened(out, settings, overwrite))
         shielding = stack.find(single, Shielding)
         settings |= {
             "has_proof": shielding is not None and shielding.shield.has_proof,
@@ -112,8 +114,6 @@ def train(
         policy = _Run(learner, settings, actions, folder, envs.native).finish(progress)
         _warn_of_withdrawal(policy.training)
         return policy
-    finally:
-        envs.close()
 
 
 def _inputs(tuning: Tuning, env: Any, envs: Any, given: bool) -> tuple[Tuning, list[int]]:
@@ -173,7 +173,7 @@ class _Run:
         """Take in one step of the batch, and word the progress."""
         counts = self._tally.counts
         self._tally.add(infos)
-        for name in ("violations", "interventions", "uncertified_steps"):
+        for name in LOGGED:
             self._learner.model.logger.record(f"safety/{name}", counts[name])
         if self._folder is not None and time.perf_counter() - self._saved > CHECKPOINT_SECONDS:
             self._save(complete=False)

@@ -11,6 +11,7 @@ from stable_baselines3.common import logger
 from stable_baselines3.common.vec_env import VecEnvWrapper, VecNormalize
 
 from shieldgym.arrays import Array
+from shieldgym.errors import InputError
 from shieldgym.learners.policy import Policy
 from shieldgym.learners.rl.tuning import Tuning
 
@@ -51,7 +52,7 @@ class Learner(ABC):
     def log_to(self, folder: Path) -> None:
         """Write TensorBoard's files there, if it is installed."""
         if logger.SummaryWriter is not None:
-            self.model.set_logger(logger.configure(str(folder), ["tensorboard"]))
+            self.model.set_logger(logger.Logger(None, [_Events(folder)]))
 
     def learn(self, on_step: Callable[[list[dict[str, Any]]], None]) -> None:
         """Train to at least the tuning's steps, and pass on the infos of each step of the batch."""
@@ -63,7 +64,7 @@ class Learner(ABC):
         threads = torch.get_num_threads()
         torch.set_num_threads(1)  # the network is too small to gain from more
         try:
-            steps = self._tuning.steps - self.model.num_timesteps
+            steps = max(self._tuning.steps - self.model.num_timesteps, 1)
             self.model.learn(steps, callback, reset_num_timesteps=False)
         finally:
             torch.set_num_threads(threads)
@@ -115,6 +116,26 @@ class Learner(ABC):
     @abstractmethod
     def _actor(self) -> tuple[list[Any], Any, bool]:
         """Return the linear layers, the noise's deviation, and whether a tanh follows them."""
+
+
+class _Events(logger.TensorBoardOutputFormat):
+    """Words a full disk, which TensorBoard reports from any of its calls, as other writes do."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._attempt(super().__init__, str(folder))
+
+    def write(self, *arguments: Any, **keywords: Any) -> None:
+        self._attempt(super().write, *arguments, **keywords)
+
+    def close(self) -> None:
+        self._attempt(super().close)
+
+    def _attempt(self, call: Callable[..., None], *arguments: Any, **keywords: Any) -> None:
+        try:
+            call(*arguments, **keywords)
+        except OSError as error:
+            raise InputError(f"Cannot write to {self._folder}: {error.strerror}.") from error
 
 
 class _Selected(VecEnvWrapper):
