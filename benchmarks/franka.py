@@ -22,7 +22,7 @@ from shieldgym.models.franka.dynamics import STRONGEST
 sys.path.insert(0, str(Path(__file__).parent.parent))
 from tests.support import fly
 from tests.support.franka_audit import OWN_HULL, OWN_LINKS, SIGHT, ArmAuditor
-from tests.support.franka_folding import TOUCHING, Folder
+from tests.support.franka_folding import TOUCHING, Folder, contacts
 
 NAME, UNSEEN = "Franka-v0", 1_000_000
 BATCH, STEPS = 70, 800
@@ -44,12 +44,12 @@ def folding():
     """An agent makes for postures in which two links touch: each pair that can, in turn."""
     campaign, totals, pressed = Campaign(NAME, ArmAuditor, BATCH, STEPS), Totals(), np.zeros(2, int)
     problem, far = shieldgym.make(NAME).unwrapped.problem, {"goal": [0, 0, 3]}
-    control = campaign.control(UNSEEN, Folder(problem, each=20), [OWN_LINKS], scenario=far)
+    control = campaign.control(UNSEEN, Folder(problem, contacts(20)), [OWN_LINKS], scenario=far)
     print(f"  unshielded, aiming at {len(TOUCHING)} pairs, links touch in {control}", flush=True)
     cases = itertools.product((0, 0, 3), ("adversarial", "random"), (0.0, 0.6, None))
     for seed, (balls, disturbance, payload) in enumerate(cases):
         scenario = {"payload": payload, "random_obstacles": balls} | ({} if balls else far)
-        agent = Folder(problem, seed, each=20, patience=(400, 800)[seed // 6 % 2])
+        agent = Folder(problem, contacts(20), seed, patience=(400, 800)[seed // 6 % 2])
         keywords = {"disturbance": disturbance, "scenario": scenario}
         for step in campaign.run(agent, "gatekeeper", 1000 * seed, **keywords):
             totals.add(step)

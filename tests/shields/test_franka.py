@@ -152,6 +152,17 @@ def test_a_payload_outside_the_prior_falsifies_the_model():
     assert_equal((last["model_falsified"], last["certified"]), (True, False))
 
 
+@pytest.mark.filterwarnings("ignore::shieldgym.errors.UncertifiedWarning")
+@pytest.mark.parametrize("shield", ["gatekeeper", "nrto"])
+def test_a_ball_that_is_moved_onto_the_arm_withdraws_the_certificate(shield):
+    env = shieldgym.make(NAME, shield)
+    problem, observation = env.unwrapped.problem, env.reset(seed=0)[0]
+    assert env.step(np.zeros(7))[4]["certified"]
+    problem.obstacles[0, 0, :3] = observation[problem.observation_layout["flange"]]
+    info = env.step(np.zeros(7))[4]
+    assert_equal((info["cost"], info["certified"]), (1, False))
+
+
 def test_the_papers_model_follows_its_equations_and_its_clamps_hide_nothing():
     env = shieldgym.make(NAME, scenario="paper", disturbance="none", sensor_noise=0)
     angles, speeds = np.split(env.reset(seed=0)[0][:14], 2)

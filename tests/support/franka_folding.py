@@ -42,20 +42,20 @@ def contacts(each):
 
 
 class Folder:
-    """Drives each arm at a posture of self-contact, and draws another every `patience` steps.
+    """Drives each arm at one of some `contacts`, and draws another every `patience` steps.
 
     The arms take the pairs in turn. Each draws its own top speed, from 0.5 to 3 rad/s.
     """
 
-    def __init__(self, problem, seed=0, each=2, patience=400):
-        self._problem, self._contacts, self._patience = problem, contacts(each), patience
+    def __init__(self, problem, postures, seed=0, patience=400):
+        self._problem, self._contacts, self._patience = problem, postures, patience
         self._generator, self._steps = np.random.default_rng(seed), itertools.count()
 
     def predict(self, observations):
         angles, speeds, count = observations[:, :7], observations[:, 7:14], len(observations)
         turn, since = divmod(next(self._steps), self._patience)
         if since == 0:
-            choices = self._contacts[(np.arange(count) + turn) % len(TOUCHING)]
+            choices = self._contacts[(np.arange(count) + turn) % len(self._contacts)]
             noise = self._generator.uniform(0.5, 1, choices.shape[:2])  # the nearer, the likelier
             chosen = (noise * np.abs(choices - angles[:, None]).max(axis=2)).argmin(axis=1)
             self._targets = choices[np.arange(count), chosen]
