@@ -75,4 +75,5 @@ def _graph(points: Array, gaps: Array, shape: tuple[int, ...]) -> csr_array:
         sources.append(here)
         targets.append(there)
         weights.append(0.5 * length * (price[here] + price[there]))
-    return directed_graph(*map(np.concatenate, (sources, targets, weights)), len(points))
+    edges = np.concatenate(sources), np.concatenate(targets)
+    return directed_graph(*edges, np.concatenate(weights), len(points))

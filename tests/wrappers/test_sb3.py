@@ -62,6 +62,7 @@ def lifts(request, own_registry):
     return pair("Lift-v0", Gentle, wrappers=request.param)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrappers", [(), (Doubled,)])
 def test_each_environment_answers_for_itself(wrappers):
     ours, theirs = pair(wrappers=wrappers, shield_options={"observe_state": True})
