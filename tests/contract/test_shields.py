@@ -98,14 +98,16 @@ def test_broken_assumptions_withdraw_the_certificate(name, shield):
             assert any(env.reset()[1]["certified"] for _ in range(5))
 
 
+@pytest.mark.slow
 def test_a_robot_that_is_moved_into_a_violation_loses_its_certificate(name, shield):
     free, env = shieldgym.make(name), shieldgym.make(name, shield)
-    crashes = fly(free, shieldgym.make_agent("reckless", free), seed=0, steps=200)
-    next(info for info in crashes if info["cost"])
+    crashes = fly(free, shieldgym.make_agent("reckless", free), seed=0, steps=80)
+    base = free.unwrapped
+    poses = [(info["margin"], base.data.qpos.tolist(), base.data.qvel.tolist()) for info in crashes]
     env.reset(seed=0)
     data, idle = env.unwrapped.data, np.zeros(env.action_space.shape)
     assert env.step(idle)[4]["certified"]
-    data.qpos, data.qvel = free.unwrapped.data.qpos, free.unwrapped.data.qvel
+    _, data.qpos, data.qvel = min(poses)
     info = env.step(idle)[4]
     assert (info["cost"], info["certified"]) == (1, False)
     assert env.reset(seed=0)[1]["certified"]

@@ -24,6 +24,7 @@ CONCAVE = {
     "rounded box": lambda x, p: 1 - (x[0] ** 6 + (x[1] - 1) ** 6) ** (1 / 6),
     "soft polygon": lambda x, p: ca.log(ca.exp(x[0]) + ca.exp(-x[0] - x[1]) + 2) / -3,
     "box": lambda x, p: ca.fmin(1 - ca.fabs(x[0]), 1 - ca.norm_2(ca.fmax(x - 1, 0))),
+    "clipped box": lambda x, p: 1 - ca.norm_2(x - ca.fmin(ca.fmax(x, 0.2), p)),
     "within the limits": lambda x, p: ca.cos(x[0]) + ca.sqrt(x[1]) - x[1] ** 3 - 1 / (x[0] + 2),
 }
 NOT_CONCAVE = {
@@ -67,6 +68,7 @@ def test_no_random_expression_that_is_proved_concave_lies_below_a_chord():
     unary = [ca.sqrt, ca.exp, ca.log, ca.sin, ca.cos, ca.tanh, ca.atan, ca.fabs, ca.asin, ca.tan]
     unary += [lambda a, e=e: a**e for e in (2, 2, 3, 4, -1, -2, 0.25, 1.5)] + [ca.SX.__neg__] * 4
     binary = [*[ca.plus, ca.minus] * 2, ca.times, ca.rdivide, ca.fmin, ca.fmax]
+    binary.append(lambda a, b: (a - ca.fmax(ca.fmin(a, b), -0.3)) ** 2)
     random, proofs = np.random.default_rng(0), 0
 
     def grow(leaves, depth):

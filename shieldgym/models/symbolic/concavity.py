@@ -36,6 +36,8 @@ class _Node:
         degree: As a polynomial in the state and the layout together.
         moves: Whether it depends on the state.
         power: A node and an exponent, if it is a whole power of that node.
+        clips: A node, if it is that node clipped to fixed bounds.
+        overshoots: Whether it is how far a linear expression lies beyond fixed bounds.
         needs: Expressions of the layout that the proof takes to be positive.
     """
 
@@ -48,6 +50,8 @@ class _Node:
     degree: float = math.inf
     moves: bool = True
     power: "tuple[_Node, float] | None" = None
+    clips: "_Node | None" = None
+    overshoots: bool = False
     needs: tuple[Any, ...] = ()
 
 
@@ -171,6 +175,11 @@ def _combine(code: int, value: Any, operands: list[_Node], state: Any) -> _Node:
     if degree > 2:
         a, b = (_as_quadratic(x, state) for x in (a, b))
     node = _apply(code, a, b)
+    for one, other in ((a, b), (b, a)):
+        if code in (ca.OP_FMIN, ca.OP_FMAX) and not other.moves:
+            node = replace(node, clips=one.clips or one)
+        if code == ca.OP_SUB and other.clips is one:
+            node = replace(node, overshoots=one.convex and one.concave)
     needs = tuple({id(x): x for x in (*a.needs, *b.needs, *node.needs)}.values())
     return replace(node, value=value, degree=degree, moves=a.moves or b.moves, needs=needs)
 
@@ -212,7 +221,8 @@ def _negated(a: _Node) -> _Node:
 def _magnitude(a: _Node) -> _Node:
     if a.low >= 0 or a.high <= 0:
         return a if a.low >= 0 else _negated(a)
-    return _completed(_Node(None, 0.0, max(-a.low, a.high), a.convex and a.concave))
+    convex = a.overshoots or (a.convex and a.concave)
+    return _completed(_Node(None, 0.0, max(-a.low, a.high), convex))
 
 
 def _product(a: _Node, b: _Node) -> _Node:
