@@ -260,7 +260,7 @@ def _clear_of(
         reach = np.hypot(self_contact.RADII[block] + radii, diagonals / 2)[first:]
         points = ca.reshape(places, 3, -1)[:, first:]
         low, high = ca.DM(self_contact.LOWS[block]), ca.DM(self_contact.HIGHS[block])
-        offsets = points - ca.fmin(ca.fmax(points, low), high)
+        offsets = ca.fmax(ca.fmax(low - points, points - high), 0)
         return depth_in_ball(offsets, [0.0, 0.0, 0.0], _at_stations(reach))
 
     return Constraint(name, lambda p: [depths(p, k) for k in blocks], concave=True, of=stations)
