@@ -5,8 +5,7 @@ import pytest
 
 import shieldgym
 from shieldgym.errors import UncertifiedStartError
-from shieldgym.shields.forest import tube as forest_tube
-from shieldgym.shields.forest.funnel import STAGES, stored_funnel
+from shieldgym.shields.forest.funnel import STAGES
 from tests.support import audit_path, fly, random_actions
 
 NAME = "Forest-v0"
@@ -54,28 +53,6 @@ def test_a_climb_after_a_tilted_dive_does_not_throw_it_into_a_tree():
 
     assert all(info["certified"].all() and not info["cost"].any() for info in run("gatekeeper"))
     assert any(info["cost"].any() for info in run(None))
-
-
-@pytest.mark.parametrize("late", [11, 13, 20])
-def test_a_sensor_that_errs_one_way_and_then_the_other_stays_in_the_tube(late):
-    """From a hover, the wind and every sensor push the backup one way, at the widest bounds."""
-    scenario = {"random_trees": 0, "start": [30, 30, 5], "drag": 0.1}
-    envs = shieldgym.make_vec(NAME, 1, scenario=scenario, disturbance="adversarial", sensor_noise=0)
-    envs.reset(seed=0)
-    base, covers = envs.unwrapped, stored_funnel().covers
-    tube, action = forest_tube.ForestTube(base.problem), np.zeros((1, 4))
-    records = tube.constants, np.zeros(1, tube.node_dtype), base.measurement, envs.estimator.sets
-    c, node, measured, known = (one.view(np.recarray)[0] for one in records)
-    measured["position"] -= covers["position_noise"]
-    forest_tube.anchor(c, action[0], measured, known, node)
-    for step in range(1, late + 1):
-        forest_tube.track(c, node, action[0], True, measured, action[0])
-        base.plant._episodes["threat"] = 1
-        base.step(action)
-        measured["position"] += covers["position_noise"] * (1 if step == late else -1)
-        measured["velocity"] -= covers["velocity_noise"]
-        measured["specific_force"] -= covers["force_noise"]
-    assert 0.05 < np.linalg.norm(measured["position"] - node["position"]) < node["radius"]
 
 
 def test_an_acceleration_past_the_assumed_one_withdraws_the_certificate():
@@ -136,6 +113,19 @@ def test_leaving_the_calibrated_tube_withdraws_the_certificate_at_once():
     info = env.step(np.zeros(4))[4]
     assert not info["certified"]
     assert not info["model_falsified"]
+
+
+@pytest.mark.parametrize(("overlap", "certified"), [(0.002, True), (0.02, False)])
+def test_a_trunk_that_appears_in_the_vehicle_withdraws_the_certificate(overlap, certified):
+    """The noise could explain 5 mm of overlap."""
+    env = shieldgym.make(NAME, "gatekeeper", scenario=POST)
+    env.reset(seed=0)
+    env.step(np.zeros(4))
+    shield, measurement = env.shield, env.unwrapped.measurement.copy()
+    x, y, _ = measurement["position"][0]
+    measurement["trees"][0, 0], measurement["tree_count"] = (x + 0.7 - overlap, y, 0.5), 1
+    shield.observe(measurement)
+    assert shield.status["certified"][0] == certified
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """The gatekeeper's tube in the forest. docs/forest-shield.md says what is derived and what is not.
 
 A candidate is one command, and then a backup that holds the place where the vehicle would come to
-rest. Its tube is the chain of balls in `forest_funnel`, which must lie in sensed free space.
+rest. Its tube is the chain of balls in `funnel`, which must lie in sensed free space.
 """
 
 import math
@@ -18,6 +18,8 @@ from shieldgym.models.numerics import vec3
 from shieldgym.models.numerics.vec3 import SQRT3, Vec3
 from shieldgym.shields.forest.funnel import (
     ACTIVITIES,
+    EXERTIONS,
+    FADING,
     HOLD,
     HOLD_GAIN,
     MOTIONS,
@@ -31,7 +33,7 @@ _KEPT = 12  # the nearest trees. The next one shortens the range
 _DRAG_SHARE = 0.3  # assumed, and checked: the most that drag and wind add to thrust and gravity
 _LEAST_RESPONSE = 0.02  # in m for each m/s of command, below which advice would be wild
 _PARKING = 0.04  # m. Not for safety: a vehicle that drifts within its last ball can leave again
-_VELOCITY, _ACCELERATION, _COMMAND, _LAST = range(len(MOTIONS))
+_VELOCITY, _ACCELERATION, _COMMAND, _LAST, _TILT, _TURN = range(len(MOTIONS))
 
 NODE = record(
     position=(float, 3),
@@ -40,14 +42,16 @@ NODE = record(
     origin=(float, 3),
     facing=(float, 2),
     motions=(float, (len(MOTIONS), 3)),
-    activities=(float, len(ACTIVITIES)),
+    activities=(float, ACTIVITIES),
+    unrest=float,  # these two are carried from step to step, whatever is committed
+    last_tilt=(float, 3),
     trees=(float, (_KEPT, 3)),
     tree_count=np.int64,
     sensed_range=float,
 )
 _CONSTANTS = forest.constants_with(
     centres=(float, (STAGES, 2, len(MOTIONS))),
-    radii=(float, (STAGES, len(ACTIVITIES))),
+    radii=(float, (STAGES, ACTIVITIES)),
     least_drag=float,
     most_drag=float,
     acceleration=float,  # the most, at any time
@@ -63,16 +67,41 @@ def _acceleration(measurement: Record) -> Vec3:
     return total
 
 
+@helper
+def _last_command(c: Record, measurement: Record) -> Vec3:
+    facing = forest.heading(forest.body_axes(measurement.attitude)[0])
+    return forest.turn(vec3.scale(c.speed_limit, vec3.load(measurement.action)), facing, 1.0)
+
+
+@helper
+def _tilt(measurement: Record) -> Vec3:
+    return vec3.subtract(forest.body_axes(measurement.attitude)[2], (0.0, 0.0, 1.0))
+
+
+@helper
+def _remember(c: Record, node: Record, measurement: Record) -> None:
+    """Keep what the next anchor needs of this step. Either `anchor` or `track` does, not both."""
+    lag = vec3.subtract(_last_command(c, measurement), vec3.load(measurement.velocity))
+    node.unrest = FADING * node.unrest + vec3.norm(lag)
+    vec3.store(node.last_tilt, _tilt(measurement))
+
+
 @routine
 def anchor(c: Record, goal: Array, measurement: Record, known: Record, node: Record) -> None:
-    position = vec3.load(measurement.position)
+    position, tilt = vec3.load(measurement.position), _tilt(measurement)
     facing = forest.heading(forest.body_axes(measurement.attitude)[0])
-    last = forest.turn(vec3.scale(c.speed_limit, vec3.load(measurement.action)), facing, 1.0)
+    if measurement.step == 0:  # an episode begins in a hover
+        node.unrest = 0.0
+        vec3.store(node.last_tilt, tilt)
     vec3.store(node.position, position)
     vec3.store(node.origin, position)
     vec3.store(node.motions[_VELOCITY], vec3.load(measurement.velocity))
     vec3.store(node.motions[_ACCELERATION], _acceleration(measurement))
-    vec3.store(node.motions[_LAST], last)
+    vec3.store(node.motions[_LAST], _last_command(c, measurement))
+    vec3.store(node.motions[_TILT], tilt)
+    vec3.store(node.motions[_TURN], vec3.subtract(tilt, vec3.load(node.last_tilt)))
+    node.activities[0], node.activities[1] = 1.0, node.unrest
+    _remember(c, node, measurement)
     node.facing[0], node.facing[1] = facing
     covered = c.least_drag <= known.bounds[0, 0] and known.bounds[0, 1] <= c.most_drag
     node.radius, node.stage = 0.0, 0 if covered else -1
@@ -92,13 +121,13 @@ def anchor(c: Record, goal: Array, measurement: Record, known: Record, node: Rec
 @helper
 def _command(c: Record, node: Record, action: Vec3) -> None:
     """Set the one command that follows the anchor, given as an admissible action."""
-    facing, velocity = (node.facing[0], node.facing[1]), vec3.load(node.motions[_VELOCITY])
-    command = forest.turn(vec3.scale(c.speed_limit, action), facing, 1.0)
-    vec3.store(node.motions[_COMMAND], command)
-    node.activities[0], node.activities[1] = 1.0, vec3.norm(velocity)
-    node.activities[2] = vec3.norm(vec3.load(node.motions[_ACCELERATION]))
-    node.activities[3] = vec3.norm(vec3.subtract(command, velocity))
-    node.activities[4] = vec3.norm(vec3.subtract(vec3.load(node.motions[_LAST]), velocity))
+    facing = (node.facing[0], node.facing[1])
+    vec3.store(node.motions[_COMMAND], forest.turn(vec3.scale(c.speed_limit, action), facing, 1.0))
+    for k in range(len(EXERTIONS)):
+        total = (0.0, 0.0, 0.0)
+        for j in range(len(node.motions)):
+            total = vec3.add_scaled(total, EXERTIONS[k, j], vec3.load(node.motions[j]))
+        node.activities[2 + k] = vec3.norm(total)
 
 
 @helper
@@ -182,6 +211,7 @@ def track(
     if node.stage == 0:
         _command(c, node, command)
     else:
+        _remember(c, node, measurement)
         x, y, z = vec3.subtract(_place(node, HOLD), vec3.load(measurement.position))
         velocity, acceleration = measurement.velocity, _acceleration(measurement)
         error = (
@@ -198,9 +228,14 @@ def track(
 
 @helper
 def contains(c: Record, layout: Array, node: Record, measurement: Record) -> bool:
-    offset = vec3.subtract(vec3.load(measurement.position), vec3.load(node.position))
+    """The ball is clear of what was sensed, so only a new trunk can be touched within it."""
+    position = vec3.load(measurement.position)
+    if measurement.tree_count > 0:
+        distance = forest.surface(vec3.load(c.room), measurement.trees, 6, position)[0]
+        if distance + SQRT3 * c.position_noise < c.robot_radius:
+            return False
     gentle = vec3.norm(_acceleration(measurement)) <= c.acceleration
-    return gentle and vec3.norm(offset) <= node.radius
+    return gentle and vec3.norm(vec3.subtract(position, vec3.load(node.position))) <= node.radius
 
 
 class ForestTube(Tube):
