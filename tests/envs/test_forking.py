@@ -9,6 +9,7 @@ import pytest
 PROGRAM = """
 import gc, os, signal, sys
 import numpy as np
+import pytest
 import shieldgym
 
 def run(envs, actions):
@@ -47,6 +48,16 @@ for name, count, shield, scenario in cases:
     gc.freeze()
 in_child(lambda: (box[1].reset(), sys.exit()))
 in_child(sys.exit)
+
+def refused():
+    with pytest.raises(shieldgym.errors.RenderingError, match="forked"):
+        box[-1].render()
+    drop()
+
+box.append(shieldgym.make_vec("Unicycle-v0", 1, render_mode="rgb_array"))
+box[-1].reset()
+box[-1].render()
+in_child(refused)
 """
 
 

@@ -1,6 +1,7 @@
 """Off-screen rendering that finds a working OpenGL back end by itself."""
 
 import atexit
+import ctypes
 import functools
 import importlib
 import os
@@ -27,6 +28,7 @@ _ADVICE = (
 _BACKENDS = ("egl", "osmesa", "glfw")
 _PROBE = "import mujoco; mujoco.Renderer(mujoco.MjModel.from_xml_string('<mujoco/>')).close()"
 _open: "weakref.WeakSet[Renderer]" = weakref.WeakSet()
+_drawer: int | None = None  # the process that started OpenGL
 
 
 class Mark(NamedTuple):
@@ -51,6 +53,7 @@ class Renderer:
 
     def __init__(self, model: mujoco.MjModel, size: tuple[int, int] = (WIDTH, HEIGHT)) -> None:
         self._gl: Any = None
+        _claim_opengl()
         self._model, self.size = model, size
         self._scale = min(size[0] / WIDTH, size[1] / HEIGHT)
         model.vis.global_.offwidth, model.vis.global_.offheight = size
@@ -77,6 +80,7 @@ class Renderer:
         self, data: mujoco.MjData, marks: Sequence[Mark] = (), volume: Volume | None = None
     ) -> Array:
         """Return an RGB image of shape (height, width, 3)."""
+        _claim_opengl()
         everything = mujoco.mjtCatBit.mjCAT_ALL.value
         mujoco.mjv_updateScene(
             self._model, data, self._option, None, self.camera, everything, self._scene
@@ -151,6 +155,28 @@ class Renderer:
                 mujoco.mjr_uploadHField(self._model, self._context, field)
             for texture in range(self._model.ntex):
                 mujoco.mjr_uploadTexture(self._model, self._context, texture)
+
+
+def _claim_opengl() -> None:
+    """A forked child would wait for ever for the threads of its parent's OpenGL."""
+    global _drawer
+    if _drawer not in (None, os.getpid()):
+        raise RenderingError(
+            "This process was forked from one that had already drawn, and OpenGL does not survive "
+            'that. Fork before the first picture, or use the start method "spawn".'
+        )
+    _drawer = os.getpid()
+
+
+def _abandon_all() -> None:
+    """For the same reason, such a child never frees what it has inherited."""
+    for renderer in list(_open):
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object((renderer._gl, renderer._context)))
+        renderer._gl = None
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_abandon_all)
 
 
 def _close_all() -> None:
