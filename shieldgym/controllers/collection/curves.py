@@ -3,7 +3,8 @@
     c(s) = (1 − s) × start + s × end + b₀ s(1 − s)(2 − s) + Σ bₖ sin(kπs),      0 ≤ s ≤ 1.
 
 The order grows with the leg's length. Sines alone would have no curvature at the start, and the
-cubic lets a robot go on with the turn that it is in. Every point is linear in the coefficients.
+cubic lets a robot go on with the turn that it is in. It bends within the first chord or two, so a
+start in motion has extra samples there. Every point is linear in the coefficients.
 """
 
 from typing import NamedTuple
@@ -20,6 +21,7 @@ SPACING = 0.04
 
 _LEAST_ORDER, _MOVING_ORDER = 3, 3  # the paper's; and how many more a start in motion gets
 _SAMPLES_PER_TERM, _LEAST_SAMPLES, _LEAST_POINTS = 3, 12, 48
+_LAUNCH = (0.125, 0.25, 0.5, 0.75, 1.5)  # the extra samples of a start in motion, in chords
 _PINNED, _FREE = 0.05, 0.3  # how far a unit step moves a stop
 
 
@@ -63,6 +65,7 @@ class Curves:
 
     Attributes:
         ends: The index of each leg's last sample. A leg has samples of its own at both ends.
+        marks: How far along its leg each sample is, in regular chords.
         fit: The coefficients: the stops, and then each leg's bₖ.
         steps: Maps a step to a change of the coefficients.
         basis: Maps coefficients to the samples, and in its last row to c′(0) of the first leg.
@@ -76,14 +79,16 @@ class Curves:
         orders[0] += _MOVING_ORDER * moving
         self._terms = len(drafts) + 1 + np.cumulative_sum(orders + 1, include_initial=True)
         chords = (_SAMPLES_PER_TERM * np.maximum(orders, waves)).astype(int).clip(_LEAST_SAMPLES)
-        self.ends = np.cumsum(chords + 1) - 1
+        marks = [np.arange(count + 1.0) for count in chords]
+        marks[0] = np.union1d(marks[0], _LAUNCH * moving)
+        self.marks, self.ends = np.concatenate(marks), np.cumsum([len(one) for one in marks]) - 1
 
         self.fit = np.zeros(self._terms[-1], complex)
         self.fit[: len(drafts) + 1] = [drafts[0].points[0], *(one.points[-1] for one in drafts)]
         self.steps = np.zeros((len(self.fit),) * 2)
-        blocks = [self._basis(k, np.linspace(0, 1, count + 1)) for k, count in enumerate(chords)]
-        for k, block in enumerate(blocks):
-            terms = slice(*self._terms[k : k + 2])
+        blocks = [self._basis(k, one / one[-1]) for k, one in enumerate(marks)]
+        for k in range(len(drafts)):
+            terms, block = slice(*self._terms[k : k + 2]), blocks[k][marks[k] % 1 == 0]
             rest = resampled(drafts[k].points, chords[k]) - block @ self.fit
             self.fit[terms] = rest @ block[:, terms] / np.square(block[:, terms]).sum(axis=0)
             self._scale_steps(k, max(waves[k], 2.0))

@@ -71,6 +71,7 @@ class Lagrangian:
         self._matrix, self._origin = curves.basis @ curves.steps, curves.basis @ curves.fit
         self.step = np.zeros(2 * len(curves.fit))
         self.samples = np.zeros(curves.ends[-1] + 1, profile.SAMPLE)
+        self.samples["mark"] = curves.marks
         self._legs = legs = np.zeros(len(drafts), _LEG)
         legs["first"][1:], legs["last"] = curves.ends[:-1] + 1, curves.ends
         legs["start_speed"][0] = abs(now.velocity)
@@ -155,7 +156,8 @@ def _evaluate(
     leeway = nearest_surface(c, obstacles, terms.position)[0]
     for i in range(len(samples)):
         distance, away = nearest_surface(c, obstacles, points[i])
-        wanted = min(terms.clearance, leeway + _LEAVING * i)
+        along = samples[i].mark if i <= legs[0].last else i
+        wanted = min(terms.clearance, leeway + _LEAVING * along)
         cost, force = _at_most(terms, wanted - distance, scratch[0, i], stiff)
         samples[i].point, samples[i].pull, value = points[i], -force * away, value + cost
         samples[i].weight = _WHOLE_PLAN if terms.hidden else 1.0
@@ -197,16 +199,17 @@ def _evaluate(
 
 @helper
 def _unevenness(path: Array, weight: float) -> float:
-    """Keep the samples evenly spaced, or the curve could hide a sharp bend between them."""
+    """Keep the samples at their marks, or the curve could hide a sharp bend between them."""
     mean = value = 0.0
     for i in range(len(path) - 1):
-        mean += path[i].length / (len(path) - 1)
+        mean += path[i].length / path[len(path) - 1].mark
     for i in range(len(path) - 1):
-        excess = path[i].length - mean
+        span = path[i + 1].mark - path[i].mark
+        excess = path[i].length / span - mean
         along = 2.0 * weight * excess * plane.unit(path[i + 1].point - path[i].point)
         path[i].pull -= along
         path[i + 1].pull += along
-        value += weight * excess**2
+        value += weight * span * excess**2
     return value
 
 

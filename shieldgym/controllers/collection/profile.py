@@ -21,6 +21,7 @@ SEARCH_BRAKING = 1 / (2 + 2 * math.sqrt(2))
 
 SAMPLE = record(
     point=complex,
+    mark=float,  # how far along its leg it is, in regular chords. Only the optimiser sets it
     cap=float,  # the largest squared speed that is allowed here
     length=float,  # of the chord to the next point, as are the next three
     bend=float,  # the squared curvature
