@@ -106,15 +106,15 @@ class EventDrivenMission(Mission):
     def _replan(self, now: Situation, thorough: bool, upset: bool = False) -> None:
         """Unless `thorough`, the news is only an obstacle, and the search keeps its stops."""
         planner, effort = Planner(now), REPLAN if len(now.hidden) <= _FEW else BRIEF
-        search = [one for one in self._rest() if one.searching]
-        if not len(now.hidden):
-            legs = planner.fetch()
+        rest = self._rest()
+        search, kept = [one for one in rest if one.searching], [] if upset else rest
+        if not now.searching:
+            legs = planner.fetch([] if search or thorough else kept)
         elif search and not thorough:
-            begun = search[0]._replace(points=np.append(now.position, search[0].points[1:]))
-            legs = planner.search([[begun, *search[1:]]], search, effort)
+            legs = planner.search([starts.continued(now, search)], kept, effort)
         else:
             route = np.concatenate([[now.position] * 2, *(one.points for one in search)])
-            legs = planner.search(starts.searches(now, route), [] if upset else search, effort)
+            legs = planner.search(starts.searches(now, route), kept, effort)
         self._adopt(now, legs)
         self.plans += 1
 

@@ -9,7 +9,9 @@ import math
 import numpy as np
 
 from shieldgym.arrays import Array, Record, as_namespace, record
+from shieldgym.controllers.collection.barren import barren
 from shieldgym.jit import helper, kernel, routine
+from shieldgym.models.collector.problem import ELBOW_ROOM
 from shieldgym.models.collector.seen_ground import (
     CELLS,
     SEEN,
@@ -38,7 +40,7 @@ _INSIDE = 0.3  # the share of the blur that lies within the sight
 
 
 class Ground:
-    """The unseen patches of one ground map.
+    """The unseen patches of one ground map that are not barren to a robot that keeps `room`.
 
     Attributes:
         patches: Their centres, and `unseen` a mask of them, both with a row for each cell.
@@ -46,12 +48,15 @@ class Ground:
         reach: How near a patch's centre a path must pass to see it all, however it is tracked.
     """
 
-    def __init__(self, constants: Array, ground_map: Array) -> None:
-        self._constants, self._cells = constants, ground_map["cells"].copy()
-        c = as_namespace(constants)
-        self.unseen = ~self._cells.reshape(-1, 1) >> _BITS & 1 > 0
+    def __init__(self, constants: Array, ground_map: Array, room: float) -> None:
+        self._constants, c = constants, as_namespace(constants)
         rows, columns = np.divmod(np.arange(CELLS * CELLS)[:, None], CELLS)
         self.patches = patch_centre(c, rows, columns, _BITS)
+        self.unseen = ~ground_map["cells"].reshape(-1, 1) >> _BITS & 1 > 0
+        obstacles = ground_map["obstacles"][: ground_map["obstacle_count"]]
+        margin, half = c.robot_radius + ELBOW_ROOM, 0.5 * cell_size(c) / SPLIT
+        self.unseen &= ~barren(obstacles, room, margin, self.patches, half)
+        self._cells = (~self.unseen @ (1 << _BITS)).astype(np.uint16).reshape(CELLS, CELLS)
         self.reach = 0.995 * c.sight - cell_size(c) / SPLIT / math.sqrt(2)
         self.targets = targets = np.zeros(CELLS * CELLS, TARGET)
         counts = self.unseen.sum(axis=1)

@@ -1,6 +1,6 @@
 """Making a plan: several starts, the best of them optimised, and each checked before it is used.
 
-Every plan sees all the ground that can be reached, fetches every waiting object and ends at the
+Every plan sees all the ground that is not barren, fetches every waiting object and ends at the
 depot. It keeps clear of the detected obstacles, and can always stop on ground that is seen.
 """
 
@@ -20,7 +20,7 @@ from shieldgym.controllers.collection.situation import Situation
 
 _MISSED = 2.0  # ground that a trial misses counts as this many times slower to search
 _TIE_BREAK = 0.1  # the weight of the expected time beside the worst
-_TAIL = 0.01  # and that of the whole search's time beside the expected
+_TAIL = 0.01  # and that of the whole search's time beside either
 
 
 class Stage(NamedTuple):
@@ -60,7 +60,7 @@ class Planner:
         fails from rest, the first candidate is driven as it is.
 
         Args:
-            kept: A search to weigh unchanged against the results, if it is not empty.
+            kept: The rest of the present plan, whose search is weighed against the results.
         """
         now, builder = self._now, self._builder
         first, *others = candidates
@@ -74,6 +74,7 @@ class Planner:
             )
             finalists = [_search_of(trial.traced()) for trial in trials[: effort.finalists]]
         plans = [plan for legs in finalists for plan in self._refined(legs, effort.stages)]
+        kept = kept[: _search_length(kept)]
         plans += [builder.completed(kept)] if self._is_clear(kept) else []
         if usable := [plan for plan in plans if builder.usable(plan)]:
             return min(usable, key=self._cost)
@@ -83,8 +84,12 @@ class Planner:
         plain = [leg._replace(points=drivable(leg.points)) for leg in searches[0]]
         return builder.completed(plain if self._is_clear(plain) else [builder.halt()])
 
-    def fetch(self) -> list[Leg]:
-        """Return the best plan once nothing is hidden."""
+    def fetch(self, kept: list[Draft]) -> list[Leg]:
+        """Return the best plan once the search is over, which may be the `kept` legs."""
+        new, old = self._fetched(), [self._builder.driven(x, k == 0) for k, x in enumerate(kept)]
+        return min(new, old, key=self._cost) if old and self._builder.usable(old) else new
+
+    def _fetched(self) -> list[Leg]:
         now, builder = self._now, self._builder
         drafts = builder.fetching([])
         if drafts and now.moving:
@@ -98,7 +103,7 @@ class Planner:
             halting = [halt, *stopped._builder.completed([])]
             if self._cost(plan) <= self._cost(halting):
                 return plan
-        return [halt, *stopped.fetch()]
+        return [halt, *stopped._fetched()]
 
     def _solved(self, search: list[Draft], stage: Stage) -> Lagrangian:
         trial = Lagrangian(self._now, [*search, *self._builder.fetching(search)], stage.penalty)
@@ -143,15 +148,16 @@ class Planner:
         return Outlook(self._now)
 
     def _cost(self, plan: list[Leg]) -> float:
-        search = [leg for leg in plan if leg.draft.searching]
+        search = plan[: _search_length([leg.draft for leg in plan])]
         if not search:
             return sum(leg.time for leg in plan)
         during = self._builder.after([leg.draft for leg in search[:-1]])
         samples = [leg.samples for leg in search]
         expected = self._outlook.expected_time(samples, during)
+        tail = _TAIL * sum(leg.time for leg in search)
         if self._now.expects:
-            return expected + _TAIL * sum(leg.time for leg in search)
-        return self._outlook.worst_time(samples, during) + _TIE_BREAK * expected
+            return expected + tail
+        return self._outlook.worst_time(samples, during) + _TIE_BREAK * expected + tail
 
     def _promise(self, trial: Lagrangian) -> float:
         """Estimate the cost that a trial would have once it met its constraints."""
@@ -162,6 +168,11 @@ class Planner:
         missed = len(ground.missed(points, self._now.problem.sight)) / max(ground.unseen.sum(), 1)
         cost = self._cost(plan) + _MISSED * missed * sum(leg.time for leg in search)
         return cost if math.isfinite(cost) else math.inf
+
+
+def _search_length(legs: list[Draft]) -> int:
+    """Count the legs up to the end of the search, which may begin with a halt."""
+    return max((k + 1 for k, leg in enumerate(legs) if leg.searching), default=0)
 
 
 def _search_of(legs: list[Draft]) -> list[Draft]:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
 from shieldgym.arrays import Array
+from shieldgym.controllers.collection.barren import obstacle_gaps
 from shieldgym.controllers.collection.curves import arc_lengths, resampled
 from shieldgym.controllers.collection.situation import Situation
 from shieldgym.jit import kernel
@@ -23,17 +24,15 @@ class Router:
     def __init__(self, now: Situation) -> None:
         self._now, self._constants = now, now.constants.copy()
         self._constants["known_clear"] = True
-        self._centres, self._halves = (now.obstacles[key][:, :2] for key in ("center", "half_size"))
-        corners = self._centres[:, None] + _CORNERS * (self._halves[:, None] + now.room + _BERTH)
+        centres, halves = (now.obstacles[key][:, None, :2] for key in ("center", "half_size"))
+        corners = centres + _CORNERS * (halves + now.room + _BERTH)
         points = plane.points(corners).ravel()
         self._corners = points[self.gaps(points) > now.room]
 
     def gaps(self, points: Array) -> Array:
         """Return how far along x or y each point is from the fence and from every obstacle."""
-        pairs = plane.pairs(points)
-        beside = (np.abs(pairs[:, None] - self._centres) - self._halves).max(axis=2)
-        fence = self._now.problem.fence - np.abs(pairs).max(axis=1)
-        return np.minimum(beside.min(axis=1, initial=np.inf), fence)
+        fence = self._now.problem.fence - np.abs(plane.pairs(points)).max(axis=1)
+        return np.minimum(obstacle_gaps(self._now.obstacles, points), fence)
 
     def is_clear(self, points: Array) -> bool:
         """Say if close points keep the robot's room, or as much of it as the first one has."""

@@ -54,6 +54,11 @@ class Situation:
         return np.flatnonzero(self.states == WAITING)
 
     @property
+    def searching(self) -> bool:
+        """Whether an object is hidden, and could still be found and fetched."""
+        return bool(len(self.hidden) and self.ground.unseen.any())
+
+    @property
     def laden(self) -> bool:
         return bool((self.states == CARRIED).any())
 
@@ -63,7 +68,7 @@ class Situation:
 
     @cached_property
     def ground(self) -> Ground:
-        return Ground(self.constants, self.ground_map[0])
+        return Ground(self.constants, self.ground_map[0], self.room)
 
     @cached_property
     def obstacles(self) -> Array:

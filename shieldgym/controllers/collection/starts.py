@@ -67,6 +67,19 @@ def with_stops(now: Situation, route: Array, visits: Visits) -> list[Draft]:
     return legs
 
 
+def continued(now: Situation, search: list[Draft]) -> list[Draft]:
+    """Keep a search's pick-ups and drop-offs, but neither its other stops nor a useless end."""
+    legs, line = [], np.array([now.position])
+    for leg in search:
+        line = np.append(line, leg.points[1:])
+        if leg.stop != NOWHERE:
+            legs.append(leg._replace(points=line))
+            line = line[-1:]
+    if len(line) > 1:
+        legs.append(search[-1]._replace(points=_useful(now, line)))
+    return legs
+
+
 def resumed(now: Situation, search: list[Draft]) -> list[Draft]:
     """Begin a search from where the robot has halted, a little way along its first leg."""
     points = drivable(search[0].points)

@@ -7,9 +7,10 @@ depot and from each object. So the robot can pass round each obstacle and stop o
 import numpy as np
 
 from shieldgym.arrays import Array, Record, pack, record
-from shieldgym.envs.collector.scenario import ELBOW_ROOM, CollectorScenario
+from shieldgym.envs.collector.scenario import CollectorScenario
 from shieldgym.envs.core.stream import uniform
 from shieldgym.jit import helper, routine
+from shieldgym.models.collector.problem import ELBOW_ROOM
 from shieldgym.models.numerics import plane
 from shieldgym.models.numerics.geometry import BOX, OBSTACLE
 

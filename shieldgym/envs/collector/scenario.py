@@ -8,12 +8,11 @@ import numpy as np
 from shieldgym.envs.core import fields
 from shieldgym.envs.core.scenarios import check_count
 from shieldgym.errors import InputError, check_integer, check_numbers
+from shieldgym.models.collector.problem import ELBOW_ROOM
 from shieldgym.models.collector.seen_ground import CELLS, MAX_OBSTACLES
 
 MAX_OBJECTS = 32
 MAX_FIELD = 100.0
-ELBOW_ROOM = 0.3
-"""What a robot that stands on an object or on the depot keeps clear of every obstacle, in m."""
 
 _USUAL_OBSTACLES = 3
 _POSITIVE = (
