@@ -79,14 +79,16 @@ class Curves:
         orders[0] += _MOVING_ORDER * moving
         self._terms = len(drafts) + 1 + np.cumulative_sum(orders + 1, include_initial=True)
         chords = (_SAMPLES_PER_TERM * np.maximum(orders, waves)).astype(int).clip(_LEAST_SAMPLES)
-        marks = [np.arange(count + 1.0) for count in chords]
-        marks[0] = np.union1d(marks[0], _LAUNCH * moving)
+        shares = [np.linspace(0, 1, count + 1) for count in chords]
+        if moving:
+            shares[0] = np.union1d(shares[0], np.divide(_LAUNCH, chords[0]))
+        marks = [(one * count).round(6) for one, count in zip(shares, chords, strict=True)]
         self.marks, self.ends = np.concatenate(marks), np.cumsum([len(one) for one in marks]) - 1
 
         self.fit = np.zeros(self._terms[-1], complex)
         self.fit[: len(drafts) + 1] = [drafts[0].points[0], *(one.points[-1] for one in drafts)]
         self.steps = np.zeros((len(self.fit),) * 2)
-        blocks = [self._basis(k, one / one[-1]) for k, one in enumerate(marks)]
+        blocks = [self._basis(k, one) for k, one in enumerate(shares)]
         for k in range(len(drafts)):
             terms, block = slice(*self._terms[k : k + 2]), blocks[k][marks[k] % 1 == 0]
             rest = resampled(drafts[k].points, chords[k]) - block @ self.fit
