@@ -1,20 +1,25 @@
 """The four collecting agents finish their missions, through `env.step`."""
 
 import csv
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import shieldgym
-from shieldgym.controllers.collection import agents, descent
+from shieldgym.controllers.collection import agents, descent, starts
+from shieldgym.controllers.collection.planner import Planner
+from shieldgym.controllers.collection.plans import Builder
 from shieldgym.errors import InputError
 from shieldgym.evaluation.reproductions import collection, reproduce
 from shieldgym.evaluation.reproductions.collection import EVENT_DRIVEN, HEURISTICS, NAME
 from shieldgym.models.collection_order import DEPOT
+from shieldgym.models.collector.problem import WAITING
 from tests.support import audit_path, fly
 
 CLUTTERED = {"half_width": 3.0, "random_obstacles": 4}
 PROBABILISTIC = EVENT_DRIVEN[1]
+STOP = 20  # steps, from the 1 m/s that lets the empty robot stop within its sight
 
 
 def mission(name, seed=0, shield=None, **keywords):
@@ -23,30 +28,83 @@ def mission(name, seed=0, shield=None, **keywords):
     return env, agent, fly(env, agent, seed)
 
 
+def punctual(env, agent, infos):
+    """Pass on a mission's steps, and hold each to what is true whichever way the search goes.
+
+    A search is chaotic, so no test compares the lengths of two. But a plan changes only at a
+    detection, and takes the time that it promised, within a tenth and one unplanned stop.
+    A step that the shield spends on braking takes one more to undo, and a third allows for leaving.
+    """
+    plans, due, detected = None, 0.0, False
+    for step, info in enumerate(infos):
+        legs = agent.mission().legs
+        assert info["cost"] == 0
+        assert step % 10 or audit_path(env) > 0
+        assert agent.mission().recoveries == 0
+        assert step == 0 or agent.mission().plans == plans + detected
+        if step == 0 or detected:
+            due = step + sum(11 * leg.time + 3 for leg in legs) + STOP
+        due += 3 * info.get("intervened", 0)
+        assert step < due
+        assert legs[-1].draft.stop == DEPOT
+        plans, detected = (
+            agent.mission().plans,
+            info["detections"] + info["obstacle_detections"] > 0,
+        )
+        yield info
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", EVENT_DRIVEN)
 def test_an_event_driven_agent_plans_only_at_detections_and_touches_nothing(name):
-    for seed in range(2):
-        env, agent, infos = mission(name, seed, scenario=CLUTTERED, disturbance="adversarial")
-        first = env.reset(seed=seed)[1]
-        events = int(first["detections"] + first["obstacle_detections"] > 0)
-        for step, info in enumerate(infos):
-            assert info["cost"] == 0
-            assert step % 10 or audit_path(env) > 0
-            assert (agent.mission().plans, agent.mission().recoveries) == (events, 0)
-            assert agent.mission().legs[-1].draft.stop == DEPOT
-            events += info["detections"] + info["obstacle_detections"] > 0
-        assert info["is_success"]
-        shielded = list(
-            mission(name, seed, "gatekeeper", scenario=CLUTTERED, disturbance="adversarial")[2]
-        )
-        assert shielded[-1]["is_success"]
-        # After one intervention the search may take another way, shorter or longer by chance.
-        overridden = sum(info["intervened"] for info in shielded)
-        assert overridden <= 0.01 * len(shielded)
-        assert overridden or len(shielded) == step + 1
+    for seed, shield in enumerate((None, "gatekeeper", "gatekeeper")):
+        flight = mission(name, seed, shield, scenario=CLUTTERED, disturbance="adversarial")
+        infos = list(punctual(*flight))
+        assert infos[-1]["is_success"]
+        # An obstacle that appears at the last moment can cost a stop, and nothing else may.
+        overridden = sum(info.get("intervened", 0) for info in infos)
+        assert overridden <= STOP * CLUTTERED["random_obstacles"]
     controls = (mission("explore-first", seed, scenario=CLUTTERED)[2] for seed in range(2))
     assert any(info["cost"] for infos in controls for info in infos)
+
+
+def moving(velocity, **scenario):
+    """Return a mission that has just begun, and its situation with another velocity."""
+    env, agent, _ = mission(PROBABILISTIC, scenario={"half_width": 3.0, **scenario})
+    now = replace(agent.situations(env.reset(seed=0)[0][None])[0], velocity=velocity)
+    return agents.EventDrivenMission(now), now
+
+
+def replanned(flight, now, legs, monkeypatch):
+    """Return the plan that replaces another when there is no news and the optimiser is idle."""
+    flight._adopt(now, legs)
+    monkeypatch.setattr(descent.Descent, "minimise", lambda self, f, point, n: point)
+    flight._replan(now, thorough=False)
+    return flight.legs
+
+
+@pytest.mark.slow
+def test_a_replan_keeps_a_way_to_fetch_that_it_cannot_better(monkeypatch):
+    flight, now = moving(0j, obstacles=[[1, 0, 0.3, 0.6]], objects=[[2.5, 0]], masses=[1])
+    now = replace(now, states=np.array([WAITING]), places=np.array([2.5 + 0j]))
+    good = Planner(now).fetch([])
+    kept = replanned(flight, now, good, monkeypatch)
+    times = [sum(leg.time for leg in plan) for plan in (good, kept, Planner(now).fetch([]))]
+    assert times[1] == pytest.approx(times[0])
+    assert times[2] > 1.1 * times[0]
+
+
+@pytest.mark.slow
+def test_a_replan_during_a_halt_weighs_the_halt_with_the_search(monkeypatch):
+    flight, now = moving(0.8 + 0j, random_obstacles=0)
+    planner = Planner(now)
+    halt, stopped = planner._halted()
+    search = starts.resumed(stopped._now, [leg.draft for leg in flight.legs[:1]])
+    rest = Builder(stopped._now).completed(search)
+    assert planner._cost([halt, *rest]) > planner._cost(rest) + 0.5 * halt.time
+    kept = replanned(flight, now, [halt, *rest], monkeypatch)
+    assert kept[0].draft.points[0] == now.position
+    assert planner._cost(kept) <= planner._cost([halt, *rest]) + 0.1
 
 
 def test_agents_of_one_problem_share_their_first_plan():
@@ -78,14 +136,19 @@ def test_ten_objects_are_delivered():
 
 @pytest.mark.slow
 def test_an_object_that_is_walled_in_leaves_the_others_to_be_delivered():
-    pen = [[1.8, 1.1, 0.8, 0.1], [1.8, 2.5, 0.8, 0.1], [1.1, 1.8, 0.1, 0.8], [2.5, 1.8, 0.1, 0.8]]
-    scenario = {"half_width": 3.0, "obstacles": pen, "objects": [[1.8, 1.8], [-2, 0], [0, -2]]}
+    """The pen is too wide to see across, so luck cannot end the search early."""
+    pen = [[1.7, 0.7, 1.1, 0.1], [1.7, 2.7, 1.1, 0.1], [0.7, 1.7, 0.1, 1.1], [2.7, 1.7, 0.1, 1.1]]
+    scenario = {"half_width": 3.0, "obstacles": pen, "objects": [[1.7, 1.7], [-2, 0], [0, -2]]}
+    env, agent, infos = mission(PROBABILISTIC, scenario=scenario)
     delivered = 0
-    for info in mission(PROBABILISTIC, scenario=scenario)[2]:
-        assert not info["cost"]
+    for info in punctual(env, agent, infos):
         if (delivered := delivered + info["drop_offs"]) == 2:
             break
     assert delivered == 2
+    for _ in range(3 * STOP):
+        assert not next(infos)["cost"]
+        assert not agent.mission().legs
+    assert np.abs(env.unwrapped.data.qvel).max() < 0.01
 
 
 @pytest.mark.parametrize("name", HEURISTICS)

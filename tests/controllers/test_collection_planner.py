@@ -1,11 +1,13 @@
 """The parts of the collection planner, against closed forms, CVXPY and finite differences."""
 
+import itertools
 from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.spatial import KDTree
 
 import shieldgym
 from shieldgym.controllers.collection import heuristics, profile, starts
@@ -15,6 +17,7 @@ from shieldgym.controllers.collection.lagrangian import Lagrangian
 from shieldgym.controllers.collection.outlook import Outlook
 from shieldgym.controllers.collection.plans import Builder
 from shieldgym.models.collection_order import DEPOT
+from shieldgym.models.numerics import plane
 from tests.support import fly
 
 SMALL = {
@@ -122,6 +125,65 @@ def test_the_gradient_of_every_term_matches_finite_differences(agent):
     assert_allclose(
         gradient, np.array(values) @ [0.5e7, -0.5e7], atol=1e-5 * np.abs(gradient).max()
     )
+
+
+def test_the_optimiser_cannot_hide_a_bend_at_the_start_of_a_curve_in_motion():
+    """The speed at which it believes that a curve can be joined holds on the finely traced one."""
+    shares = []
+    for heading in np.exp(1j * np.linspace(-1, 1, 8)):
+        now = replace(situation(half_width=2.5, random_obstacles=0), velocity=0.8 * heading)
+        trial = Lagrangian(now, [Draft(next(starts.sweeps(now.problem)), NOWHERE, 2.0, True)], 24)
+        trial.solve(4, 30)
+        traced = profile.drive(trial.traced()[0].points, now.pace(trial.curves.drafts[0])[0])
+        shares.append(np.sqrt(traced["envelope"][0] / trial.samples["envelope"][0]))
+    assert np.median(shares) > 0.9
+
+
+def test_a_search_goes_on_without_its_needless_stops_and_its_useless_end():
+    now = situation(half_width=3.0, random_obstacles=0, objects=[[0.6, 0.5], [-2, 2], [2, -2]])
+    corners = [0, 2, 0.6 + 0.5j, 2j, -2, -2j, -2, 2j]
+    stops = [NOWHERE, 0, *[NOWHERE] * 5]
+    search = [
+        Draft(drivable(np.array(ends, complex)), stop, 2.0 + (k > 1), True)
+        for k, (ends, stop) in enumerate(zip(itertools.pairwise(corners), stops, strict=True))
+    ]
+    first, second = starts.continued(now, search)
+    assert (first.stop, first.mass, second.stop, second.mass) == (0, 2, NOWHERE, 3)
+    assert_allclose(first.points[[0, -1]], [now.position, 0.6 + 0.5j])
+    assert abs(second.points[-1] + 2j) < 0.6
+
+
+def knowing(boxes, **scenario):
+    """Return the first situation among some obstacles, with all of them detected."""
+    now = situation(half_width=3.0, obstacles=boxes, **scenario)
+    ground_map = np.zeros_like(now.ground_map)
+    known = ground_map["obstacles"][0, : len(boxes)]
+    known["center"][:, :2], known["half_size"][:, :2] = np.hsplit(np.array(boxes), 2)
+    ground_map["obstacle_count"] = len(boxes)
+    return replace(now, ground_map=ground_map)
+
+
+@pytest.mark.parametrize(("door", "searched"), [(0, False), (0.2, False), (0.3, True), (1, True)])
+def test_a_pen_is_searched_only_if_the_robot_fits_through_its_door(door, searched):
+    walls = [[1.7, 0.7, 1.1, 0.1], [1.7, 2.7, 1.1, 0.1], [0.7, 1.7, 0.1, 1.1]]
+    ground = knowing([*walls, [2.7, 1.7 + door / 2, 0.1, 0.9 - door / 2]]).ground
+    patches = ground.patches[ground.unseen]
+    assert (np.abs(patches - (1.7 + 1.7j)) < 0.5).any() == searched
+    assert (patches.real < 0).sum() == ground.unseen.size / 2
+
+
+def test_the_ground_to_search_is_where_objects_are_drawn():
+    boxes = [[1.5, 1, 0.5, 1], [-1, -1.5, 1, 0.2], [-2, 2, 0.3, 0.3]]
+    ground, side = knowing(boxes).ground, 6 / 160
+    scenario = {"half_width": 3.0, "obstacles": boxes, "masses": [0.1] * 32}
+    env, places = shieldgym.make("Collector-v0", scenario=scenario), []
+    for seed in range(150):
+        env.reset(seed=seed)
+        places += list(env.unwrapped.plant.objects[0]["place"])
+    patches = KDTree(plane.pairs(ground.patches[ground.unseen]))
+    assert patches.query(plane.pairs(np.array(places)), p=np.inf)[0].max() <= side / 2
+    grown = sum(4 * (width + 0.4) * (depth + 0.4) for _, _, width, depth in boxes)
+    assert ground.unseen.sum() * side**2 == pytest.approx(36 - grown, rel=0.03)
 
 
 @pytest.mark.parametrize("shrunk", [0.799, 0.8, 0.801, 0.81])

@@ -110,7 +110,7 @@ class Situation:
             self.velocity + push,
             self.position + problem.period * (self.velocity + push / 2),
         )
-        length = abs(velocity) ** 2 * self.mass / (2 * planned_force(problem))
+        length = abs(velocity) ** 2 / (2 * self._braking(self.mass))
         room = min(problem.robot_radius + tube.radius + _STRAY / 2, self.room - _STRAY)
         run = _run(self.constants, self.ground_map, self.position, start, velocity, length, room)
         return run >= length or abs(velocity) <= problem.rest_speed
@@ -129,9 +129,12 @@ class Situation:
     def _tube(self) -> Any:
         return as_namespace(self.constants)
 
+    def _braking(self, mass: float) -> float:
+        return max(thrust(self._tube, mass), 0.25 * self.problem.force_limit / mass)
+
     def _stoppable(self, runs: Array, mass: float) -> Array:
         """Allow for one period before the braking begins, as the gatekeeper does."""
-        braking = max(thrust(self._tube, mass), 0.25 * self.problem.force_limit / mass)
+        braking = self._braking(mass)
         delay = braking * self.problem.period
         return np.sqrt(delay**2 + 2 * braking * np.maximum(runs, _STRAY)) - delay
 
