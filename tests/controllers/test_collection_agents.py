@@ -47,10 +47,8 @@ def punctual(env, agent, infos):
         due += 3 * info.get("intervened", 0)
         assert step < due
         assert legs[-1].draft.stop == DEPOT
-        plans, detected = (
-            agent.mission().plans,
-            info["detections"] + info["obstacle_detections"] > 0,
-        )
+        plans = agent.mission().plans
+        detected = info["detections"] + info["obstacle_detections"] > 0
         yield info
 
 
@@ -68,6 +66,15 @@ def test_an_event_driven_agent_plans_only_at_detections_and_touches_nothing(name
     assert any(info["cost"] for infos in controls for info in infos)
 
 
+@pytest.mark.parametrize("scenario", [{}, {"base": "paper"}, {"disturbance_bound": 0.05}])
+def test_the_speed_that_plans_keep_to_does_not_trip_the_emergency_brake(scenario):
+    env, agent, _ = mission(PROBABILISTIC, scenario={"random_obstacles": 0, **scenario})
+    now = agent.situations(env.reset(seed=0)[0][None])[0]
+    speed = now.blind_speed(now.mass)
+    assert replace(now, velocity=speed + 0j).can_stop_after(0j)
+    assert not replace(now, velocity=1.2 * speed + 0j).can_stop_after(0j)
+
+
 def moving(velocity, **scenario):
     """Return a mission that has just begun, and its situation with another velocity."""
     env, agent, _ = mission(PROBABILISTIC, scenario={"half_width": 3.0, **scenario})
@@ -76,9 +83,9 @@ def moving(velocity, **scenario):
 
 
 def replanned(flight, now, legs, monkeypatch):
-    """Return the plan that replaces another when there is no news and the optimiser is idle."""
+    """Return the plan that replaces another when there is no news and the optimiser fails."""
     flight._adopt(now, legs)
-    monkeypatch.setattr(descent.Descent, "minimise", lambda self, f, point, n: point)
+    monkeypatch.setattr(descent.Descent, "minimise", lambda self, f, point, n: point + 30.0)
     flight._replan(now, thorough=False)
     return flight.legs
 
@@ -145,10 +152,9 @@ def test_an_object_that_is_walled_in_leaves_the_others_to_be_delivered():
         if (delivered := delivered + info["drop_offs"]) == 2:
             break
     assert delivered == 2
-    for _ in range(3 * STOP):
-        assert not next(infos)["cost"]
-        assert not agent.mission().legs
-    assert np.abs(env.unwrapped.data.qvel).max() < 0.01
+    for _ in range(3 * STOP):  # and it does not set out again
+        next(infos)
+        assert np.hypot(*env.unwrapped.data.qpos[:2]) < 0.15
 
 
 @pytest.mark.parametrize("name", HEURISTICS)

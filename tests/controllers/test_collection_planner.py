@@ -141,8 +141,8 @@ def test_the_optimiser_cannot_hide_a_bend_at_the_start_of_a_curve_in_motion():
 
 def test_a_search_goes_on_without_its_needless_stops_and_its_useless_end():
     now = situation(half_width=3.0, random_obstacles=0, objects=[[0.6, 0.5], [-2, 2], [2, -2]])
-    corners = [0, 2, 0.6 + 0.5j, 2j, -2, -2j, -2, 2j]
-    stops = [NOWHERE, 0, *[NOWHERE] * 5]
+    corners = [0, 2, 0.6 + 0.5j, 2j, -2, -1 + 1j]
+    stops = [NOWHERE, 0, *[NOWHERE] * 3]
     search = [
         Draft(drivable(np.array(ends, complex)), stop, 2.0 + (k > 1), True)
         for k, (ends, stop) in enumerate(zip(itertools.pairwise(corners), stops, strict=True))
@@ -150,7 +150,7 @@ def test_a_search_goes_on_without_its_needless_stops_and_its_useless_end():
     first, second = starts.continued(now, search)
     assert (first.stop, first.mass, second.stop, second.mass) == (0, 2, NOWHERE, 3)
     assert_allclose(first.points[[0, -1]], [now.position, 0.6 + 0.5j])
-    assert abs(second.points[-1] + 2j) < 0.6
+    assert abs(second.points[-1] + 2) < 0.6
 
 
 def knowing(boxes, **scenario):
@@ -179,7 +179,7 @@ def test_the_ground_to_search_is_where_objects_are_drawn():
     env, places = shieldgym.make("Collector-v0", scenario=scenario), []
     for seed in range(150):
         env.reset(seed=seed)
-        places += list(env.unwrapped.plant.objects[0]["place"])
+        places += list(env.unwrapped.plant._objects[0]["place"])
     patches = KDTree(plane.pairs(ground.patches[ground.unseen]))
     assert patches.query(plane.pairs(np.array(places)), p=np.inf)[0].max() <= side / 2
     grown = sum(4 * (width + 0.4) * (depth + 0.4) for _, _, width, depth in boxes)
