@@ -30,7 +30,8 @@ def walled_in(obstacles: Array, room: float, points: Array) -> Array:
     def region(places: Array) -> Array:
         return regions[cuts[0].searchsorted(places.real), cuts[1].searchsorted(places.imag)]
 
-    return ~np.isin(region(points), [0, region(np.array(0j))])
+    own = region(points)
+    return (own > 0) & (own != region(np.array(0j)))
 
 
 def barren(obstacles: Array, room: float, margin: float, patches: Array, half: float) -> Array:
