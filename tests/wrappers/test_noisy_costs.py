@@ -158,3 +158,13 @@ def test_the_model_check_goes_on_through_noisy_readings_and_voices_its_doubts():
         report = shieldgym.check_model(plant, system, steps=200)
         assert report.holds
         assert doubt in str(report)
+
+
+@pytest.mark.slow
+def test_a_comparison_counts_no_noise_and_shows_that_readings_were_in_doubt(own_registry):
+    shieldgym.register("Noisy-v0", Slider, system=slider(), max_episode_steps=60)
+    results = shieldgym.compare(
+        "Noisy-v0", "random", ["gatekeeper", "none"], episodes=1, progress=False
+    )
+    rows = {one.shield: (one.violations > 0, np.sign(one.min_margin)) for one in results.episodes}
+    assert rows == {"gatekeeper": (False, 0), "none": (True, -1)}
