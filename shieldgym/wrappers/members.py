@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -17,7 +18,7 @@ from shieldgym.wrappers.described import Described, Description
 from shieldgym.wrappers.set_membership import SetMembership, VectorSetMembership
 
 _SPACES = ("observation_space", "action_space")
-_SHARED = ("shield", "estimator", "view", "shield_view", "plant", "viewer")
+_SHARED = ("shield", "estimator", "view", "shield_view", "plant", "viewer", "np_random")
 _INTERFACE = {*dir(VectorWrapper), "env"}
 _TWINS = {SetMembership: VectorSetMembership, Described: Description}
 
@@ -29,7 +30,7 @@ class BatchAttributeError(InputError, AttributeError):
 class Members:
     """Finds who holds a name: a wrapper of the batch, each copy if there are copies, or the batch.
 
-    What it cannot give for one environment, it refuses.
+    What it cannot give for one environment, it refuses. A shared object comes with a warning.
     """
 
     def __init__(self, envs: VectorEnv) -> None:
@@ -117,9 +118,14 @@ class Members:
         """Return a value of the batch if it holds for each environment alike."""
         shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", None) or ()
         has_rows = shape[:1] == (self._count,)
-        shared = name in (*_SHARED, "np_random", "np_random_seed") or isinstance(value, VectorEnv)
-        if self._count > 1 and (has_rows or shared):
+        if self._count > 1 and has_rows:
             raise _batch_only(name)
+        if self._count > 1 and (name in _SHARED or isinstance(value, VectorEnv)):
+            warnings.warn(
+                f"All environments share one {name}, so each answer is the whole batch's. The "
+                "batch and its wrappers are in the VecEnv's attribute `native`.",
+                stacklevel=2,
+            )
         return value
 
     def _check_all(self, name: str, ids: list[int]) -> None:

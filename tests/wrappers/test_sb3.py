@@ -144,8 +144,6 @@ def test_a_wrapper_of_the_batch_is_called_once():
         (lambda envs: envs.set_attr("render_mode", "rgb_array"), "is fixed"),
         (lambda envs: envs.set_attr("penalty", -1.0), "at least 0"),
         (lambda envs: envs.set_attr("penalty", 1.0, 0), "Leave out indices"),
-        (lambda envs: envs.get_attr("estimator"), "whole batch"),
-        (lambda envs: envs.get_attr("unwrapped"), "whole batch"),
         (lambda envs: envs.get_attr("penalty", 3), "from -3 to 2"),
         (lambda envs: envs.env_method("step", np.zeros(3)), "whole batch"),
         (lambda envs: envs.env_method("scene"), "one index"),
@@ -158,6 +156,14 @@ def test_what_has_no_answer_for_one_environment_is_refused(call, message):
     assert not envs.has_attr("action_masks")
     with pytest.raises(InputError, match=message):
         call(envs)
+
+
+@pytest.mark.parametrize("name", ["estimator", "shield", "unwrapped"])
+def test_a_shared_object_is_handed_out_with_a_warning(name):
+    envs = shieldgym.make_sb3(ROOM, 3, "gatekeeper")
+    holder = envs.native.env if name == "estimator" else envs.native
+    with pytest.warns(UserWarning, match=f"share one {name}"):
+        assert envs.get_attr(name, 1) == [getattr(holder, name)]
 
 
 @pytest.mark.parametrize("wrapper", [Gatekeeper, SetMembership, ControlBarrier])
