@@ -194,7 +194,7 @@ def falsifier(game, shrink, *scenarios):
 
 
 FALSIFIERS = {
-    "Franka-v0 gatekeeper": falsifier(GatekeeperGame, 0.45, KNOWN_PAYLOAD, FrankaScenario()),
+    "Franka-v0 gatekeeper": falsifier(GatekeeperGame, 0.55, KNOWN_PAYLOAD, FrankaScenario()),
     "Franka-v0 gatekeeper, paper's model": falsifier(GatekeeperGame, 0.9, paper_task()),
-    "Franka-v0 nrto": falsifier(TrackingGame, 0.45, KNOWN_PAYLOAD, FrankaScenario()),
+    "Franka-v0 nrto": falsifier(TrackingGame, 0.6, KNOWN_PAYLOAD, FrankaScenario()),
 }
