@@ -65,7 +65,7 @@ def test_it_flies_a_batch_through_autoresets():
     envs = shieldgym.make_vec(ROOM, 2, "gatekeeper")
     agent, arrivals = shieldgym.make_agent("tube-mpc", envs), np.zeros(2)
     observations, _ = envs.reset(seed=0)
-    for _ in range(230):
+    for _ in range(250):  # an episode takes about 100 steps
         observations, _, terminated, _, info = envs.step(agent.predict(observations)[0])
         arrivals += terminated
         assert not info["intervened"].any()
