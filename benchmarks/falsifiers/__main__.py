@@ -18,7 +18,7 @@ def main(words):
     sound = True
     for name, (search, shrinking) in chosen.items():
         found, escape = search(0, True, False), search(0, True, True)
-        cells = name, f"{found.share:.1%}", found.where, shrinking, f"{escape.share:.1%}"
+        cells = name, f"{found.share:.4%}", found.where, shrinking, f"{escape.share:.1%}"
         print(f"| {' | '.join(cells)} |", flush=True)
         sound &= found.share < 1 < escape.share
     return int(not sound)
