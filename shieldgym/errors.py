@@ -102,6 +102,13 @@ def check_number(
     return number
 
 
+def check_flag(name: str, value: object) -> bool:
+    """Return a truth value. Text is refused, since "False" would count as true."""
+    if isinstance(value, str):
+        raise InputError(f"{name} must be True or False, not the text {value!r}.")
+    return bool(value)
+
+
 def check_integer(name: str, value: object, *, low: int, high: int | None = None) -> int:
     """Return a whole number from `low` to `high`."""
     if isinstance(value, Integral) and not isinstance(value, bool):

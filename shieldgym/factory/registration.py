@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 
 from shieldgym import registry
-from shieldgym.errors import InputError, check_choice, check_integer
+from shieldgym.errors import InputError, check_choice, check_flag, check_integer
 from shieldgym.imports import is_import_path
 from shieldgym.registry import NAMESPACE, NO_SHIELD, Environment, ShieldEntry
 
@@ -85,7 +85,7 @@ def register(
         agents={"random": _RANDOM, **(agents or {})},
         own_shields=_own_shields(shields, system is not None, make_batch is not None),
         tuning=dict(tuning or {}),
-        redraw_starts=redraw_starts,
+        redraw_starts=check_flag("redraw_starts", redraw_starts),
     )
     _tell_gymnasium(entry)
     registry.ENVIRONMENTS[name] = entry

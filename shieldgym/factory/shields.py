@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from shieldgym import registry
-from shieldgym.errors import InputError, check_choice
+from shieldgym.errors import InputError, check_choice, check_flag
 from shieldgym.imports import Imported, is_import_path, load, name_of
 from shieldgym.registry import NO_SHIELD, Environment, ShieldEntry
 from shieldgym.shields.protocol import Shield
@@ -56,6 +56,7 @@ class ShieldChoice:
 
     def apply(self, env: Any, identify: bool) -> Any:
         """Put identification and the shield around a single or a vector environment."""
+        identify = check_flag("identify", identify)
         if identify and stack.host_of(env, "SetMembership").problem.parameter_names:
             env = SetMembership(env)
         if (source := load(self.source)) is None:

@@ -12,7 +12,7 @@ from gymnasium.utils import RecordConstructorArgs
 from shieldgym.arrays import Array
 from shieldgym.envs.core.host import Host
 from shieldgym.envs.core.units import units_of
-from shieldgym.errors import InputError, check_array
+from shieldgym.errors import InputError, check_array, check_flag
 from shieldgym.models.actions import admitted, as_actions
 from shieldgym.models.problem import Problem, measurement_dtype
 from shieldgym.wrappers import stack
@@ -129,7 +129,7 @@ class Described(Description, gym.Wrapper, RecordConstructorArgs):
             _disable_deepcopy=True,
         )
         gym.Wrapper.__init__(self, env)
-        self.draws_starts = redraw_starts
+        self.draws_starts = check_flag("redraw_starts", redraw_starts)
         self.has_cost = system is not None
         if self.own_units is None:
             self.action_space = Box(-1.0, 1.0, (self.problem.action_size,), np.float32)

@@ -12,13 +12,17 @@ from gymnasium.vector import SyncVectorEnv, VectorEnv, VectorWrapper
 
 from shieldgym.envs.core.base import PlantOwner
 from shieldgym.envs.core.host import Host
+from shieldgym.envs.options import Options
 from shieldgym.errors import InputError, check_integer, check_number
 from shieldgym.wrappers import stack
 from shieldgym.wrappers.described import Described, Description
 from shieldgym.wrappers.set_membership import SetMembership, VectorSetMembership
+from shieldgym.wrappers.shielded import Shielding
 
 _SPACES = ("observation_space", "action_space")
-_SHARED = ("shield", "estimator", "view", "shield_view", "plant", "viewer", "np_random")
+_SHARED: tuple[str, ...] = ("shield", "estimator", "view", "shield_view", "plant", "viewer")
+_SHARED += ("np_random", "np_random_seed", "redrawn_starts")
+_SCENE = ("model", "data")
 _INTERFACE = {*dir(VectorWrapper), "env"}
 _TWINS = {SetMembership: VectorSetMembership, Described: Description}
 
@@ -35,6 +39,7 @@ class Members:
 
     def __init__(self, envs: VectorEnv) -> None:
         self._envs, self._base, self._count = envs, envs.unwrapped, envs.num_envs
+        self._tags: dict[tuple[str, int], Any] = {}
         self._copies = self._base.envs if isinstance(self._base, SyncVectorEnv) else []
         if isinstance(self._base, Description):  # whose probes would hide a copy's own `state`
             self._copies = [getattr(probe, "env", probe) for probe in self._copies]
@@ -58,6 +63,8 @@ class Members:
         )
 
     def get(self, name: str, index: int) -> Any:
+        if (name, index) in self._tags:
+            return self._tags[name, index]
         if name in _SPACES:
             return getattr(self._envs, f"single_{name}")
         if name in ("reset", "step"):  # a copy that moved alone would leave its shield behind
@@ -78,7 +85,16 @@ class Members:
         return self._common(name, value)
 
     def set(self, name: str, value: Any, ids: list[int]) -> None:
-        owners = [self._owner(name, index) for index in ids]
+        try:
+            owners = [self._owner(name, index) for index in ids]
+        except BatchAttributeError:
+            if name in (*Options.names(), "max_episode_steps", *_SCENE, *self._shield_options()):
+                raise
+            if not any((name, index) in self._tags for index in ids):
+                message = f"The environments have no attribute {name!r}. Only get_attr will see it."
+                warnings.warn(message, stacklevel=3)
+            self._tags |= {(name, index): value for index in ids}
+            return
         for owner in owners:
             if isinstance(owner, stack.Guarding) and name == "penalty":
                 value = check_number(name, value, low=0)
@@ -109,6 +125,10 @@ class Members:
         for owner in (*owners, *bare, self._base):
             if hasattr(owner, name):
                 return owner
+        if name in _SCENE and isinstance(self._base, PlantOwner):
+            raise BatchAttributeError(
+                f'The environments share one {name}. env_method("scene", indices=i) gives it.'
+            )
         raise BatchAttributeError(
             f"The environments have no attribute {name!r}. If it is a keyword or a shield's "
             "option, it is read only when they are made."
@@ -127,6 +147,10 @@ class Members:
                 stacklevel=2,
             )
         return value
+
+    def _shield_options(self) -> list[str]:
+        shields = [type(one) for one in self.layers(0) if isinstance(one, Shielding)]
+        return [name for kind in shields for name in inspect.signature(kind.__init__).parameters]
 
     def _check_all(self, name: str, ids: list[int]) -> None:
         if len(set(ids)) < self._count:

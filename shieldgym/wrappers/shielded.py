@@ -353,8 +353,8 @@ _MEDDLERS = (
 def check_inside(env: Any, who: str) -> None:
     """Refuse a stack in which what `who` sends down is not exactly what runs."""
     for layer in stack.layers_outside_host(env):
-        if isinstance(layer, Shielding) and layer.name == who:
-            raise InputError(f"The environment already has a {who}. Wrap it once.")
+        if isinstance(layer, Shielding) and who != "SetMembership":  # which belongs inside
+            raise InputError(f"The environment already has a {layer.name}. Wrap it once.")
         if (reformats := stack.reformatter([layer])) or isinstance(layer, _MEDDLERS):
             name, what = type(layer).__name__, "infos" if reformats else "actions or the episodes"
             raise InputError(

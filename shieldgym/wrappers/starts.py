@@ -29,7 +29,7 @@ def certify(host: Host, begin: Callable[[], None], redraw: Callable[[], None], m
         except UncertifiedStartError:
             continue
     raise UncertifiedStartError(
-        f"{first} {most - 1} more starts were drawn, and all were refused."
+        f"{first} It was reset {most - 1} more times, and every start was refused."
     ) from None
 
 

@@ -151,3 +151,12 @@ def test_the_global_generators_are_put_back():
     before = np.random.get_state()[1].copy()  # noqa: NPY002
     compare([Dice()], "none", episodes=1, **SHORT)
     assert (np.random.get_state()[1] == before).all()  # noqa: NPY002
+
+
+def test_a_table_with_a_users_own_column_is_kept_when_the_run_goes_on(finished, tmp_path):
+    shutil.copytree(finished, tmp_path, dirs_exist_ok=True)
+    header, row = (tmp_path / "episodes.csv").read_text().splitlines()
+    (tmp_path / "episodes.csv").write_text(edited := f"{header},notes\n{row},odd one\n")
+    with pytest.warns(UserWarning, match=r"added columns \['notes'\]"):
+        compare({"push": Constant(0.1)}, "none", episodes=1, out=tmp_path, **SHORT)
+    assert [copy.read_text() for copy in tmp_path.glob("episodes-edited-*.csv")] == [edited]

@@ -264,3 +264,15 @@ def test_an_option_that_the_wrapper_would_take_is_refused():
     for shield in (Slack, Soft):
         with pytest.raises(InputError, match="another name"):
             shieldgym.make(ROOM, (shield, {"penalty": 5.0}))
+
+
+def test_text_is_not_taken_for_a_truth_value():
+    with pytest.raises(InputError, match="identify must be True or False"):
+        shieldgym.make("DragQuadrotor-v0", "gatekeeper", identify="False")
+
+
+def test_a_second_shield_is_refused_in_either_order():
+    first, second = shieldgym.wrappers.Gatekeeper, shieldgym.wrappers.ControlBarrier
+    for inner, outer in ((first, second), (second, first)):
+        with pytest.raises(InputError, match=f"already has a {inner.name}"):
+            outer(inner(shieldgym.make("DragQuadrotor-v0")))

@@ -136,3 +136,35 @@ def test_nrto_refuses_a_false_promise_and_bounds_the_curvature_under_an_unproved
 def test_nrto_warns_where_it_must_take_a_promise_on_trust():
     with pytest.warns(UserWarning, match="margins rest on that promise"):
         plan_within(lambda x: ca.if_else(x > 0, -x, x))
+
+
+def test_nrto_accepts_a_promise_that_holds_only_within_the_input_bounds():
+    ellipsoid = Ellipsoid.of_scales(np.array([0.01]), 2, 1.0)
+    cubic = nrto.Constraint("cubic", lambda u: -(u**3) - 0.5, concave=True)
+    problem = nrto.RobustProblem(lambda x, u: x + u, [0.0], 2, ellipsoid, ([0], [1]), [], [cubic])
+    assert nrto.solve(problem, "nrto-le").robust
+
+
+def test_nrto_samples_a_trusted_promise_around_the_start_and_the_trajectory():
+    def problem(start):
+        """The clipped depth into a small post at (501, 500) is not concave."""
+        post = nrto.Constraint(
+            "post", lambda x: ca.fmax(-0.2, 0.3 - ca.norm_2(x - ca.DM([501, 500]))), concave=True
+        )
+        goal = nrto.Constraint("goal", lambda x: 500 - x, steps=[-1])
+        ellipsoid = Ellipsoid.of_scales(np.full(2, 0.01), 2, 1.0)
+        bounds = [-999, -999], [999, 999]
+        return nrto.RobustProblem(lambda x, u: x + u, start, 2, ellipsoid, bounds, [post, goal])
+
+    with pytest.raises(InputError, match="post is marked concave, and is not"):
+        problem([500, 500])
+    with pytest.warns(UserWarning, match="rest on that promise"):
+        far = problem([0, 0])
+    with pytest.raises(InputError, match="post is marked concave, and is not"):
+        nrto.solve(far, "nrto-le")
+
+
+def test_a_hypotenuse_is_a_norm():
+    assert check_concave(Smooth(lambda x: 1 - ca.hypot(x[0] - 1, x[1]), (2,), "post"), BOX)
+    with pytest.raises(InputError, match="is not"):
+        check_concave(Smooth(lambda x: 1 - ca.hypot(x[0] ** 2 - 1, x[1]), (2,), "bent"), BOX)

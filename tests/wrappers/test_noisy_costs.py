@@ -168,3 +168,29 @@ def test_a_comparison_counts_no_noise_and_shows_that_readings_were_in_doubt(own_
     )
     rows = {one.shield: (one.violations > 0, np.sign(one.min_margin)) for one in results.episodes}
     assert rows == {"gatekeeper": (False, 0), "none": (True, -1)}
+
+
+@pytest.mark.parametrize(
+    ("constraint", "reading", "violates"),
+    [
+        (lambda x, p: 1 / ca.norm_2(x - 2) - 1, (2.03, 2.04), True),
+        (lambda x, p: x[0] ** p + x[1] ** p - 1, (-1.001, 0.1), False),
+        (lambda x, p: x[0] ** p + x[1] ** p - 1, (-1.2, 0.1), True),
+        (lambda x, p: x[0] ** (p - 1) + 1, (-1.2, 0.1), False),
+        (lambda x, p: ca.sqrt(x[0]) * ca.log(x[0]) - 1, (-0.01, 0.0), False),
+    ],
+)
+def test_poles_and_powers_from_the_layout_neither_hide_nor_invent_a_violation(
+    constraint, reading, violates
+):
+    system = shieldgym.System(
+        lambda x, u: [0.5 * x[0] + u[0], 0.5 * x[1]],
+        {"a": (-9, 9), "b": (-9, 9)},
+        {"u": (-1, 1)},
+        period=0.1,
+        constraints=[shieldgym.Constraint("g", constraint)],
+        noise=0.05,
+        layout_size=1,
+    )
+    (margin,), (bounds,) = judge(system, np.array([reading]), np.array([[4.0]]))
+    assert (margin < 0) == (bounds[1] < 0) == violates

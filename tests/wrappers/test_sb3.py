@@ -98,7 +98,7 @@ def test_a_users_copies_are_reached_one_by_one(lifts):
     assert ours.env_method("rise", 2.0, indices=[2]) == [2.0]
     assert ours.step(np.zeros((3, 1)))[0].ravel().tolist() == [1.0, 5.0, 3.0]
     assert len({id(one) for one in ours.get_attr("unwrapped")}) == 3
-    with pytest.raises(InputError, match="no attribute 'rat'"):
+    with pytest.warns(UserWarning, match="no attribute 'rat'"):
         ours.set_attr("rat", 2.0)
 
 
@@ -147,6 +147,8 @@ def test_a_wrapper_of_the_batch_is_called_once():
         (lambda envs: envs.get_attr("penalty", 3), "from -3 to 2"),
         (lambda envs: envs.env_method("step", np.zeros(3)), "whole batch"),
         (lambda envs: envs.env_method("scene"), "one index"),
+        (lambda envs: envs.get_attr("data"), "share one data"),
+        (lambda envs: envs.set_attr("horizon", 5), "shield's option"),
         (lambda envs: envs.env_method("masks"), "whole batch"),
         (lambda envs: envs.env_method("promote", indices=1), "Leave out indices"),
     ],
@@ -178,3 +180,11 @@ def test_a_vector_wrapper_tells_its_mode_and_needs_its_infos(wrapper):
 def test_the_adapter_needs_its_infos():
     with pytest.raises(InputError, match="DictInfoToList"):
         shieldgym.make_sb3(ROOM, 2, wrappers=[DictInfoToList])
+
+
+def test_a_new_name_is_kept_for_each_environment_with_one_warning():
+    envs = shieldgym.make_sb3(ROOM, 2)
+    with pytest.warns(UserWarning, match="Only get_attr will see it"):
+        envs.set_attr("stage", 1)
+    envs.set_attr("stage", 2, indices=1)
+    assert envs.get_attr("stage") == [1, 2]

@@ -112,7 +112,7 @@ def test_every_built_in_environment_redraws(name):
 
 def test_a_hopeless_batch_costs_the_draws_of_one_environment():
     envs = shieldgym.make_vec(ROOM, 3, (Picky, {"refused": range(99)}))
-    with pytest.raises(UncertifiedStartError, match=r"Not this one\. 31 more starts were drawn"):
+    with pytest.raises(UncertifiedStartError, match=r"Not this one\. It was reset 31 more times"):
         envs.reset(seed=0)
     assert envs.shield.latest == [32, 1, 1]
     with pytest.raises(gym.error.ResetNeeded):
@@ -124,7 +124,7 @@ def test_a_slow_shield_gives_up_early_unless_it_has_certified_a_start_since_the_
     env.shield.first_draws = 3
     env.reset(seed=0)
     assert env.reset()[1][KEY] == 5
-    with pytest.raises(UncertifiedStartError, match=" 2 more starts"):
+    with pytest.raises(UncertifiedStartError, match=" 2 more times"):
         env.reset(seed=0)
 
 

@@ -81,6 +81,7 @@ def solve(
         outcome = optimiser.run(inputs)
         if method == "nrto-le":
             outcome, worst = _allow_for_errors(optimiser, outcome, steering)
+            problem.check_promises(outcome.linear.states, outcome.linear.inputs)
         else:
             linear = Linearisation(problem, outcome.linear.inputs)
             worst = linear.values + linear.spreads(outcome.gains)

@@ -47,10 +47,8 @@ def lines(episodes: Iterable[Episode], redraws: bool = False) -> str:
 
 def parse(text: str, path: Path, absent: tuple[str, ...] = (REDRAWN,)) -> list[Episode]:
     """Read a table that may lack only the columns `absent`. Errors name `path`."""
-    text = text.lstrip()
-    delimiter = max(",;\t", key=text.partition("\n")[0].count)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    marks = {"."} if delimiter == "," else set()
+    reader = _reader(text)
+    marks = {"."} if reader.dialect.delimiter == "," else set()
     try:
         header = [name.strip().lower() for name in next(reader, [])]
         columns = [column for column in _FIELDS if column in header or column not in absent]
@@ -66,6 +64,11 @@ def parse(text: str, path: Path, absent: tuple[str, ...] = (REDRAWN,)) -> list[E
         return episodes
     except (ValueError, csv.Error) as error:
         raise InputError(f"{path}, line {reader.line_num}: {error}.") from error
+
+
+def added_columns(text: str) -> list[str]:
+    """Name the columns of a readable table that are somebody else's."""
+    return [name for name in next(_reader(text), []) if name.strip().lower() not in _FIELDS]
 
 
 def matched(
@@ -99,6 +102,12 @@ def matched(
         return replace(one, agent=pairing[0], shield=pairing[1], disturbance_scale=scale)
 
     return [checked(one) for one in episodes]
+
+
+def _reader(text: str) -> Any:
+    text = text.lstrip()
+    delimiter = max(",;\t", key=text.partition("\n")[0].count)
+    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
 
 
 def _columns(redraws: bool) -> tuple[str, ...]:

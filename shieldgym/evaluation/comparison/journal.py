@@ -1,9 +1,11 @@
 """A comparison's folder while it runs: episodes are appended as they finish, and it can resume."""
 
 import contextlib
+import hashlib
 import json
 import os
 import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -18,11 +20,12 @@ from shieldgym.evaluation.results import (
     FAILURES,
     FILE_NAMES,
     RUN,
+    SIZE_LIMIT,
     TRACES,
     Results,
     load_results,
 )
-from shieldgym.files import write_atomically
+from shieldgym.files import decode_text, read_bytes, write_atomically
 
 _SYNC_SECONDS = 5.0
 _START_AGAIN = "Choose another folder, or pass --overwrite (overwrite=True in Python)"
@@ -60,6 +63,7 @@ def take_over(folder: Path, results: Results, insist: bool) -> None:
             f"{folder} holds a run with other settings: {'; '.join(doubts)}. {_START_AGAIN}. "
             "To keep its episodes and go on, pass --resume (resume=True)."
         )
+    _keep_added_columns(folder / EPISODES)
     results.unreported = earlier.unreported
     again = {one.case for one in earlier.episodes if insist and one.failure}
     results.episodes = [one for one in earlier.episodes if one.case not in again]
@@ -107,6 +111,15 @@ def recording(folder: Path, results: Results) -> Iterator[Callable[[Outcome], No
         if results.episodes:
             results.sort()
             results.write(folder)
+
+
+def _keep_added_columns(table: Path) -> None:
+    """The table is about to be written anew, which would lose what a user has added to it."""
+    content = read_bytes(table, SIZE_LIMIT)
+    if added := episode_table.added_columns(decode_text(content, table)):
+        copy = table.with_stem(f"{table.stem}-edited-{hashlib.sha256(content).hexdigest()[:8]}")
+        write_atomically(copy, content)
+        warnings.warn(f"{table} had the added columns {added}. It is kept as {copy}.", stacklevel=2)
 
 
 def _discard(path: Path) -> None:

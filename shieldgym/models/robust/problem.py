@@ -18,7 +18,7 @@ from shieldgym.arrays import Array
 from shieldgym.errors import InputError, check_array, check_bound, check_integer
 from shieldgym.models.constraint import Constraint
 from shieldgym.models.robust.ellipsoid import Ellipsoid
-from shieldgym.models.symbolic.concavity import may_use_tangents
+from shieldgym.models.symbolic.concavity import check_concave, judge_promise
 from shieldgym.models.symbolic.smooth import ConcaveOf, Smooth, evaluate
 
 MAX_SIZE = 8192
@@ -123,6 +123,7 @@ class RobustProblem:
 
         self.blocks: list[Block] = []
         self.stages = np.zeros(0, np.int64)
+        self._trusted: list[tuple[Smooth, Smooth | None, slice, Array]] = []
         for constraint in state_constraints:
             self._add(constraint, slice(0, nx), horizon + 1)
         self.state_rows = len(self.stages)
@@ -175,6 +176,12 @@ class RobustProblem:
         function, applies = self._on_states
         return bool((evaluate(function, applies.shape[1:], state)[applies[step]] <= 0).all())
 
+    def check_promises(self, states: Array, inputs: Array) -> None:
+        """Look around a trajectory for a counter-example to each unproved `concave=True`."""
+        for outer, inner, columns, box in self._trusted:
+            points = self.points(states, inputs)[:, columns]
+            check_concave(outer, box, points if inner is None else inner(points))
+
     def least_violating_first(self, guesses: Sequence[Array]) -> list[Array]:
         return sorted(guesses, key=lambda u: self.values(self.rollout(u), u).clip(0).sum())
 
@@ -217,8 +224,7 @@ class RobustProblem:
             raise InputError(
                 f"Give each constraint as Constraint(name, function), not {constraint!r}."
             )
-        start = np.append(self.start, self.input_reference.clip(*self.input_bounds))
-        smooth, curved = _compose(constraint, start[columns])
+        smooth, curved = self._compose(constraint, columns)
         what = f"Each step of {constraint.name}"
         given = range(count) if constraint.steps is None else constraint.steps
         steps = np.unique(
@@ -233,17 +239,29 @@ class RobustProblem:
         rows = slice(first, len(self.stages))
         self.blocks.append(Block(smooth, steps, rows, columns, curved))
 
-
-def _compose(constraint: Constraint, start: Array) -> tuple[Smooth, Smooth | ConcaveOf | None]:
-    size = len(start)
-    if constraint.of is None:
-        whole = _smooth(constraint.function, (size,), constraint.name)
-        return whole, None if constraint.concave and may_use_tangents(whole, start) else whole
-    inner = _smooth(constraint.of, (size,), f"{constraint.name}'s `of`")
-    outer = _smooth(constraint.function, (inner.outputs,), constraint.name)
-    whole = Smooth(lambda x: outer.function(inner.function(x)), (size,), constraint.name)
-    concave = constraint.concave and may_use_tangents(outer, inner(start[None])[0])
-    return whole, ConcaveOf(outer, inner) if concave else whole
+    def _compose(
+        self, constraint: Constraint, columns: slice
+    ) -> tuple[Smooth, Smooth | ConcaveOf | None]:
+        """Return a constraint as one function, and the part whose curvature must be bounded."""
+        start = np.append(self.start, self.input_reference.clip(*self.input_bounds))[columns]
+        size, inner = len(start), None
+        if constraint.of is None:
+            whole = outer = _smooth(constraint.function, (size,), constraint.name)
+        else:
+            inner = _smooth(constraint.of, (size,), f"{constraint.name}'s `of`")
+            outer = _smooth(constraint.function, (inner.outputs,), constraint.name)
+            whole = Smooth(lambda x: outer.function(inner.function(x)), (size,), constraint.name)
+        if not constraint.concave:
+            return whole, whole
+        start = start if inner is None else inner(start[None])[0]
+        box = np.tile([-np.inf, np.inf], (len(start), 1))
+        if columns.start and inner is None:
+            box = self.input_bounds.T
+        if (verdict := judge_promise(outer, box, start)) == "idle":
+            return whole, whole
+        if verdict == "trusted":
+            self._trusted.append((outer, inner, columns, box))
+        return whole, None if inner is None else ConcaveOf(outer, inner)
 
 
 def _smooth(function: Any, sizes: tuple[int, ...], name: str) -> Smooth:

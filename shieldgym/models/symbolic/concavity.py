@@ -9,7 +9,7 @@ import functools
 import math
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import casadi as ca
 import numpy as np
@@ -22,7 +22,6 @@ from shieldgym.models.symbolic.smooth import Smooth
 _POWERS = {ca.OP_SQ: 2.0, ca.OP_SQRT: 0.5, ca.OP_INV: -1.0}
 _WAVY = (ca.OP_SIN, ca.OP_COS, ca.OP_TAN, ca.OP_TANH, ca.OP_ATAN, ca.OP_ASIN)
 _CHORDS = 4096  # that the search for a counter-example tries
-_NEAR = 0.01  # to a start, as a share of its size
 _FARTHEST = 1e3  # that it goes from the middle, where there is no limit
 
 
@@ -68,11 +67,11 @@ def proved_concave(smooth: Smooth, box: Array) -> Any:
     return ca.Function("proved", [point[len(box) :, 0]], [ca.vertcat(*proved)])
 
 
-def check_concave(smooth: Smooth, box: Array, searched: Array | None = None) -> bool:
+def check_concave(smooth: Smooth, box: Array, around: Array | None = None) -> bool:
     """Say whether every entry is proved concave in a box. Refuse one that is seen not to be.
 
-    The search covers the box, or the box `searched`. The layouts to come are not known, so it
-    leaves out an entry that may be concave for some of them.
+    Where the box has no limit, the search goes out from the rows of `around`. The layouts to come
+    are not known, so it leaves out an entry that may be concave for some of them.
     """
     (point, nodes), size = _prove(smooth, box), len(box)
     for k, node in enumerate(nodes):
@@ -80,37 +79,41 @@ def check_concave(smooth: Smooth, box: Array, searched: Array | None = None) -> 
             continue
         hessian = ca.hessian(node.value, point[:size])[0]
         if (node.convex and not node.needs) or not ca.depends_on(hessian, point[size:, 0]):
-            _refute(smooth, k, box if searched is None else searched)
+            _refute(smooth, k, box, around)
     return all(node.concave and not node.needs for node in nodes)
 
 
-def may_use_tangents(smooth: Smooth, start: Array) -> bool:
-    """Judge a promise of concavity where no limits are known, only a point that matters.
+def judge_promise(smooth: Smooth, box: Array, start: Array) -> Literal["proved", "idle", "trusted"]:
+    """Judge a promise of concavity that a proof must cover everywhere, and a refusal in the box.
 
-    An unproved one is not needed if the curvature can be bounded. A kink leaves only sampling.
+    An unproved one is idle if the curvature can be bounded. It is then refused only for a convex
+    function, since any other may be concave wherever it matters.
     """
-    anywhere = np.tile([-np.inf, np.inf], (len(start), 1))
-    near = start[:, None] + np.outer(1 + np.abs(start), [-_NEAR, _NEAR])
-    if check_concave(smooth, anywhere, near):
-        return True
+    nodes = _prove(smooth, np.tile([-np.inf, np.inf], (len(start), 1)))[1]
+    if all(node.concave for node in nodes):
+        return "proved"
     try:
         check_smooth(smooth.function, smooth.name)
     except InputError:
-        check_concave(smooth, anywhere)
+        check_concave(smooth, box, start[None])
         warnings.warn(
             f"{smooth.name} is marked concave, which sampling did not refute and its form does not "
-            "prove. It has a kink, so NRTO-LE's margins rest on that promise.",
+            "prove. Its curvature cannot be bounded, so NRTO-LE's margins rest on that promise.",
             stacklevel=2,
         )
-        return True
-    return False
+        return "trusted"
+    for k, node in enumerate(nodes):
+        if node.convex and not node.concave:
+            _refute(smooth, k, box, start[None])
+    return "idle"
 
 
-def _refute(smooth: Smooth, entry: int, box: Array) -> None:
+def _refute(smooth: Smooth, entry: int, box: Array, around: Array | None) -> None:
     """Look along chords of all lengths for a middle that is lower than the mean of the ends."""
     random, (low, high) = np.random.default_rng(0), box.T
     shape, bounded = (_CHORDS, len(box)), np.isfinite(box).all(axis=1)
-    middle = np.where(bounded, box.clip(-1e300, 1e300).mean(axis=1), np.clip(0.0, low, high))
+    near = np.clip(0.0 if around is None else random.choice(around, _CHORDS), low, high)
+    middle = np.where(bounded, box.clip(-1e300, 1e300).mean(axis=1), near)
     far = np.where(bounded, (high - low) / 2, _FARTHEST ** random.uniform(-1, 1, (_CHORDS, 1)))
     starts = middle + far * random.uniform(-1, 1, shape)
     steps = far * random.uniform(-1, 1, shape) * 10 ** random.uniform(-3, 0, (_CHORDS, 1))
@@ -204,6 +207,9 @@ def _apply(code: int, a: _Node, b: _Node) -> _Node:
             return _Node(None, max(a.low, b.low), max(a.high, b.high), a.convex and b.convex)
         case ca.OP_FMIN:
             return _negated(_apply(ca.OP_FMAX, _negated(a), _negated(b)))
+        case ca.OP_HYPOT:
+            squares = (_completed(_power(x, 2.0)) for x in (a, b))
+            return _power(_completed(_apply(ca.OP_ADD, *squares)), 0.5)
         case ca.OP_FABS:
             return _magnitude(a)
         case ca.OP_EXP:

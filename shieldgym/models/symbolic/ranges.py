@@ -13,6 +13,7 @@ import casadi as ca
 from shieldgym.models.symbolic.smooth import Smooth
 
 _Range = tuple[Any, Any]
+_TINY = 1e-308
 _DOMAINS = {ca.OP_SQRT: (0.0, math.inf), ca.OP_LOG: (0.0, math.inf), ca.OP_ASIN: (-1.0, 1.0)}
 
 
@@ -52,14 +53,16 @@ def _apply(code: int, a: _Range, b: _Range) -> _Range:
             return a[0] - b[1], a[1] - b[0]
         case ca.OP_NEG:
             return -a[1], -a[0]
-        case ca.OP_MUL:
-            return _hull(*(x * y for x in a for y in b))
+        case ca.OP_MUL:  # as ends of ranges, 0 times infinity is 0
+            return _hull(*(ca.if_else(ca.logic_and(x, y), x * y, 0) for x in a for y in b))
         case ca.OP_DIV:
             return _apply(ca.OP_MUL, a, _power(b, -1.0))
         case ca.OP_SQ | ca.OP_INV:
             return _power(a, 2.0 if code == ca.OP_SQ else -1.0)
         case ca.OP_POW | ca.OP_CONSTPOW if b[0].is_constant():
             return _power(a, float(b[0]))
+        case ca.OP_POW | ca.OP_CONSTPOW if ca.is_equal(*b, 8):  # it comes from the layout
+            return _any_power(a, b[0])
         case ca.OP_POW | ca.OP_CONSTPOW:
             exponent = _apply(ca.OP_MUL, b, _apply(ca.OP_LOG, a, a))
             return _apply(ca.OP_EXP, exponent, exponent)
@@ -68,20 +71,26 @@ def _apply(code: int, a: _Range, b: _Range) -> _Range:
             return low - (sag := (a[1] - a[0]) ** 2 / 8), high + sag
         case ca.OP_TAN:
             smooth = ca.logic_and(a[1] - a[0] < math.pi, ca.tan(a[0]) <= ca.tan(a[1]))
-            return _unless(ca.logic_not(smooth), (ca.tan(a[0]), ca.tan(a[1])))
+            low, high = ca.tan(a[0]), ca.tan(a[1])
+            return ca.if_else(smooth, low, -math.inf), ca.if_else(smooth, high, math.inf)
     a = _within(a, *_DOMAINS[code]) if code in _DOMAINS else a
     return ca.SX.unary(code, a[0]), ca.SX.unary(code, a[1])  # the rest only rise
 
 
 def _power(a: _Range, exponent: float) -> _Range:
+    if exponent <= 0:
+        return _any_power(a, exponent)
     if exponent % 2 == 0:
         a = _max(_max(a[0], -a[1]), 0.0), _max(-a[0], a[1])
     elif not exponent.is_integer():
         a = _within(a, 0.0, math.inf)
-    if exponent > 0:
-        return a[0] ** exponent, a[1] ** exponent
-    ends = a[1] ** exponent, a[0] ** exponent
-    return _unless(a[0] * a[1] <= 0, ends) if exponent % 2 == 1 else ends
+    return a[0] ** exponent, a[1] ** exponent
+
+
+def _any_power(a: _Range, exponent: Any) -> _Range:
+    """A power is monotone on each side of 0. Where only that below is undefined, it is skipped."""
+    beside_zero = (_min(_max(a[0], x), a[1]) for x in (0.0, -_TINY))
+    return _hull(*(x**exponent for x in (a[1], a[0], *beside_zero)))
 
 
 def _hull(*values: Any) -> _Range:
@@ -100,7 +109,3 @@ def _max(a: Any, b: Any) -> Any:
 
 def _min(a: Any, b: Any) -> Any:
     return ca.if_else(a > b, b, a)
-
-
-def _unless(pole: Any, ends: _Range) -> _Range:
-    return ca.if_else(pole, -math.inf, ends[0]), ca.if_else(pole, math.inf, ends[1])
