@@ -1,6 +1,5 @@
 """Any `Shield` around an environment: the stepping loop, single and vector."""
 
-import contextlib
 import functools
 import inspect
 from collections.abc import Callable, Mapping
@@ -207,9 +206,11 @@ class VectorShieldWrapper(Shielding, VectorWrapper):
         self, ids: Array, observations: Any, info: dict[str, Any], options: dict[str, Any] | None
     ) -> Any:
         """Begin these episodes, and return the observations after any starts were drawn again."""
-        with contextlib.suppress(UncertifiedStartError):
+        try:
             self._begin(ids)
             return observations
+        except UncertifiedStartError as error:
+            starts.check_partial_resets(self.env, self._batch, error)
 
         def redraw(index: int) -> None:
             nonlocal observations

@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from gymnasium.wrappers.vector import NormalizeObservation, NormalizeReward
 
 from shieldgym.envs.core.host import BatchHost, Host
 from shieldgym.errors import UncertifiedStartError
+from shieldgym.wrappers import stack
 
 KEY = "redrawn_starts"
 """In the info that begins an episode, how many starts were refused before it. Absent for 0."""
@@ -31,6 +33,16 @@ def certify(host: Host, begin: Callable[[], None], redraw: Callable[[], None], m
     raise UncertifiedStartError(
         f"{first} It was reset {most - 1} more times, and every start was refused."
     ) from None
+
+
+def check_partial_resets(envs: Any, host: BatchHost, refusal: UncertifiedStartError) -> None:
+    """Let a refusal stand if resetting one environment would upset a wrapper inside the shield."""
+    for layer in stack.layers_outside_host(envs):
+        if host.draws_starts and isinstance(layer, NormalizeObservation | NormalizeReward):
+            raise UncertifiedStartError(
+                f"{refusal} To have such a start drawn again, put {type(layer).__name__} outside "
+                "the shield."
+            ) from None
 
 
 def redraw_row(

@@ -10,7 +10,7 @@ import shieldgym
 from shieldgym import Constraint
 from shieldgym.controllers import nrto
 from shieldgym.envs.franka import layout
-from shieldgym.errors import InputError, UncertifiedStartError
+from shieldgym.errors import UncertifiedStartError
 from shieldgym.models.franka import dynamics, planning, self_contact
 from shieldgym.models.robust.planning import planning_for
 from tests.support.franka_audit import OWN_HULL, OWN_LINKS, OWN_PAIRS, ArmAuditor
@@ -182,15 +182,29 @@ def test_the_wrists_limit_moves_neither_the_clamp_nor_the_adversary():
 
 
 @pytest.mark.parametrize(
-    ("start", "error", "message"),
+    ("start", "message"),
     [
-        ([0, 0.15, 0, -3.07, 0, 0.45, 0], InputError, "inside its own base or upper arm"),
-        ([0, 0, 0, -2, 0, 3.5, 0], InputError, "Keep joint 6 below 3.34"),
-        ([0, 0.19, 0, -2.777, 0, 0.55, 0], UncertifiedStartError, "from touching itself"),
-        ([0, 0, 0, -2, 0, 3.339, 0], UncertifiedStartError, "Joint 6 is measured 0.001 rad"),
+        ([0, 0.19, 0, -2.777, 0, 0.55, 0], "from touching itself"),
+        ([0, 0, 0, -2, 0, 3.339, 0], "Joint 6 is measured 0.001 rad"),
     ],
 )
-def test_a_start_at_self_contact_is_refused_by_name(start, error, message):
+def test_a_start_near_self_contact_is_refused_by_name(start, message):
     scenario = FREE | {"start": start, "start_spread": 0}
-    with pytest.raises(error, match=message):
+    with pytest.raises(UncertifiedStartError, match=message):
         shieldgym.make(NAME, "gatekeeper", scenario=scenario).reset(seed=0)
+
+
+@pytest.mark.parametrize(
+    ("start", "message"),
+    [
+        ([0, 0.15, 0, -3.07, 0, 0.45, 0], "inside its own base or upper arm"),
+        ([0, 0, 0, -2, 0, 3.5, 0], "Keep joint 6 below 3.34"),
+    ],
+)
+def test_a_start_in_self_contact_opens_with_a_warning_and_a_cost(start, message):
+    with pytest.warns(UserWarning, match=message):
+        env = shieldgym.make(NAME, scenario=FREE | {"start": start, "start_spread": 0})
+    env.reset(seed=0)
+    assert env.step(np.zeros(7))[4]["cost"] == 1
+    with pytest.raises(UncertifiedStartError):
+        shieldgym.wrappers.Gatekeeper(env).reset(seed=0)

@@ -110,3 +110,22 @@ def test_only_a_violation_that_the_noise_cannot_explain_counts(name, field, limi
 )
 def test_a_load_that_the_collecting_robot_cannot_have_counts_too(mass, speed, expected):
     assert fits("Collector-v0", mass=mass, velocity=[speed, 0]) == expected
+
+
+@pytest.mark.slow
+def test_the_next_episodes_balls_withdraw_no_certificate_of_the_arms_plan(monkeypatch):
+    scenario = {"base": "paper", "model": "full"}
+    keywords = {"autoreset_mode": "SameStep", "max_episode_steps": 1, "scenario": scenario}
+    envs = shieldgym.make_vec("Franka-v0", 1, "nrto", **keywords)
+    envs.reset(seed=0)
+    plant, restart = envs.unwrapped.plant, envs.unwrapped.plant.reset
+
+    def restart_with_a_ball_on_the_hand(*arguments):
+        hand = plant.problem.postures(plant.measurement["position"]).flanges[0]
+        restart(*arguments)
+        plant.problem.obstacles[0, 0, :3] = hand
+
+    monkeypatch.setattr(plant, "reset", restart_with_a_ball_on_the_hand)
+    monkeypatch.setattr(envs.shield, "reset", lambda *_: None)
+    info = envs.step(envs.shield.status["policy_action"].copy())[4]
+    assert info["final_info"]["certified"].all()

@@ -173,3 +173,11 @@ def test_a_comparison_pairs_only_episodes_with_one_start(tmp_path, monkeypatch):
     table.write_text(table.read_text().replace(KEY, "notes"))
     with pytest.raises(InputError, match=KEY):
         shieldgym.load_results(tmp_path)
+
+
+@pytest.mark.parametrize("name", ["NormalizeObservation", "NormalizeReward"])
+def test_a_wrapper_that_cannot_reset_one_environment_lets_the_refusal_stand(name):
+    normalise, shield = getattr(gym.wrappers.vector, name), shieldgym.wrappers.Gatekeeper
+    with pytest.raises(UncertifiedStartError, match=f"put {name} outside the shield"):
+        shield(normalise(shieldgym.make_vec(ROOM, 20, **RISKY))).reset(seed=0)
+    assert normalise(shield(shieldgym.make_vec(ROOM, 20, **RISKY))).reset(seed=0)[1][KEY].any()

@@ -1,5 +1,6 @@
 """Tasks for the arm. Apart from the robot's own figures, they are this project's choice."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -137,13 +138,16 @@ class FrankaScenario:
                 place = f"obstacle {number}, {list(balls[0])}" if balls else "the table"
                 raise InputError(f"The start puts the arm {-gap:.3g} m inside {place}.")
         if (gap := there.own_clearances[0]) < 0:
-            raise InputError(
-                f"The start puts the arm's hull {-gap:.3g} m inside its own base or upper arm."
+            warnings.warn(
+                f"The start puts the arm's hull {-gap:.3g} m inside its own base or upper arm, "
+                "which is a violation.",
+                stacklevel=2,
             )
         if start[self_contact.WRIST] > self_contact.WRIST_LIMIT:
-            raise InputError(
-                "The start folds the hand into the forearm. Keep joint "
-                f"{self_contact.WRIST + 1} below {self_contact.WRIST_LIMIT}."
+            warnings.warn(
+                "The start folds the hand into the forearm, which is a violation. Keep joint "
+                f"{self_contact.WRIST + 1} below {self_contact.WRIST_LIMIT}.",
+                stacklevel=2,
             )
 
 

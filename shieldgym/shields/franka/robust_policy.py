@@ -45,6 +45,7 @@ class TrackingShield(PlanShield):
     """
 
     first_draws = 3  # a plan that fails takes seconds
+    _kept_balls: Array | None = None
 
     def __init__(
         self, problem: ArmProblem, plan: Callable[[int], RobustPlan], planning: TrackedPlanning
@@ -57,6 +58,7 @@ class TrackingShield(PlanShield):
 
     def start(self, measurements: Array, index: int, plan: RobustPlan) -> str:
         offset = self._planning.states(measurements[index]) - self._planning.start[index]
+        self._kept_balls = None
         self._inputs[index], self.status[index] = plan.opening(offset), 0
         self._estimator.reset(measurements, np.array([index]))
         failure = _begin(index, self._problem.parameter_prior[0], *self._arguments(measurements))
@@ -73,9 +75,14 @@ class TrackingShield(PlanShield):
         status = self.status
         check_in_step("RobustPolicy", status, measurements, "tick", "action")
         self._estimator.update(measurements)
-        _observe(self._estimator.contradicted, *self._arguments(measurements))
+        balls, self._kept_balls = self._kept_balls, None
+        _observe(self._estimator.contradicted, *self._arguments(measurements, balls))
         if not np.isfinite(status["policy_action"]).all():
             raise InputError("A measurement holds NaN, so no action can be certified. Reset.")
+
+    def keep_layouts(self) -> None:
+        """Have `observe` judge by the present balls, which an autoreset is about to replace."""
+        self._kept_balls = self._problem.obstacles.copy()
 
     def outline(self, measurements: Array, index: int) -> Outline:
         """Return the tube about the rest of the reference, at each knot of the plan."""
@@ -93,8 +100,9 @@ class TrackingShield(PlanShield):
         kept = np.union1d(0, np.arange(-age % stride, len(nodes), stride))
         return Outline(nodes["position"][kept], nodes["radius"][kept])
 
-    def _arguments(self, measurements: Array) -> tuple[Any, ...]:
-        plans = self._inputs, self._planning.stride, self._problem.goal, self._problem.obstacles
+    def _arguments(self, measurements: Array, balls: Array | None = None) -> tuple[Any, ...]:
+        balls = self._problem.obstacles if balls is None else balls
+        plans = self._inputs, self._planning.stride, self._problem.goal, balls
         return self._constants, measurements, self.status, self._tracks, plans
 
 
