@@ -262,7 +262,7 @@ def _upgrade(results: Results, run: dict[str, Any], path: Path) -> None:
     results.traces = run["traces"]
 
 
-def _appended(path: Path) -> tuple[str, str]:
+def read_appended(path: Path) -> tuple[str, str]:
     """Read a file that grows by lines. Return them, and apart a last one that may be cut short."""
     content = read_bytes(path, SIZE_LIMIT) if path.exists() else b""
     if b"\r" in content or content[:1] >= b"\x80":  # another program has saved it, whole
@@ -276,12 +276,12 @@ def _read_unfinished(path: Path, absent: tuple[str, ...]) -> list[Episode]:
 
     Its last cell is the failure, which is logged before the row, so the log tells if one is lost.
     """
-    text, rest = _appended(path)
+    text, rest = read_appended(path)
     if text and not text.startswith(episode_table.OPENING):
         text, rest = text + rest, ""
     episodes = episode_table.parse(text, path, absent) if text else []
     with contextlib.suppress(InputError):
-        log = "".join(_appended(path.with_name(FAILURES))) if rest else ""
+        log = "".join(read_appended(path.with_name(FAILURES))) if rest else ""
         last = episode_table.parse(text.partition("\n")[0] + "\n" + rest, path, absent)
         episodes += [one for one in last if not one.failure and str(one.case) not in log]
     return episodes
@@ -290,7 +290,7 @@ def _read_unfinished(path: Path, absent: tuple[str, ...]) -> list[Episode]:
 def _read_traces(path: Path, results: Results) -> list[dict[str, Any]]:
     """A trace is written before its row, so one without a row is dropped."""
     finished, traces = {one.case for one in results.episodes}, []
-    text, rest = _appended(path)
+    text, rest = read_appended(path)
     with contextlib.suppress(ValueError, RecursionError):
         text += rest if parse_json(rest) else ""
     for number, line in enumerate(text.splitlines(), 1):

@@ -24,8 +24,9 @@ from shieldgym.evaluation.results import (
     TRACES,
     Results,
     load_results,
+    read_appended,
 )
-from shieldgym.files import decode_text, read_bytes, write_atomically
+from shieldgym.files import read_bytes, write_atomically
 
 _SYNC_SECONDS = 5.0
 _START_AGAIN = "Choose another folder, or pass --overwrite (overwrite=True in Python)"
@@ -115,8 +116,8 @@ def recording(folder: Path, results: Results) -> Iterator[Callable[[Outcome], No
 
 def _keep_added_columns(table: Path) -> None:
     """The table is about to be written anew, which would lose what a user has added to it."""
-    content = read_bytes(table, SIZE_LIMIT)
-    if added := episode_table.added_columns(decode_text(content, table)):
+    if added := episode_table.added_columns(read_appended(table)[0]):
+        content = read_bytes(table, SIZE_LIMIT)
         copy = table.with_stem(f"{table.stem}-edited-{hashlib.sha256(content).hexdigest()[:8]}")
         write_atomically(copy, content)
         warnings.warn(f"{table} had the added columns {added}. It is kept as {copy}.", stacklevel=2)
