@@ -6,6 +6,7 @@ commitment and its backup to the end, as it promises that it can.
 """
 
 import dataclasses
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ class Flight(NamedTuple):
     identify: bool = True
 
 
-class Rig:
+class Rig(ABC):
     """A game for `Search`. A robot's subclass adds `shares`, and any choices of its own.
 
     Args:
@@ -117,9 +118,9 @@ class Rig:
             plant.batch.step()
             plant.paths[:, substep] = np.hstack([plant._state["qpos"], plant._state["qvel"]])
 
+    @abstractmethod
     def shares(self, nodes, measurements, positions):
         """Return each bound's share in the last step, given what stood before that step."""
-        raise NotImplementedError
 
     def _sense(self, choices, step):
         for sensor in self.sensors:
