@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from shieldgym.learners.policy import load_policy
     from shieldgym.models.constraint import Constraint
     from shieldgym.models.estimator import Estimator
+    from shieldgym.models.grid import Grid
     from shieldgym.models.system import System, runge_kutta
     from shieldgym.shields.protocol import Shield
     from shieldgym.shields.safety_filter import SafetyFilter
@@ -34,6 +35,7 @@ __all__ = [
     "Constraint",
     "Decision",
     "Estimator",
+    "Grid",
     "SafetyFilter",
     "Shield",
     "System",
@@ -60,6 +62,7 @@ _HOMES = {
     "Constraint": "models.constraint",
     "Decision": "shields.system.standalone",
     "Estimator": "models.estimator",
+    "Grid": "models.grid",
     "SafetyFilter": "shields.safety_filter",
     "Shield": "shields.protocol",
     "System": "models.system",

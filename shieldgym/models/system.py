@@ -1,4 +1,4 @@
-"""A system that its user describes once, in CasADi: x⁺ = f(x, u, θ) + w + ζ, with g(x) ≤ 0."""
+"""A system that its user describes once, in CasADi: x⁺ = f(x, u, θ, d) + w + ζ, g(x) ≤ 0."""
 
 import functools
 import pickle
@@ -14,21 +14,25 @@ import scipy.optimize
 
 from shieldgym.arrays import Array
 from shieldgym.errors import InputError, check_array, check_bound, check_integer, check_number
-from shieldgym.models.actions import FLOAT32_ROUNDING
+from shieldgym.models.actions import FLOAT32_ROUNDING, admitted
 from shieldgym.models.constraint import Constraint
+from shieldgym.models.grid import Grid, check_grid
+from shieldgym.models.periodic import Windows
 from shieldgym.models.problem import Parts, Problem, measurement_dtype
 from shieldgym.models.robust.ellipsoid import Ellipsoid
 from shieldgym.models.robust.problem import RobustProblem
 from shieldgym.models.symbolic.concavity import check_concave, proved_concave
-from shieldgym.models.symbolic.intervals import IntervalFunction, check_smooth
+from shieldgym.models.symbolic.graph import check_operations
+from shieldgym.models.symbolic.intervals import IntervalFunction
 from shieldgym.models.symbolic.smooth import Smooth
 
 MAX_STATES, MAX_INPUTS, MAX_PARAMETERS = 24, 12, 6
+MAX_SIGNALS, MAX_CHOICES = 12, 256
 _READERS = ("read_state", "read_layout")
 
 
 def runge_kutta(rates: Callable[..., Any], period: float, substeps: int = 1) -> Callable[..., Any]:
-    """Turn ẋ = rates(x, u) or rates(x, u, θ) into a step, by the classical Runge-Kutta method."""
+    """Turn ẋ = rates(x, u, ...) into a step, by the classical Runge-Kutta method."""
     h = check_number("period", period, low=0, strict=True)
     h /= check_integer("substeps", substeps, low=1)
 
@@ -54,7 +58,8 @@ class System:
     states, or one for each.
 
     Args:
-        dynamics: The next state, from (x, u), or from (x, u, θ) if there are parameters.
+        dynamics: The next state, from (x, u). If there are parameters θ, they come next, and if
+            there are exogenous signals d, they come last.
         states: Each state's name, with its least and greatest allowed value. They may be infinite.
         inputs: The same for the inputs, in the environment's units. They must be finite.
         period: The seconds in a step.
@@ -73,9 +78,21 @@ class System:
         layout_size: How many numbers describe an episode, such as its obstacles' places. With any,
             constraints take (x, layout).
         read_layout: Returns them after a reset, from (environment, observation).
+        choices: For a `Discrete` action space, the input that each action applies, one to a row.
+        exogenous: Each signal's name, with its least and greatest value. It may take any value
+            between them at each step.
+        periodic: The name of each state that wraps, with its period.
+        invariant: Constraints that describe a set which `backup` is thought never to leave. The
+            shield verifies that before it relies on it.
+        grid: How to divide the states into cells, as a `Grid`. False forbids a grid.
 
     Attributes:
-        step: The dynamics as one `Smooth` of (x, action, θ), with actions in [−1, 1].
+        dynamics: The dynamics as one `Smooth` of (x, u, θ, d). It does not wrap its result.
+        step: The same with actions in [−1, 1] in place of the inputs u.
+        signals: The least and the greatest of each exogenous signal, shape (signals, 2).
+        choices: The inputs to choose among, one to a row. Continuous inputs have no rows.
+        windows: Which states wrap, and where. The `limits` of one that goes all round are infinite.
+        invariant: A `Smooth` of (x, layout) that is at most 0 in the user's set, or None.
         rows: The constraints and the finite limits, as one `Smooth` of (x, layout).
         row_names: What to call each of its entries.
         concave: Which of them are marked concave. That counts only as far as it can be proved.
@@ -102,13 +119,23 @@ class System:
         horizon: int | None = None,
         layout_size: int = 0,
         read_layout: Callable[[Any, Any], npt.ArrayLike] | None = None,
+        choices: npt.ArrayLike | None = None,
+        exogenous: Mapping[str, Sequence[float]] | None = None,
+        periodic: Mapping[str, float] | None = None,
+        invariant: Sequence[Constraint] = (),
+        grid: Grid | bool = True,
     ) -> None:
-        self.state_names, self.limits = _ranges("states", states, 1, MAX_STATES, finite=False)
+        self.state_names, stated = _ranges("states", states, 1, MAX_STATES, finite=False)
+        self.windows = Windows(periodic, self.state_names, stated)
+        self.limits = np.where(self.windows.circular[:, None], [-np.inf, np.inf], stated)
         self.input_names, self.input_limits = _ranges("inputs", inputs, 1, MAX_INPUTS)
         self.parameter_names, self.prior = _ranges(
             "parameters", parameters or {}, 0, MAX_PARAMETERS
         )
-        self.sizes = nx, nu, count = len(self.limits), len(self.input_limits), len(self.prior)
+        self.signal_names, self.signals = _ranges("exogenous", exogenous or {}, 0, MAX_SIGNALS)
+        self.choices = _choices(choices, self.input_limits)
+        self.grid = check_grid(grid, self.state_names)
+        self.sizes = nx, nu, _ = len(self.limits), len(self.input_limits), len(self.prior)
         self.period = check_number("period", period, low=0, strict=True)
         self.disturbance = check_bound("disturbance", disturbance, nx)
         self.gusts, self.noise = check_bound("gusts", gusts, nx), check_bound("noise", noise, nx)
@@ -122,18 +149,25 @@ class System:
         self.state_weights = _weights("state_weights", state_weights, self.limits)
         self.input_weights = _weights("input_weights", input_weights, self.input_limits)
 
-        given = Smooth(dynamics, (nx, nu, count) if count else (nx, nu), "dynamics")
+        sizes = (*self.sizes, len(self.signals))
+        given = Smooth(dynamics, tuple(filter(None, sizes)), "dynamics")
         _check_function(given, nx, "states")
-        check_smooth(given.function, "dynamics")
+        check_operations(given.function, "dynamics")
+        around = np.vstack([self.limits, self.input_limits, self.prior, self.signals])
+        self.dynamics = whole = self.windows.extend(given, sizes, around, "state")
         self.step = Smooth(
-            lambda x, action, theta: given.function(ca.vertcat(x, self.to_input(action), theta)),
-            self.sizes,
+            lambda x, action, *more: whole.function(ca.vertcat(x, self.to_input(action), *more)),
+            sizes,
             "dynamics",
         )
-        self.backup = None if backup is None else Smooth(backup, (nx,), "backup")
-        if self.backup is not None:
-            _check_function(self.backup, nu, "inputs")
-        self._gather(constraints)
+        self.backup = None
+        if backup is not None:
+            _check_function(law := Smooth(backup, (nx,), "backup"), nu, "inputs")
+            self.backup = self.windows.extend(law, (nx,), self.limits, "input")
+        self.row_names, self.rows, self.concave = self._gather(constraints, with_limits=True)
+        self.invariant = self._gather(invariant, with_limits=False)[1] if invariant else None
+        if self.invariant is not None and self.backup is None:
+            raise InputError("`invariant` is a set that `backup` never leaves. Give that law too.")
         self.rest_action = self._rest_action()
         self._freeze()
 
@@ -152,6 +186,11 @@ class System:
     def to_action(self, inputs: Any) -> Any:
         low, high = self.input_limits.T
         return (inputs - 0.5 * (high + low)) / (0.5 * (high - low))
+
+    @property
+    def choice_actions(self) -> Array:
+        """The `choices` as actions from −1 to 1, rounded as every action is."""
+        return admitted(self.to_action(self.choices))
 
     @property
     def rounding(self) -> Array:
@@ -276,13 +315,18 @@ class System:
             )
         return slopes @ np.ptp(self.prior, axis=1) / 2
 
-    def _gather(self, constraints: Sequence[Constraint]) -> None:
+    def _gather(
+        self, constraints: Sequence[Constraint], with_limits: bool
+    ) -> tuple[tuple[str, ...], Smooth, Array]:
+        """Return the entries' names, one function of them all, and which are marked concave."""
         nx, size = self.sizes[0], self.layout_size
         state, layout = ca.SX.sym("x", nx), ca.SX.sym("layout", size)
         rows: list[tuple[str, Any, bool]] = []
-        for i, (name, (low, high)) in enumerate(zip(self.state_names, self.limits, strict=True)):
+        for i, name in enumerate(self.state_names if with_limits else ()):
+            low, high = self.limits[i]
             rows += [(f"{name} ≥ {low:g}", low - state[i], True)] if np.isfinite(low) else []
             rows += [(f"{name} ≤ {high:g}", state[i] - high, True)] if np.isfinite(high) else []
+        around = np.vstack([self.limits, np.tile([-np.inf, np.inf], (size, 1))])
         for one in constraints if isinstance(constraints, Iterable) else [constraints]:
             if not isinstance(one, Constraint) or one.steps is not None or one.of is not None:
                 raise InputError(
@@ -291,35 +335,30 @@ class System:
                 )
             smooth = Smooth(one.function, (nx, size) if size else (nx,), one.name)
             _check_function(smooth, smooth.outputs, "entries")
-            check_smooth(smooth.function, one.name)
+            check_operations(smooth.function, one.name)
             if one.concave:
                 check_concave(smooth, self.limits)
+            smooth = self.windows.extend(smooth, smooth.sizes, around, "constraint")
             for k, entry in enumerate(ca.vertsplit(smooth.function(ca.vertcat(state, layout)))):
                 rows.append(
                     (f"{one.name}[{k}]" if smooth.outputs > 1 else one.name, entry, one.concave)
                 )
         if not rows:
             raise InputError("There is no constraint. Give a state finite limits, or add one.")
-        self.row_names, entries, concave = zip(*rows, strict=True)
+        names, entries, concave = zip(*rows, strict=True)
         function = ca.Function("rows", [state, layout], [ca.vertcat(*entries)])
-        self.rows, self.concave = Smooth(function, (nx, size), "constraints"), np.array(concave)
+        return names, Smooth(function, (nx, size), "constraints"), np.array(concave)
 
     def _rest_action(self) -> Array:
+        middles = np.append(self.prior.mean(axis=1), self.signals.mean(axis=1))
+
         def drift(action: Array) -> Array:
-            point = np.concatenate([self.equilibrium, action, self.prior.mean(axis=1)])
+            point = np.concatenate([self.equilibrium, action, middles])
             return self.step(point[None])[0] - self.equilibrium
 
         guess = np.zeros(self.sizes[1])
         if not np.isfinite(drift(guess)).all():
-            raise InputError(
-                f"dynamics is not finite at the equilibrium, {self.equilibrium.tolist()}."
-            )
-        point = np.concatenate([self.equilibrium, guess, self.prior.mean(axis=1)])
-        if not np.isfinite(self.step.jacobians(point[None])).all():
-            raise InputError(
-                f"dynamics has no derivative at the equilibrium, {self.equilibrium.tolist()}. Add "
-                "a small constant under any root that is zero there."
-            )
+            return guess
         if not drift(guess).any():
             return guess
         return scipy.optimize.least_squares(drift, guess, gtol=1e-15, xtol=1e-15).x
@@ -373,6 +412,21 @@ def _ranges(
                 f"the greatest, not {pair!r}."
             )
     return tuple(map(str, given)), bounds
+
+
+def _choices(given: npt.ArrayLike | None, limits: Array) -> Array:
+    if given is None:
+        return np.zeros((0, len(limits)))
+    size = len(limits)
+    choices = check_array("choices", given, (None, size), *([(None,)] if size == 1 else []))
+    choices = choices.reshape(-1, size)
+    check_integer("The number of choices", len(choices), low=1, high=MAX_CHOICES)
+    if (outside := ((choices < limits[:, 0]) | (choices > limits[:, 1])).any(axis=1)).any():
+        raise InputError(
+            f"The choice {choices[outside.argmax()].tolist()} is beyond the limits in `inputs`, "
+            f"{limits.tolist()}."
+        )
+    return choices
 
 
 def _weights(name: str, value: npt.ArrayLike | None, limits: Array) -> Array:

@@ -254,7 +254,7 @@ def test_nrto_plans_from_the_same_description_and_the_real_pendulum_follows():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"dynamics": lambda x, u, p: x + ca.fabs(x)}, "dynamics uses fabs"),
+        ({"dynamics": lambda x, u, p: ca.fmod(x, 2)}, "uses fmod.*name the state in `periodic`"),
         (
             {"dynamics": lambda x, u, p: [math.sin(x[0]), x[1]]},
             "math module turns symbols into NaN",
@@ -275,8 +275,8 @@ def test_nrto_plans_from_the_same_description_and_the_real_pendulum_follows():
         ({"disturbance": [1, 2, 3]}, "must have shape"),
         ({"constraints": [lambda x: x]}, r"Constraint\(name, function\)"),
         (
-            {"constraints": [shieldgym.Constraint("kink", lambda x: ca.fmax(x, 0))]},
-            "kink uses fmax",
+            {"constraints": [shieldgym.Constraint("kink", lambda x: ca.floor(x))]},
+            "kink uses floor",
         ),
         ({"backup": lambda x: x}, "returns 2 numbers for 1 inputs"),
         ({"layout_size": 2}, "no read_layout"),

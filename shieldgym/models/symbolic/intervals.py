@@ -9,6 +9,7 @@ import numpy as np
 from shieldgym.arrays import Array
 from shieldgym.errors import InputError
 from shieldgym.jit import helper, kernel
+from shieldgym.models.symbolic.graph import operation_name
 
 _NAMES = (
     *("CONST", "INPUT", "OUTPUT", "ADD", "SUB", "MUL", "DIV", "NEG", "SQ", "TWICE", "INV"),
@@ -25,9 +26,9 @@ def check_smooth(function: Any, what: str) -> None:
     """Refuse a function with an operation that has no interval form here, such as a kink."""
     for k in range(function.n_instructions()):
         if (operation := function.instruction_id(k)) not in _CODES:
-            name = next(n for n in dir(ca) if n.startswith("OP_") and getattr(ca, n) == operation)
+            name = operation_name(operation)
             raise InputError(
-                f"{what} uses {name[3:].lower()}, so its linearisation error cannot be bounded. "
+                f"{what} uses {name}, so its linearisation error cannot be bounded. "
                 f"Use arithmetic and: {', '.join(_NAMES[SIN:CONSTPOW]).lower()}, pow."
             )
 

@@ -16,6 +16,7 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 from shieldgym.errors import InputError
+from shieldgym.models.symbolic.graph import operation_name
 
 _DOUBLE, _WORD = ir.DoubleType(), ir.IntType(64)
 _ZERO, _ONE = _DOUBLE(0.0), _DOUBLE(1.0)
@@ -133,5 +134,5 @@ def _operate(context: Any, builder: Any, code: int, operands: list[Any]) -> Any:
         case ca.OP_SIGN:
             rest = builder.select(builder.fcmp_ordered("<", a, _ZERO), _DOUBLE(-1.0), a)
             return builder.select(builder.fcmp_ordered(">", a, _ZERO), _ONE, rest)
-    name = next(n for n in dir(ca) if n.startswith("OP_") and getattr(ca, n) == code)
-    raise InputError(f"The operation {name[3:].lower()} cannot be compiled. Write it with others.")
+    name = operation_name(code)
+    raise InputError(f"The operation {name} cannot be compiled. Write it with others.")

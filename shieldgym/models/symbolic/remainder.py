@@ -4,16 +4,17 @@ It is interval arithmetic in centred form. Each node of the graph carries its va
 centre, a bound on its change, and a bound on the part of that change which is not linear. That
 costs a few times the function itself, so it can be found anew at every step of every tube.
 
-Every bound is convex and nondecreasing in the radii, as they grow together along a line. Where the
-box reaches a singularity it is infinite or NaN.
+Every bound is nondecreasing in the radii. It is also convex as they grow together along a line,
+except where the box reaches a jump. Where it reaches a singularity the bound is infinite or NaN.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import casadi as ca
 
-from shieldgym.models.symbolic.intervals import check_smooth
+from shieldgym.models.symbolic import graph
 
 
 class _Node(NamedTuple):
@@ -22,27 +23,82 @@ class _Node(NamedTuple):
     bend: Any
 
 
-def remainder_function(function: Any) -> Any:
+def remainder_function(function: Any, convex: bool = False) -> Any:
     """Return r(centre, radii) ≥ |f(centre + δ) − f(centre) − f′(centre) δ| for |δ| ≤ radii.
 
-    `function` is an SX function of one dense vector, with one dense output.
+    Args:
+        function: An SX function of one dense vector, with one dense output. At a kink, f′ is what
+            CasADi takes it to be.
+        convex: Keep the bound convex, by making it infinite where the box reaches a jump.
     """
-    check_smooth(function, function.name())
+    graph.check_operations(function, function.name())
     centre, radii = (ca.SX.sym(name, function.numel_in(0)) for name in ("centre", "radii"))
-    slots: dict[int, _Node] = {}
-    bends, zero = ca.SX.zeros(function.numel_out(0)), ca.SX(0)
-    for k in range(function.n_instructions()):
-        code, sources = function.instruction_id(k), function.instruction_input(k)
-        target = function.instruction_output(k)[-1]
-        if code == ca.OP_OUTPUT:
-            bends[target] = slots[sources[0]].bend
-        elif code == ca.OP_CONST:
-            slots[target] = _Node(ca.SX(function.instruction_constant(k)), zero, zero)
-        elif code == ca.OP_INPUT:
-            slots[target] = _Node(centre[sources[1]], radii[sources[1]], zero)
-        else:
-            slots[target] = _apply(code, slots[sources[0]], slots[sources[-1]])
+    zero = ca.SX(0)
+    nodes = graph.fold(
+        function,
+        lambda k: _Node(centre[k], radii[k], zero),
+        lambda value: _Node(ca.SX(value), zero, zero),
+        functools.partial(_operate, math.inf if convex else 1.0),
+    )
+    bends = ca.vertcat(ca.SX(0, 1), *(node.bend for node in nodes))
     return ca.Function("remainder", [centre, radii], [bends], {"cse": True})
+
+
+def _operate(jump: float, code: int, *operands: _Node) -> _Node:
+    """`jump` is the change of a truth value that is not the same throughout the box."""
+    a, b = operands[0], operands[-1]
+    if code not in graph.KINKS:
+        return _apply(code, a, b)
+    match code:
+        case ca.OP_FABS:
+            return _Node(ca.fabs(a.value), a.change, a.bend + 2 * _beyond(a.change, a.value))
+        case ca.OP_FMIN | ca.OP_FMAX:
+            return _extreme(a, b, 1 if code == ca.OP_FMAX else -1)
+        case graph.WHERE:
+            return _branch(*operands, jump)
+        case ca.OP_NOT | ca.OP_SIGN:
+            value, steady = ca.SX.unary(code, a.value), _steady(a)
+            jump *= 2 if code == ca.OP_SIGN else 1
+        case ca.OP_AND | ca.OP_OR:  # one steady operand may decide it
+            value = ca.SX.binary(code, a.value, b.value)
+            decides = (
+                ca.logic_and(_steady(x), (x.value != 0) == (code == ca.OP_OR)) for x in (a, b)
+            )
+            steady = functools.reduce(ca.logic_or, decides, ca.logic_and(_steady(a), _steady(b)))
+        case _:
+            value, steady = ca.SX.binary(code, a.value, b.value), _steady(_apply(ca.OP_SUB, a, b))
+    change = ca.if_else(steady, 0, jump)
+    return _Node(value, change, change)
+
+
+def _steady(a: _Node) -> Any:
+    """Say whether it has one sign throughout the box. NaN gives False."""
+    return ca.logic_or(a.change < ca.fabs(a.value), a.change == 0)
+
+
+def _beyond(change: Any, gap: Any) -> Any:
+    """Return by how much a change exceeds a gap, or 0. NaN passes through."""
+    excess = change - ca.fabs(gap)
+    return ca.if_else(excess <= 0, 0, excess)
+
+
+def _extreme(a: _Node, b: _Node, sign: int) -> _Node:
+    """max(a, b) = a + max(b − a, 0). At a tie the slope is somewhere between those of the two."""
+    lead = sign * (a.value - b.value)
+    bend = ca.if_else(lead > 0, a.bend, ca.if_else(lead < 0, b.bend, a.bend + b.bend))
+    own, other = ca.if_else(lead > 0, a.change, b.change), ca.if_else(lead > 0, b.change, a.change)
+    return _Node(
+        ca.if_else(lead > 0, a.value, b.value),
+        own + _beyond(_beyond(other, lead), own),
+        bend + _beyond(a.change + b.change, lead),
+    )
+
+
+def _branch(condition: _Node, a: _Node, b: _Node, jump: float) -> _Node:
+    taken = _Node(*(ca.if_else(condition.value, x, y) for x, y in zip(a, b, strict=True)))
+    apart = jump * (ca.fabs(a.value - b.value) + a.change + b.change)
+    apart = ca.if_else(_steady(condition), 0, apart)
+    return _Node(taken.value, taken.change + apart, taken.bend + apart)
 
 
 def _apply(code: int, a: _Node, b: _Node) -> _Node:
@@ -110,4 +166,4 @@ def _derivatives(code: int, x: Any, change: Any) -> tuple[Any, Any, Any]:
         case ca.OP_ASIN:
             most = ca.fabs(x) + change
             return ca.asin(x), 1 / ca.sqrt(1 - x**2), most / ca.fmax(1 - most**2, 0.0) ** 1.5
-    raise AssertionError(f"check_smooth lets the operation {code} pass, and it has no rule")
+    raise AssertionError(f"check_operations lets the operation {code} pass, and it has no rule")

@@ -1,0 +1,122 @@
+"""States that wrap, such as angles and clocks.
+
+Each has a window, one period long, in which the user's functions are read. A set of states can lie
+across the window's seam, so those functions are extended to repeat on both sides of it.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import casadi as ca
+import numpy as np
+
+from shieldgym.arrays import Array
+from shieldgym.errors import InputError, check_choice, check_number
+from shieldgym.models.symbolic import graph
+from shieldgym.models.symbolic.smooth import Smooth
+
+_Result = Literal["state", "input", "constraint"]
+_SAMPLES, _ALIKE = 256, 1e-10
+_WHOLE_TURN = 1e-3  # limits such as ±3.1415 fall this share of the period short of it, or less
+_WAVES = (ca.OP_SIN, ca.OP_COS, ca.OP_TAN)
+
+
+class Windows:
+    """The window of each periodic state: about the middle of its limits, or else about zero.
+
+    Attributes:
+        periods: Each state's period, or 0.
+        starts: Where each window begins.
+        circular: The states that may go all round. Any other periodic state has limits within its
+            window, so only its readings wrap.
+    """
+
+    def __init__(
+        self, periodic: Mapping[str, float] | None, names: Sequence[str], limits: Array
+    ) -> None:
+        if not isinstance(periodic, Mapping | None):
+            raise InputError(f"periodic must map each state's name to its period: {periodic!r}.")
+        self._names, self.periods, self.starts = names, *np.zeros((2, len(names)))
+        spans, self._placed = np.ptp(limits, axis=1), np.isfinite(limits).any(axis=1)
+        for name, given in (periodic or {}).items():
+            check_choice("state in periodic", name, names)
+            i = names.index(name)
+            period = check_number(f"The period of {name}", given, low=0, strict=True)
+            if self._placed[i] and not spans[i] <= period * (1 + 2 * _WHOLE_TURN):
+                raise InputError(
+                    f"{name} wraps every {period:g}, and its limits, {limits[i].tolist()}, span "
+                    "more than that. Give limits that span one period at most, or infinite ones."
+                )
+            self.periods[i] = period
+            self.starts[i] = (limits[i].mean() if self._placed[i] else 0.0) - period / 2
+        self.circular = (self.periods > 0) & (spans >= self.periods * (1 - _WHOLE_TURN))
+        self._wrapping = np.flatnonzero(self.periods).tolist()
+
+    def wrap(self, states: Array) -> Array:
+        """Move each periodic entry of some states into its window, in place, and return them."""
+        for i in self._wrapping:
+            turns = np.floor((states[..., i] - self.starts[i]) / self.periods[i])
+            states[..., i] -= turns * self.periods[i]
+        return states
+
+    def shortest(self, changes: Array) -> Array:
+        """Make differences of states go the short way round, in place, and return them."""
+        for i in self._wrapping:
+            changes[..., i] -= np.round(changes[..., i] / self.periods[i]) * self.periods[i]
+        return changes
+
+    def extend(
+        self, smooth: Smooth, sizes: tuple[int, ...], around: Array, result: _Result
+    ) -> Smooth:
+        """Make a function of the state repeat for one period on each side of every window.
+
+        Args:
+            smooth: Its first argument is the state.
+            sizes: The lengths of the arguments of the result.
+            around: The limits of every entry of the arguments, which may be infinite.
+            result: What it returns. A next state moves on by a period when the state does.
+        """
+        function, size = smooth.function, len(self.periods)
+        for i in np.flatnonzero(self.circular).tolist():
+            point, turn = ca.SX.sym("point", len(around)), self.periods[i] * np.eye(len(around))[i]
+            carried = turn[:size] if result == "state" else 0.0
+            points = self._samples(around)
+            here, beyond = smooth(points), smooth(points + turn) - carried
+            alike = np.isclose(here, beyond, _ALIKE, _ALIKE, equal_nan=True)
+            if alike.all() and not _has_kink_in(function, i):
+                continue
+            if result == "constraint":
+                alike = (here > 0) == (beyond > 0)
+            if not (self._placed[i] or alike[points[:, i] < 0].all()):
+                period = self.periods[i]
+                raise InputError(
+                    f"{smooth.name} does not repeat when {self._names[i]} grows by {period:g}, so "
+                    "it matters where that state wraps. Give it limits that span one period, such "
+                    f"as (0, {period:g}) or ({-period / 2:g}, {period / 2:g})."
+                )
+            below, above = point[i] < self.starts[i], point[i] >= self.starts[i] + self.periods[i]
+            outside = ca.if_else(
+                below, function(point + turn) - carried, function(point - turn) + carried
+            )
+            value = ca.if_else(ca.logic_or(below, above), outside, function(point))
+            function = ca.Function("f", [point], [value])
+        return Smooth(lambda *parts: function(ca.vertcat(*parts)), sizes, smooth.name)
+
+    def _samples(self, around: Array) -> Array:
+        low, high = around.T.copy()
+        turning = np.flatnonzero(self.circular)
+        low[turning], high[turning] = self.starts[turning], (self.starts + self.periods)[turning]
+        low = np.where(np.isfinite(low), low, np.minimum(high, 1.0) - 2)
+        high = np.where(np.isfinite(high), high, low + 2)
+        return np.random.default_rng(0).uniform(low, high, (_SAMPLES, len(low)))
+
+
+def _has_kink_in(function: Any, index: int) -> bool:
+    """Say whether an entry reaches a kink other than through a wave. Samples could miss that."""
+
+    def apply(code: int, *operands: tuple[bool, bool]) -> tuple[bool, bool]:
+        bare, kinked = map(any, zip(*operands, strict=True))
+        return bare and code not in _WAVES, kinked or (bare and code in graph.KINKS)
+
+    found = graph.fold(function, lambda k: (k == index, False), lambda _: (False, False), apply)
+    return any(kinked for _, kinked in found)
