@@ -1,0 +1,1 @@
+"""Textbook systems, as a yardstick for the shields that are derived from a `System`."""
