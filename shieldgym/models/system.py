@@ -361,7 +361,11 @@ class System:
             return guess
         if not drift(guess).any():
             return guess
-        return scipy.optimize.least_squares(drift, guess, gtol=1e-15, xtol=1e-15).x
+        try:
+            with np.errstate(all="ignore"):
+                return scipy.optimize.least_squares(drift, guess, gtol=1e-15, xtol=1e-15).x
+        except ValueError:  # the dynamics have no slope at the equilibrium
+            return guess
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
