@@ -62,9 +62,9 @@ class KernelCache(NullCache):
         # Symbols are global to a process, so kernels that differ must differ in name too.
         self._function.__qualname__ = f"{self._function.__name__}_{self._digest[:16]}"
         name = self._file_name(signature, context.codegen())
-        for folder in _folders():
-            found = _read(folder / name, context)
-            if found is not None and found.signature.args == tuple(signature):
+        for content in entries(name):
+            found = compiler.CompileResult._rebuild(context, *pickle.loads(content))
+            if found.signature.args == tuple(signature):
                 return found
         _say_once(
             "shieldgym is compiling for first use. That can take a minute, and is then cached."
@@ -74,14 +74,7 @@ class KernelCache(NullCache):
     def save_overload(self, signature: Any, result: Any) -> None:
         if self._digest is None or result.library.has_dynamic_globals:
             return
-        content = serialize.dumps(result._reduce())
-        for folder in _folders():
-            with contextlib.suppress(OSError):
-                return _write(folder / self._file_name(signature, result.codegen), content)
-        _say_once(
-            f"shieldgym cannot write its compiled code to {' or '.join(map(str, _folders()))}, so "
-            "each run compiles it again. Set NUMBA_CACHE_DIR to a folder that it can write to."
-        )
+        add_entry(self._file_name(signature, result.codegen), serialize.dumps(result._reduce()))
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
         parts = self._digest, [str(one) for one in signature], codegen.magic_tuple(), _toolchain()
@@ -213,18 +206,33 @@ def _folders() -> list[Path]:
     ]
 
 
-def _read(path: Path, context: Any) -> Any:
-    try:
-        stored = path.read_bytes()
-    except OSError:
-        return None
-    checksum, content = stored[:_CHECKSUM_SIZE], stored[_CHECKSUM_SIZE:]
-    if checksum != _checksum(path, content):
-        _say_once(f"shieldgym found damaged compiled code in {path.parent}, and compiles it again.")
-        return None
-    with contextlib.suppress(OSError):
-        path.touch()
-    return compiler.CompileResult._rebuild(context, *pickle.loads(content))
+def entries(name: str) -> Iterator[bytes]:
+    """Yield the content of each undamaged entry of this name."""
+    for path in (folder / name for folder in _folders()):
+        try:
+            stored = path.read_bytes()
+        except OSError:
+            continue
+        checksum, content = stored[:_CHECKSUM_SIZE], stored[_CHECKSUM_SIZE:]
+        if checksum != _checksum(path, content):
+            _say_once(
+                f"shieldgym found damaged compiled code in {path.parent}, and compiles it again."
+            )
+            continue
+        with contextlib.suppress(OSError):
+            path.touch()
+        yield content
+
+
+def add_entry(name: str, content: bytes) -> None:
+    """Store an entry, or say once that no folder can be written."""
+    for folder in _folders():
+        with contextlib.suppress(OSError):
+            return _write(folder / name, content)
+    _say_once(
+        f"shieldgym cannot write its compiled code to {' or '.join(map(str, _folders()))}, so "
+        "each run compiles it again. Set NUMBA_CACHE_DIR to a folder that it can write to."
+    )
 
 
 def _write(path: Path, content: bytes) -> None:
@@ -244,7 +252,7 @@ def _checksum(path: Path, content: bytes) -> bytes:
 
 @functools.cache
 def _delete_unused(folder: Path) -> None:
-    for path in folder.glob("*.nbc"):
+    for path in (*folder.glob("*.nbc"), *folder.glob("*.arrays")):
         with contextlib.suppress(OSError):
             if time.time() - path.stat().st_mtime > _UNUSED_SECONDS:
                 path.unlink()

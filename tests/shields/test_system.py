@@ -68,8 +68,8 @@ def test_a_compiled_routine_agrees_with_casadi_and_passes_nan_on():
         else:
             assert_allclose(one["y"][0, : len(values)], expected(point).full().ravel(), rtol=1e-13)
         assert_allclose(one["x"][0], point[::-1])
-    with pytest.raises(InputError, match="operation floor cannot be compiled"):
-        native.compile_update(fields, {"y": ca.floor(a)})
+    with pytest.raises(InputError, match="operation erf cannot be compiled"):
+        native.compile_update(fields, {"y": ca.erf(a)})
 
 
 def support(packed, directions):

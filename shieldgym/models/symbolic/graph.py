@@ -64,7 +64,7 @@ def fold(
     Returns:
         The value of each entry of the output.
     """
-    nodes, outputs = _parse(function)
+    nodes, outputs = parse(function)
     needed = set(outputs)
     for k in reversed(range(len(nodes))):
         if k in needed and nodes[k][0] not in (ca.OP_CONST, ca.OP_INPUT):
@@ -87,7 +87,7 @@ def dependencies(function: Any) -> list[frozenset[int]]:
     )
 
 
-def _parse(function: Any) -> tuple[list[tuple[Any, ...]], list[int]]:
+def parse(function: Any) -> tuple[list[tuple[Any, ...]], list[int]]:
     """Return the distinct nodes in order, each a code and its operands, and the outputs' places."""
     nodes: list[tuple[Any, ...]] = [(ca.OP_CONST, 0.0)]
     places, slots, outputs = {nodes[0]: 0}, dict[int, int](), [0] * function.numel_out(0)

@@ -16,9 +16,11 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 from shieldgym.errors import InputError
+from shieldgym.jit import helper
 from shieldgym.models.symbolic.graph import operation_name
 
 _DOUBLE, _WORD = ir.DoubleType(), ir.IntType(64)
+_UNARY = ir.FunctionType(_DOUBLE, [_DOUBLE])
 _ZERO, _ONE = _DOUBLE(0.0), _DOUBLE(1.0)
 _ARITHMETIC = {ca.OP_ADD: "fadd", ca.OP_SUB: "fsub", ca.OP_MUL: "fmul", ca.OP_DIV: "fdiv"}
 _COMPARISONS = {ca.OP_LT: "<", ca.OP_LE: "<=", ca.OP_EQ: "==", ca.OP_NE: "!="}
@@ -29,6 +31,7 @@ _LIBRARY = {ca.OP_CONSTPOW: math.pow} | {
         *("sqrt", "exp", "log", "pow", "fabs", "copysign"),
     )
 }
+_SLOW, _LIBRARY_COST = _LIBRARY.keys() - {ca.OP_FABS, ca.OP_COPYSIGN, ca.OP_SQRT}, 60
 
 
 def symbols(dtype: np.dtype[np.void]) -> SimpleNamespace:
@@ -53,8 +56,7 @@ def compile_update(fields: SimpleNamespace, changes: Mapping[str, Any]) -> Any:
     )
     values = {name: ca.densify(ca.vec(ca.SX(value))) for name, value in changes.items()}
     targets = [int(starts[name]) + k for name, x in values.items() for k in range(x.numel())]
-    inputs = [ca.vertcat(*columns.values())]
-    function = ca.Function("update", inputs, [ca.vertcat(*values.values())], {"cse": True})
+    function = _function(fields, values)
 
     def generate(context: Any, builder: Any, _: Any, addresses: Any) -> Any:
         pointer = builder.inttoptr(addresses[0], _DOUBLE.as_pointer())
@@ -65,6 +67,32 @@ def compile_update(fields: SimpleNamespace, changes: Mapping[str, Any]) -> Any:
     signature = numba.void(numba.int64)
     body = intrinsic(lambda context, record: (signature, generate))
     return numba.cfunc(signature, error_model="numpy")(lambda record: body(record))
+
+
+def cost(fields: SimpleNamespace, changes: Mapping[str, Any]) -> int:
+    """Count the operations of such a routine, with a call of the maths library as several."""
+    function = _function(fields, changes)
+    codes = [function.instruction_id(k) for k in range(function.n_instructions())]
+    return len(codes) + _LIBRARY_COST * sum(code in _SLOW for code in codes)
+
+
+def _function(fields: SimpleNamespace, changes: Mapping[str, Any]) -> Any:
+    values = ca.vertcat(*(ca.densify(ca.vec(ca.SX(value))) for value in changes.values()))
+    return ca.Function("update", [ca.vertcat(*vars(fields).values())], [values], {"cse": True})
+
+
+@intrinsic
+def _pointer(context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
+
+    return numba.types.voidptr(numba.int64), generate
+
+
+@helper
+def view(address: int, length: int, dtype: Any) -> Any:
+    """In a kernel, see the memory at an address as an array."""
+    return numba.carray(_pointer(address), length, dtype)
 
 
 @intrinsic
@@ -119,6 +147,10 @@ def _operate(context: Any, builder: Any, code: int, operands: list[Any]) -> Any:
             return builder.fmul(a, a)
         case ca.OP_TWICE:
             return builder.fadd(a, a)
+        case ca.OP_FLOOR:
+            return builder.call(
+                builder.module.declare_intrinsic("llvm.floor", [_DOUBLE], _UNARY), [a]
+            )
         case ca.OP_INV:
             return builder.fdiv(_ONE, a)
         case ca.OP_FMAX | ca.OP_FMIN:  # unlike C's, these pass NaN on, so that a check fails
