@@ -21,8 +21,8 @@ from shieldgym.models.periodic import Windows
 from shieldgym.models.problem import Parts, Problem, measurement_dtype
 from shieldgym.models.robust.ellipsoid import Ellipsoid
 from shieldgym.models.robust.problem import RobustProblem
+from shieldgym.models.symbolic import graph
 from shieldgym.models.symbolic.concavity import check_concave, proved_concave
-from shieldgym.models.symbolic.graph import check_operations
 from shieldgym.models.symbolic.intervals import IntervalFunction
 from shieldgym.models.symbolic.smooth import Smooth
 
@@ -96,6 +96,7 @@ class System:
         rows: The constraints and the finite limits, as one `Smooth` of (x, layout).
         row_names: What to call each of its entries.
         concave: Which of them are marked concave. That counts only as far as it can be proved.
+        weighted: Whether the user gave LQR's weights. If not, a shield may try others.
         rest_action: The action that comes nearest to holding the equilibrium.
     """
 
@@ -147,12 +148,13 @@ class System:
                 raise InputError(f"{name} must be a function of (environment, observation).")
         self.equilibrium = check_array("equilibrium", equilibrium, (), (nx,)) + np.zeros(nx)
         self.state_weights = _weights("state_weights", state_weights, self.limits)
+        self.weighted = state_weights is not None or input_weights is not None
         self.input_weights = _weights("input_weights", input_weights, self.input_limits)
 
         sizes = (*self.sizes, len(self.signals))
         given = Smooth(dynamics, tuple(filter(None, sizes)), "dynamics")
         _check_function(given, nx, "states")
-        check_operations(given.function, "dynamics")
+        graph.check_operations(given.function, "dynamics")
         around = np.vstack([self.limits, self.input_limits, self.prior, self.signals])
         self.dynamics = whole = self.windows.extend(given, sizes, around, "state")
         self.step = Smooth(
@@ -203,10 +205,12 @@ class System:
         """The states, such as positions, along which the dynamics are the same everywhere."""
         point = self.step.function.sx_in(0)
         jacobian = ca.jacobian(self.step.function(point), point)
-        unit = np.eye(self.sizes[0])
+        unit, kinked = np.eye(self.sizes[0]), _kinked(self.step.function)
         return np.flatnonzero(
             [
-                jacobian[:, i].is_constant() and (one == ca.evalf(jacobian[:, i]).full().T).all()
+                i not in kinked
+                and jacobian[:, i].is_constant()
+                and (one == ca.evalf(jacobian[:, i]).full().T).all()
                 for i, one in enumerate(unit)
             ]
         )
@@ -335,7 +339,7 @@ class System:
                 )
             smooth = Smooth(one.function, (nx, size) if size else (nx,), one.name)
             _check_function(smooth, smooth.outputs, "entries")
-            check_operations(smooth.function, one.name)
+            graph.check_operations(smooth.function, one.name)
             if one.concave:
                 check_concave(smooth, self.limits)
             smooth = self.windows.extend(smooth, smooth.sizes, around, "constraint")
@@ -431,6 +435,19 @@ def _choices(given: npt.ArrayLike | None, limits: Array) -> Array:
             f"{limits.tolist()}."
         )
     return choices
+
+
+def _kinked(function: Any) -> set[int]:
+    """Return the entries that a kink reads. A Jacobian does not show those that only switch."""
+    found, nothing = set[int](), frozenset[int]()
+
+    def apply(code: int, *operands: frozenset[int]) -> frozenset[int]:
+        if code in graph.KINKS:
+            found.update(*operands[: 1 if code == graph.WHERE else None])
+        return nothing.union(*operands)
+
+    graph.fold(function, lambda k: frozenset([k]), lambda _: nothing, apply)
+    return found
 
 
 def _weights(name: str, value: npt.ArrayLike | None, limits: Array) -> Array:

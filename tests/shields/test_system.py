@@ -15,7 +15,8 @@ from shieldgym.learners.set_membership.system import SystemEstimator
 from shieldgym.models.symbolic import native
 from shieldgym.models.symbolic.smooth import Smooth
 from shieldgym.shields.gatekeeper.shield import GatekeeperShield
-from shieldgym.shields.system import terminal_set
+from shieldgym.shields.system import rests, terminal_set
+from shieldgym.shields.system.tube import SystemTube
 from tests.support.systems import CART, Plant, pendulum, random_system
 
 COUNT = 24
@@ -126,7 +127,7 @@ def test_every_sampled_trajectory_of_a_random_system_is_inside_the_computed_sets
 
 @pytest.mark.parametrize("system", [CART, pendulum(), *map(random_system, (0, 1, 4, 7))])
 def test_lqr_keeps_the_rim_of_the_terminal_ellipsoid_within_its_box(system):
-    lqr = terminal_set.regulator(system)
+    lqr = rests.regulator(system)
     terminal, plant = terminal_set.terminal_set(system, lqr), Plant(system, 300, 0)
     sizes, rim = (
         plant.random.choice([0, 0.4, 1], (300, 1)),
@@ -148,27 +149,29 @@ def test_lqr_keeps_the_rim_of_the_terminal_ellipsoid_within_its_box(system):
 @pytest.mark.parametrize(
     ("changes", "reason"),
     [
-        ({"equilibrium": [0.5, 0]}, "not within the limits of angle"),
-        ({"equilibrium": [0.1, 0.5]}, "no input holds the equilibrium"),
-        ({"inputs": {"torque": (0, 2)}}, "leaves none to spare"),
+        ({"states": {"angle": (-1, 1), "spin": (1, 2)}}, "not within the limits of spin"),
+        ({"dynamics": lambda x, u, p: [x[0] + 0.1, u[0]]}, "no input holds the equilibrium"),
+        ({"inputs": {"torque": (3, 4)}}, "leaves none to spare"),
+        ({"dynamics": lambda x, u, p: 1 / x}, "not finite at the equilibrium"),
+        ({"dynamics": lambda x, u, p: x * ca.norm_2(x)}, "no derivative at the equilibrium"),
         ({"dynamics": lambda x, u, p: [1.1 * x[0], x[1] + u[0]]}, "no linear feedback stabilises"),
         ({"disturbance": 0.1}, "can drive (angle|torque) beyond its limits"),
         ({"parameters": {"gravity": (-400, 400)}}, "unstable, or too slow, for some parameters"),
         (
             {"dynamics": lambda x, u, p: [x[0] + 0.1 * x[1], x[1] + u[0] + 1e9 * x[0] ** 2]},
-            "bends too much",
+            "bends or jumps too much",
         ),
     ],
 )
 def test_a_system_without_a_terminal_set_is_refused_with_the_reason(changes, reason):
     with pytest.raises(InputError, match=f"No terminal set can be certified: .*{reason}"):
-        GatekeeperShield(pendulum(**changes).describe())
+        SystemTube(pendulum(**changes).describe())
 
 
 def test_a_terminal_set_that_no_tube_could_enter_is_refused():
     """This system has one, and a shield with it would only stand still."""
-    with pytest.raises(InputError, match="bends too much"):
-        GatekeeperShield(random_system(5).describe())
+    with pytest.raises(InputError, match=r"wider than any set|bends or jumps"):
+        SystemTube(random_system(5).describe())
 
 
 @pytest.mark.slow

@@ -18,8 +18,9 @@ from shieldgym.errors import InputError
 from shieldgym.models.symbolic import native
 from shieldgym.models.symbolic.smooth import Smooth
 from shieldgym.shields.gatekeeper.shield import GatekeeperShield
-from shieldgym.shields.system import terminal_set
+from shieldgym.shields.system import rests, terminal_set
 from shieldgym.shields.system.closed_loop import ClosedLoop
+from shieldgym.shields.system.design import design
 from shieldgym.shields.system.flow import Flow, node_dtype
 from tests.support.systems import pendulum
 
@@ -46,6 +47,7 @@ def line(drift=1e-12, bends=(0, 0, 0), limit=1.0, **bounds):
         period=1,
         parameters={"drift": (-drift, drift)},
         state_weights=1,
+        grid=False,
         **bounds,
     )
 
@@ -59,7 +61,8 @@ def start(monkeypatch):
         return lambda node: dict(zip(changes, update.call([*node.values()]), strict=True))
 
     def anchored(system, position=0.0):
-        flow, node = Flow(system), SimpleNamespace(**dict.fromkeys(node_dtype(system).names, 0.0))
+        flow = Flow(system, *design(system))
+        node = SimpleNamespace(**dict.fromkeys(node_dtype(system).names, 0.0))
         node.position, node.half, node.fresh = position, system.prior[0, 1], 1.0
 
         def run(*names):
@@ -97,25 +100,25 @@ def test_the_worst_case_of_each_cause_just_fits_the_tube_and_the_reserve(cause, 
 
 @pytest.mark.parametrize("cause", CAUSES)
 def test_the_worst_case_of_each_cause_just_fits_the_terminal_set(cause):
-    lqr = terminal_set.regulator(system := line(**CAUSES[cause]))
+    lqr = rests.regulator(system := line(**CAUSES[cause]))
     terminal, gain = terminal_set.terminal_set(system, lqr), lqr.gain.item()
     state, action = farthest(system, gain, 0.0, 200)
     assert 0.99 < state / terminal.radii(0.0).item() < 1
     if "bends" not in CAUSES[cause]:
-        assert 0.99 < action / ClosedLoop(system, lqr.gain).base[1] < 1
+        assert 0.99 < action / ClosedLoop(system, lqr).base[1] < 1
     rim = terminal.shape.item() ** 0.5
     assert 0.4 < max(rim, farthest(system, gain, rim, 1)[0]) / terminal.radii(1.0).item() < 1
 
 
 def test_a_verified_box_holds_its_start_and_all_that_its_own_bend_adds():
-    gain = terminal_set.regulator(system := line(**CAUSES["bend in the state"])).gain
-    box = ClosedLoop(system, gain).verify(np.full(2, 0.2), np.ones(2))[1][0]
-    assert 0.9 < (0.2 + (0.02 + 0.1 * box**2) / (1 - A - B * gain.item())) / box <= 1
+    lqr = rests.regulator(system := line(**CAUSES["bend in the state"]))
+    box = ClosedLoop(system, lqr).verify(np.full(2, 0.2), np.ones(2))[1][0]
+    assert 0.9 < (0.2 + (0.02 + 0.1 * box**2) / (1 - A - B * lqr.gain.item())) / box <= 1
 
 
 def test_the_allowances_for_rounding_are_all_there(start):
     flow, node, run = start(system := line(drift=1e-30))
-    gain = flow.gain.item()
+    gain, lqr = flow.gain.item(), rests.regulator(system)
     assert node.radii == pytest.approx(SLACK, rel=1e-6, abs=0)
     run("aim", "advance", "judge")
     radius = (A + B * gain) * SLACK + B * ROUNDING + SLACK
@@ -124,12 +127,12 @@ def test_the_allowances_for_rounding_are_all_there(start):
     assert node.excess + 1 == pytest.approx(radius + SLACK, rel=1e-6, abs=0)
     lasting = (B * ROUNDING + SLACK) / (1 - A - B * gain)
     expected = [lasting, -gain * lasting + ROUNDING]
-    assert ClosedLoop(system, flow.gain).base == pytest.approx(expected, rel=1e-6, abs=0)
-    blown = ClosedLoop(line(drift=1e-30, gusts=1.0), flow.gain).base[0] - lasting
+    assert ClosedLoop(system, lqr).base == pytest.approx(expected, rel=1e-6, abs=0)
+    blown = ClosedLoop(line(drift=1e-30, gusts=1.0), lqr).base[0] - lasting
     assert 1 < blown * (1 - (A + B * gain) ** 2) ** 0.5 < 1.0001  # the series' tail is in it too
     cramped = line(drift=1e-30, limit=lasting + SLACK / 2)
     with pytest.raises(InputError, match="can drive x beyond its limits"):
-        terminal_set.terminal_set(cramped, terminal_set.regulator(cramped))
+        terminal_set.terminal_set(cramped, rests.regulator(cramped))
 
 
 def bowl(x):

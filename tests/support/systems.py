@@ -56,6 +56,7 @@ def random_system(seed):
         gusts=random.uniform(0, 0.02, nx) / nx**2 * (seed % 3 > 0),
         noise=random.uniform(0, 1e-3, nx) / nx**2,
         horizon=60 if seed % 4 == 2 else None,
+        grid=False,
     )
 
 

@@ -4,13 +4,17 @@ The linear model's share is summed exactly. The rest is Taylor's remainder, whic
 disturbance, so a box is verified if the remainder within it cannot push the state out of it.
 """
 
+import functools
 import itertools
+from typing import Any
 
 import numpy as np
 
 from shieldgym.arrays import Array
+from shieldgym.models.symbolic.remainder import remainder_function
 from shieldgym.models.system import System
 from shieldgym.shields.rounding import SLACK
+from shieldgym.shields.system.rests import Regulator, at_rest, linearise, refusal, slowest
 
 _CELLS = (1, 16, 5, 3, 2, 2, 2)  # into which each parameter's range is cut, by their number
 _MAX_POWER, _FADED = 4096, 1e-3
@@ -26,29 +30,39 @@ class ClosedLoop:
 
     Attributes:
         matrices: A + BK at each cell's centre.
-        segments: What the noise and a cell's width add in a step, as columns, for each cell.
+        segments: What the noise, the signals and a cell's width add in a step, as columns.
         base: The most that everything but the start and the remainder moves each output.
+        gaps: The most that each action is from the nearest choice, or zeros.
         memory: The steps after which the loop has all but forgotten a push.
     """
 
-    def __init__(self, system: System, gain: Array) -> None:
-        self._system, (nx, _, count) = system, system.sizes
-        self._half = half = np.ptp(system.prior, axis=1) / (2 * _CELLS[count])
+    def __init__(self, system: System, lqr: Regulator) -> None:
+        self._system, (nx, _, count), (gain, _, self._rest) = system, system.sizes, lqr
+        half = np.ptp(system.prior, axis=1) / (2 * _CELLS[count])
         centres = system.prior[:, :1] + np.outer(half, 2 * np.arange(_CELLS[count]) + 1)
         cells = np.array(list(itertools.product(*centres)))
-        self._points, (a, b, c) = at_rest(system, cells), linearise(system, cells)
+        self._half = half = np.append(half, np.ptp(system.signals, axis=1) / 2)
+        self._points = at_rest(system, lqr.rest, cells)
+        a, b, c = linearise(system, lqr.rest, cells)
         self.matrices, self.outputs = a + b @ gain, np.vstack([np.eye(nx), gain])
         self._responses, self._last = self._powers()
         self.memory = len(self._responses)
 
         blur = np.abs(gain) @ system.noise + system.rounding
-        self.blur, self.segments = np.append(np.zeros(nx), blur), np.dstack([b * blur, c * half])
-        drift = system.step(self._points) - system.equilibrium
+        self.blur, self.gaps = np.append(np.zeros(nx), blur), _gaps(system)
+        self.segments = np.dstack([b * (blur + self.gaps), c * half])
+        drift = system.step(self._points) - lqr.rest.state
         pushed = self._summed(np.dstack([self.segments, drift])).sum(axis=2)
         blown = np.sqrt(self._summed(np.diag(system.gusts), squared=True).sum(axis=2))
         self._gains = self._summed(np.eye(nx)).max(axis=0)
         self.base = (pushed + blown).max(axis=0) + self.blur
         self.base += self._gains @ (system.disturbance + SLACK)
+
+    def spare(self) -> Array:
+        """Return how far the gain may move each action, and saturate nothing nor widen a gap."""
+        choices, action = self._system.choice_actions, self._rest.action
+        low, high = (choices.min(axis=0), choices.max(axis=0)) if len(choices) else (-1, 1)
+        return np.minimum(action - low, high - action) + self.gaps
 
     def transients(self, shape: Array) -> Array:
         """Return the most that each output of the linear loop ever reaches from an ellipsoid."""
@@ -59,7 +73,11 @@ class ClosedLoop:
 
     def bends(self, box: Array) -> Array:
         """Bound each state's remainder while the outputs are within a box."""
-        bends = self._system.step.remainder(self._points.T, np.append(box, self._half))
+        system = self._system
+        if len(system.choices):  # the action is then a choice, whatever the gain asks for
+            farthest = np.abs(system.choice_actions - self._rest.action).max(axis=0)
+            box = np.append(box[: system.sizes[0]], farthest + system.rounding)
+        bends = _remainder(system)(self._points.T, np.append(box, self._half))
         return np.fmin(bends.full().max(axis=1), 1e100)
 
     def verify(self, start: Array, room: Array) -> tuple[Array, Array] | None:
@@ -82,7 +100,7 @@ class ClosedLoop:
         responses, last = np.tile(self.outputs, (1, len(self.matrices), 1, 1)), self.matrices
         scales = self._system.state_weights**-0.5
         while not (np.abs(last) @ scales < _FADED * scales).all():
-            if len(responses) >= _MAX_POWER or slowest(self.matrices) >= 1:
+            if len(responses) >= _MAX_POWER or not np.isfinite(last).all() or slowest(last) >= 1:
                 raise UnstableLoopError
             responses, last = np.concatenate([responses, responses @ last]), last @ last
         return responses, last
@@ -95,17 +113,16 @@ class ClosedLoop:
         return (first**2).sum(axis=0) + tail**2 if squared else first.sum(axis=0) + tail
 
 
-def at_rest(system: System, parameters: Array) -> Array:
-    """Return the arguments of `system.step` at the equilibrium, for each row of parameters."""
-    rest = np.append(system.equilibrium, system.rest_action)
-    return np.hstack([np.tile(rest, (len(parameters), 1)), parameters])
+@functools.lru_cache(maxsize=4)
+def _remainder(system: System) -> Any:
+    return remainder_function(system.step.function, convex=True)
 
 
-def linearise(system: System, parameters: Array) -> list[Array]:
-    """Return the Jacobians there in the state, the action and the parameters."""
-    jacobians = system.step.jacobians(at_rest(system, parameters))
-    return np.split(jacobians, np.cumsum(system.sizes[:2]), axis=2)
-
-
-def slowest(matrices: Array) -> float:
-    return float(np.abs(np.linalg.eigvals(matrices)).max())
+def _gaps(system: System) -> Array:
+    choices = np.unique(system.choice_actions, axis=0)
+    levels = [np.unique(column) for column in choices.T]
+    if np.prod([len(one) for one in levels]) != len(choices):
+        raise refusal(
+            "LQR can be rounded to the choices only if they combine every input's values."
+        )
+    return np.array([np.diff(one).max(initial=0) / 2 for one in levels])

@@ -15,7 +15,7 @@ from shieldgym.models.symbolic.native import call
 from shieldgym.models.system import System
 from shieldgym.shields.gatekeeper.projection import copy
 from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions
-from shieldgym.shields.rounding import SLACK
+from shieldgym.shields.system.design import design
 from shieldgym.shields.system.flow import ROUTINES, Flow, node_dtype
 
 MAX_BACKUP = 1000
@@ -79,38 +79,34 @@ def back_up(c: Record, layout: Array, node: Record, advice: Array, thorough: boo
 def track(
     c: Record, node: Record, action: Array, on_backup: bool, measurement: Record, out: Array
 ) -> None:
-    """A node that has settled is its terminal set, so the same feedback is then LQR."""
     moving = not on_backup or not (node.settled or _settles(c, node))
     if not on_backup:
         copy(action, node.action)
     if moving:
         call(c.aim_backup if on_backup else c.aim, node)
+    copy(measurement.state, node.reading)
+    call(c.steer, node)
     for j in range(len(out)):
-        total = node.action[j]
-        for i in range(len(node.position)):
-            total += c.gain[j, i] * (measurement.state[i] - node.position[i])
-        out[j] = admissible(total)
+        out[j] = admissible(node.applied[j])
     if moving and not (on_backup and c.horizon and node.steps_left <= 0.0):
         _advance(c, node)
 
 
 @helper
 def contains(c: Record, layout: Array, node: Record, measurement: Record) -> bool:
-    inside = c.horizon == 0 or measurement.step <= c.horizon
     for i in range(len(node.position)):
         reading = measurement.state[i]
-        inside &= abs(reading - node.position[i]) <= node.radii[i] + c.noise[i] + SLACK
         node.reading[i], node.doubt[i] = reading, doubt(reading, c.noise[i])
-    call(c.witness, node)  # the corners of that box can lie beyond a constraint
-    return inside and node.excess <= 0.0
+    call(c.witness, node)
+    return (c.horizon == 0 or measurement.step <= c.horizon) and node.excess <= 0.0
 
 
 @routine
 def _advance(c: Record, node: Record) -> bool:
     """Take the step that was aimed, and say whether it left room for feedback."""
-    sound = node.excess <= 0.0 and node.fresh >= 0.0
+    sound = node.excess <= 0.0
     call(c.advance, node)
-    return sound
+    return sound and node.fresh >= 0.0
 
 
 @routine
@@ -148,7 +144,7 @@ def _first_failure(
 
 @functools.lru_cache(maxsize=32)
 def _flow(system: System) -> Flow:
-    return Flow(system)
+    return Flow(system, *design(system))
 
 
 class SystemTube(Tube):
@@ -162,17 +158,16 @@ class SystemTube(Tube):
         nx, nu, _ = system.sizes
         self.node_dtype, self.shown = node_dtype(system), system.shown
         self.measurement_dtype = measurement_dtype(nu, state=(float, (nx,)))
+        self.method = flow.method
         whole = {name: flow.routines[name].address for name in ROUTINES}
         whole["horizon"] = system.horizon or 0
         dtype = record(
             **dict.fromkeys(whole, np.int64),
-            gain=(float, (nu, nx)),
             noise=(float, (nx,)),
         )
         self.constants = pack(
             dtype,
             **whole,
-            gain=flow.gain,
             noise=system.noise,
         )
 

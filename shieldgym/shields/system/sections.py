@@ -1,0 +1,245 @@
+"""A cross-section of the tube of any `System`, and how it moves, written in CasADi.
+
+The error e = x − x* is the sum of a point of the ellipsoid `bounded` and one of `gusty`, and it is
+also within the box `radii`. Gusts pass through the linearised closed loop exactly. Everything else,
+Taylor's remainder included, is added at each step as segments. docs/automatic-tube.md proves it.
+"""
+
+import math
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from shieldgym.arrays import Array
+from shieldgym.models.symbolic.concavity import proved_concave
+from shieldgym.models.system import MAX_PARAMETERS, System
+from shieldgym.shields.rounding import SLACK
+
+_TINY = 1e-60  # under each root, so that nothing is divided by zero
+_LAYOUT_BLOCK = 24  # layouts are padded to this, so that more systems share a compiled search
+
+
+def section_fields(system: System) -> dict[str, Any]:
+    nx, nu, _ = system.sizes
+    state, action, triangle = (float, (nx,)), (float, (nu,)), (float, (nx * (nx + 1) // 2,))
+    blocks = max(math.ceil(system.layout_size / _LAYOUT_BLOCK), 1)
+    return {
+        "position": state,  # the nominal state x*
+        "radii": state,  # of the box around the cross-section
+        "radius": float,
+        "bounded": triangle,
+        "gusty": triangle,
+        "excess": float,  # the worst constraint
+        "advice": action,
+        "response": (float, (nx * nu,)),  # ∂x*/∂(the held action), for advice only
+        "centre": (float, (MAX_PARAMETERS,)),
+        "half": (float, (MAX_PARAMETERS,)),
+        "reading": state,  # a measured state
+        "applied": action,  # what feedback makes of it
+        "layout": (float, (blocks * _LAYOUT_BLOCK,)),
+        "fresh": float,  # 1 at an anchor, and NaN for good if nothing can be certified
+        "steps_left": float,
+    }
+
+
+class Control(NamedTuple):
+    """The action is `nominal` + `gain` e + ν, with |ν| ≤ `blur`, and within `reach` of `nominal`.
+
+    `turn` is how `nominal` answers to the held action.
+    """
+
+    nominal: Any
+    gain: Any
+    blur: Any
+    reach: Any
+    turn: Any
+
+
+class Section:
+    """Expressions of a record of `section_fields`, whose ellipsoids are kept small in `metric`."""
+
+    def __init__(self, system: System, node: SimpleNamespace, metric: Any) -> None:
+        self._system, self._node, self._metric = system, node, metric
+        self._proved = proved_concave(system.rows, system.limits)
+        self.shapes = full(node.bounded), full(node.gusty) * float(system.gusts.any())
+        self.response = ca.reshape(node.response, *system.sizes[:2])
+        self.layout = node.layout[: system.layout_size, 0]
+
+    def around(self, state: Any, radii: Any) -> dict[str, Any]:
+        """Return the fields of a cross-section that holds a box."""
+        nothing, radii = ca.SX(state.numel(), state.numel()), ca.SX(radii + SLACK)
+        fields = self._fields(state, self._enclose(nothing, ca.diag(radii)), nothing, radii)
+        return {**fields, "response": np.zeros(self.response.numel())}
+
+    def moved(self, control: Control) -> dict[str, Any]:
+        """Return the fields after a step."""
+        node, system, (nx, nu, count) = self._node, self._system, self._system.sizes
+        middles, spans = system.signals.mean(axis=1), np.ptp(system.signals, axis=1) / 2
+        # These stand for the arguments, so that the Jacobian holds them apart.
+        point = system.step.function.sx_in(0)
+        jacobian = ca.Function("j", [point], [ca.jacobian(system.step.function(point), point)])
+        point = ca.vertcat(node.position, control.nominal, node.centre[:count, 0], middles)
+        jacobian, half = jacobian(point), ca.vertcat(node.half[:count, 0], spans)
+        a, b = jacobian[:, :nx], jacobian[:, nx : nx + nu]
+        closed = a + b @ control.gain
+        bounded, gusty = (full(packed(closed @ shape @ closed.T)) for shape in self.shapes)
+        radii = ca.vertcat(node.radii, control.reach, half)
+        box = system.step.remainder(point, radii) + system.disturbance + SLACK
+        segments = ca.horzcat(
+            ca.diag(box), jacobian[:, nx:] @ ca.diag(ca.vertcat(control.blur, half))
+        )
+        fields = self._fields(
+            system.step.function(point),
+            self._enclose(bounded, segments),
+            gusty + sparse(np.diag(system.gusts**2)),
+            ca.fabs(closed) @ node.radii + ca.sum2(ca.fabs(segments)) + system.gusts,
+        )
+        return {
+            **fields,
+            "response": a @ self.response + b @ control.turn,
+            "fresh": fields["fresh"] - (node.fresh == 1),
+            "steps_left": node.steps_left - 1,
+        }
+
+    def reach(self, directions: Any, fields: dict[str, Any] | None = None) -> Any:
+        """Return the most that each row of `directions` makes of the error, now or in `fields`."""
+        fields, directions = fields or vars(self._node), ca.SX(directions)
+        shapes = full(fields["bounded"]), full(fields["gusty"]) * float(self._system.gusts.any())
+        boxed, rounded = ca.fabs(directions) @ fields["radii"], _support(shapes, directions)
+        return ca.vertcat(
+            *(
+                ca.fmin(boxed[k], rounded[k]) if directions[k, :].nnz() > 1 else boxed[k]
+                for k in range(boxed.numel())
+            )
+        )
+
+    def worst(self) -> tuple[Any, Any]:
+        """Return the most that each constraint is within it, and their slopes."""
+        state = self._node.position
+        values, slopes = tangent(self._system.rows.function, state, self.layout)
+        return values + SLACK + self.reach(slopes) + self._bends(state, self._node.radii), slopes
+
+    def worst_in_box(self, state: Any, radii: Any) -> Any:
+        values, slopes = tangent(self._system.rows.function, state, self.layout)
+        return values + SLACK + ca.fabs(slopes) @ radii + self._bends(state, radii)
+
+    def spread(self, whiten: Any) -> Any:
+        """Bound ‖whiten e‖."""
+        return sum(_longest_axis(whiten @ shape @ whiten.T) for shape in self.shapes)
+
+    def radius(self, radii: Any) -> Any:
+        return ca.norm_2(radii[self._system.shown])
+
+    def _fields(self, state: Any, bounded: Any, gusty: Any, box: Any) -> dict[str, Any]:
+        radii = ca.fmin(_support((bounded, gusty), ca.SX.eye(state.numel())), box)
+        state = wrapped(self._system, state)
+        return {
+            "position": state,
+            "bounded": packed(bounded),
+            "gusty": packed(gusty),
+            "radii": radii,
+            "radius": self.radius(radii),
+            "fresh": ca.if_else(fits(self._system, state, radii), self._node.fresh, math.nan),
+        }
+
+    def _enclose(self, shape: Any, segments: Any) -> Any:
+        """Hold an ellipsoid plus some segments in one. Any positive sizes would be sound."""
+        own = root(ca.dot(self._metric, shape))
+        sizes = root(ca.sum1(segments * (self._metric @ segments))).T
+        return (own + ca.sum1(sizes)) * (
+            shape * (1 / own) + segments @ ca.diag(1 / sizes) @ segments.T
+        )
+
+    def _bends(self, state: Any, radii: Any) -> Any:
+        """Bound how far each constraint rises above its tangent, within the states' limits."""
+        system = self._system
+        radii = ca.vertcat(radii, ca.SX.zeros(system.layout_size))
+        bends = system.rows.remainder(ca.vertcat(state, self.layout), radii)
+        return ca.if_else(self._proved(self.layout) * system.concave.astype(float), 0, bends)
+
+
+def wrapped(system: System, state: Any) -> Any:
+    """Move each state that goes all round into its window."""
+    windows, state = system.windows, ca.SX(state)
+    for i in np.flatnonzero(windows.circular).tolist():
+        period = windows.periods[i]
+        state[i] -= period * ca.floor((state[i] - windows.starts[i]) / period)
+    return state
+
+
+def shortest(system: System, change: Any) -> Any:
+    """Make a difference of states go the short way round."""
+    windows, change = system.windows, ca.SX(change)
+    for i in np.flatnonzero(windows.circular).tolist():
+        change[i] -= windows.periods[i] * ca.floor(change[i] / windows.periods[i] + 0.5)
+    return change
+
+
+def fits(system: System, state: Any, radii: Any) -> Any:
+    """Say whether a reading from a box tells which way round it lies from the box's middle."""
+    windows, holds = system.windows, ca.SX(1)
+    for i in np.flatnonzero(windows.periods).tolist():
+        half = windows.periods[i] / 2
+        off = 0 if windows.circular[i] else ca.fabs(state[i] - windows.starts[i] - half)
+        holds = ca.logic_and(holds, off + radii[i] + system.noise[i] + SLACK < half)
+    return holds
+
+
+def nearest_choice(system: System, action: Any) -> Any:
+    """Return one of `choice_actions` exactly. NaN passes through."""
+    best, least = ca.SX(action), ca.SX(math.inf)
+    for choice in system.choice_actions:
+        gap = ca.sumsqr(action - choice)
+        best, least = ca.if_else(gap < least, ca.DM(choice), best), ca.fmin(gap, least)
+    return best
+
+
+def tangent(function: Any, state: Any, *more: Any) -> tuple[Any, Any]:
+    """Return the values of a function of one vector, and their slopes in its first entries."""
+    point = function.sx_in(0)
+    slopes = ca.jacobian(function(point), point)[:, : state.numel()]
+    return ca.Function("tangent", [point], [function(point), slopes])(ca.vertcat(state, *more))
+
+
+def verdict(values: Any, slopes: Any) -> dict[str, Any]:
+    """Return the worst value, and the longest change of the action that a violated one asks for."""
+    excess, longest, advice = values[0], ca.SX(0), ca.SX.zeros(slopes.shape[1])
+    for k in range(values.numel()):
+        inverse = 1 / (ca.sumsqr(slopes[k, :]) + _TINY)
+        length = values[k] * ca.fabs(values[k]) * inverse
+        advice = ca.if_else(length > longest, -values[k] * inverse * slopes[k, :].T, advice)
+        excess, longest = ca.fmax(excess, values[k]), ca.fmax(longest, length)
+    return {"excess": excess, "advice": advice}
+
+
+def root(value: Any) -> Any:
+    return ca.sqrt(ca.fabs(ca.densify(value)) + _TINY)
+
+
+def packed(matrix: Any) -> Any:
+    rows, columns = np.tril_indices(matrix.shape[0])
+    return ca.vec(ca.densify(matrix))[(columns * matrix.shape[0] + rows).tolist()]
+
+
+def full(triangle: Any) -> Any:
+    size = math.isqrt(2 * triangle.numel())
+    places = np.zeros((size, size), int)
+    places[np.tril_indices(size)] = np.arange(triangle.numel())
+    return ca.reshape(triangle[np.maximum(places, places.T).ravel().tolist()], size, size)
+
+
+def sparse(matrix: Array) -> Any:
+    return ca.sparsify(ca.DM(matrix))
+
+
+def _support(shapes: Any, directions: Any) -> Any:
+    """Return the most that each row of `directions` reaches over a sum of ellipsoids."""
+    return sum(root(ca.sum2((directions @ shape) * directions)) for shape in shapes)
+
+
+def _longest_axis(shape: Any) -> Any:
+    """Bound the root of the largest eigenvalue, by Frobenius's norm and by Gershgorin's discs."""
+    shape = full(packed(shape))
+    return root(ca.fmin(root(ca.sumsqr(shape)), ca.mmax(ca.sum2(ca.fabs(shape)))))
