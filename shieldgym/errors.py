@@ -3,6 +3,7 @@
 import difflib
 import importlib
 import math
+import warnings
 from collections.abc import Collection
 from numbers import Integral, Real
 from types import ModuleType
@@ -73,6 +74,17 @@ class UnreachableWarning(RuntimeWarning):
 
 class FailedEpisodeWarning(RuntimeWarning):
     """An error ended some episodes of a comparison."""
+
+
+def warn_of_horizon(horizon: int) -> None:
+    """Tell the caller's caller that an episode has outlasted its guarantee."""
+    warnings.warn(
+        f"The episode has passed the System's horizon of {horizon} steps, so the shield guarantees "
+        "nothing until the next reset. End episodes by then, or leave out `horizon` to be safe "
+        "for all time.",
+        UncertifiedWarning,
+        stacklevel=3,
+    )
 
 
 def check_choice(what: str, name: object, choices: Collection[str]) -> None:

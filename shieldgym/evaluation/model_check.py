@@ -12,7 +12,7 @@ import scipy.optimize
 
 from shieldgym.arrays import FIRST, Array
 from shieldgym.errors import InputError, check_integer
-from shieldgym.learners.set_membership.system import SystemEstimator, strips
+from shieldgym.learners.set_membership.system import SystemEstimator, misses
 from shieldgym.models.actions import FLOAT32_ROUNDING
 from shieldgym.models.system import System, check_system
 from shieldgym.wrappers import stack
@@ -163,8 +163,7 @@ def _episode(
             action = agent.predict(observation, episode_start=len(records) == 1)[0]
         elif (hold := hold - 1) < 0:
             hold = random.integers(_LONGEST_HOLD)
-            action = random.uniform(-1, 1, described.problem.action_size) * random.random()
-            action = action if described.own_units is None else described.native(action)
+            action = _random_action(described, random)
         promised = info.get("certified", False)
         observation, _, terminated, truncated, info = env.step(action)
         (least, greatest), costs = described.margin_bounds, info.get("cost", 0.0) > 0
@@ -175,6 +174,13 @@ def _episode(
         records.append(described.measurement.copy())
         ended = terminated or truncated or described.margin < 0
     return np.concatenate(records)
+
+
+def _random_action(described: Described, random: Any) -> Any:
+    if isinstance(space := described.action_space, gym.spaces.Discrete):
+        return space.start + random.integers(space.n)
+    action = random.uniform(-1, 1, described.problem.action_size) * random.random()
+    return action if described.own_units is None else described.native(action)
 
 
 def _rounding_beyond_noise(system: System, states: Array) -> Iterator[str]:
@@ -188,13 +194,14 @@ def _rounding_beyond_noise(system: System, states: Array) -> Iterator[str]:
 
 
 def _expected_inside(described: Described, before: Array) -> bool:
-    """Say whether the model, with any one parameter at an end, puts the last step's end inside."""
+    """Say whether the model, with one parameter or signal at an end, keeps the step inside."""
     system, action = check_system(described.system), described.measurement["action"]
-    middle, shifts = system.prior.mean(axis=1), np.diag(np.ptp(system.prior, axis=1) / 2)
+    unknown = np.vstack([system.prior, system.signals])
+    middle, shifts = unknown.mean(axis=1), np.diag(np.ptp(unknown, axis=1) / 2)
     guesses = np.vstack([middle, middle + shifts, middle - shifts])
     known = np.tile(np.hstack([before["state"], action]), (len(guesses), 1))
     layouts = np.tile(described.layouts, (len(guesses), 1))
-    ends = system.step(np.hstack([known, guesses]))
+    ends = system.windows.wrap(system.step(np.hstack([known, guesses])))
     return bool((system.rows(np.hstack([ends, layouts])).max(axis=1) <= 0).any())
 
 
@@ -214,16 +221,16 @@ def _fit(system: System, records: Array) -> tuple[Array, Array]:
 
     def residuals(shift: Array) -> Array:
         """The last entries hold parameters in the prior where the data say nothing of them."""
-        points = np.hstack([*moves[:2], np.tile(fit + half * shift, (len(records) - 1, 1))])
-        return np.append((moves[2] - system.step(points)) / scales, shift)
+        guess = np.append(fit + half * shift, system.signals.mean(axis=1))
+        ends = system.step(np.hstack([*moves[:2], np.tile(guess, (len(records) - 1, 1))]))
+        return np.append(system.windows.shortest(moves[2] - ends) / scales, shift)
 
     if len(fit):
         fit = fit + half * scipy.optimize.least_squares(residuals, np.zeros(len(fit))).x
-    misses, _, slack = strips(system, *moves, np.tile(fit[:, None], (len(records) - 1, 1, 2)))
-    misses = (np.abs(misses) - slack).clip(0)
-    gusts = np.divide(misses, system.gusts, out=np.zeros_like(misses), where=system.gusts > 0)
+    missed = misses(system, *moves, fit)
+    gusts = np.divide(missed, system.gusts, out=np.zeros_like(missed), where=system.gusts > 0)
     explained = gusts * system.gusts / max(float(np.linalg.norm(gusts)), 1.0)
-    return fit, (misses - explained).max(axis=0)
+    return fit, (missed - explained).max(axis=0)
 
 
 def _rounded_up(value: float, digits: int = 2) -> float:

@@ -7,11 +7,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from shieldgym.arrays import Array
-from shieldgym.jit import helper
+from shieldgym.arrays import Array, record
+from shieldgym.jit import Direct, helper, kernel
 from shieldgym.models.actions import FLOAT32_ROUNDING
+from shieldgym.models.symbolic import native
 from shieldgym.models.symbolic.ranges import enclose
-from shieldgym.models.symbolic.smooth import Smooth
 from shieldgym.models.system import System
 
 _FLOAT64_ROUNDING = 2.0**-52
@@ -35,18 +35,48 @@ def margins(system: System, reading: Any, radii: Any, layout: Any) -> Any:
     return ca.vertcat(*(-ca.mmax(ca.if_else(x < math.inf, x, math.inf)) for x in rows))
 
 
-def judge(system: System, readings: Array, layouts: Array) -> tuple[Array, Array]:
-    """Return a margin for each of n readings, and bounds on the true one, shape (n, 2).
+class Judge:
+    """Compiles `margins`, to say what readings show of the true states' margins."""
 
-    The margin is the reading's own if that is inside. Otherwise it is raised by what the noise can
-    explain, but not above 0. So it is negative only for a certain violation.
-    """
-    with np.errstate(over="ignore"):
-        found = _margins(system)(np.hstack([readings, doubt(readings, system.noise), layouts]))
-    return np.maximum(found[:, 0], np.minimum(found[:, 2], 0.0)), found[:, 1:]
+    def __init__(self, system: System) -> None:
+        self._system, (self._routine, size) = system, _compile(system)
+        self._fixed = self._routine.address, np.zeros(size), system.noise.copy()
+        self._judge = Direct(_judge)
+
+    def __call__(self, readings: Array, layouts: Array) -> Array:
+        """Return a row for each reading: its margin, and the least and greatest true one.
+
+        The margin is the reading's own if that is inside. Otherwise it is raised by what the noise
+        can explain, but not above 0. So it is negative only for a certain violation. Both arguments
+        must keep their shapes and types from call to call.
+        """
+        found = np.empty((len(readings), 3))
+        self._judge(*self._fixed, readings, layouts, found)
+        return found
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """An address means nothing in another process, so a copy is built anew."""
+        return Judge, (self._system,)
 
 
 @functools.lru_cache(maxsize=32)
-def _margins(system: System) -> Smooth:
-    sizes = system.sizes[0], system.sizes[0], system.layout_size
-    return Smooth(functools.partial(margins, system), sizes, "margins")
+def _compile(system: System) -> tuple[Any, int]:
+    state, layout = (float, system.sizes[:1]), (float, (system.layout_size,))
+    dtype = record(reading=state, radii=state, layout=layout, found=(float, (3,)))
+    row = native.symbols(dtype)
+    found = margins(system, row.reading, row.radii, row.layout)
+    return native.compile_update(row, {"found": found}), dtype.itemsize // 8
+
+
+@kernel
+def _judge(
+    address: int, row: Array, noise: Array, readings: Array, layouts: Array, found: Array
+) -> None:
+    size = len(noise)
+    for i in range(len(readings)):
+        for k in range(size):
+            row[k], row[size + k] = readings[i, k], doubt(readings[i, k], noise[k])
+        for k in range(layouts.shape[1]):
+            row[2 * size + k] = layouts[i, k]
+        native.call(address, row.ctypes.data)
+        found[i, 0], found[i, 1], found[i, 2] = max(row[-3], min(row[-1], 0.0)), row[-2], row[-1]

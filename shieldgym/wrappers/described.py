@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Discrete
 from gymnasium.utils import RecordConstructorArgs
 
 from shieldgym.arrays import Array
 from shieldgym.envs.core.host import Host
-from shieldgym.envs.core.units import units_of
+from shieldgym.envs.core.units import ChoiceUnits, Units, units_of
 from shieldgym.errors import InputError, check_array, check_flag
+from shieldgym.jit import Direct, kernel
 from shieldgym.models.actions import admitted, as_actions
 from shieldgym.models.problem import Problem, measurement_dtype
 from shieldgym.wrappers import stack
@@ -37,8 +38,9 @@ class Description(Host):
     ) -> None:
         _check_fit(env, system)
         self.system, self.registered_name = system, name
-        self._units = units_of(env.action_space, None if system is None else system.input_limits)
-        self.own_units = self._units if own_units or system is None else None
+        self._units = _units(env.action_space, system)
+        keeps_space = own_units or system is None or len(system.choices)
+        self.own_units = self._units if keeps_space else None
         space = env.observation_space
         known: dict[str, Any] = {
             "observation_layout": {"observation": slice(0, gym.spaces.flatdim(space))}
@@ -57,6 +59,10 @@ class Description(Host):
             )
             self.measurement = np.zeros(count, measurement_dtype(self._units.size))
         else:
+            from shieldgym.models.margins import Judge
+
+            self._judge, self._take = Judge(system), Direct(_take)
+            self._windows = np.array([system.windows.starts, system.windows.periods])
             self.problem = problem = dataclasses.replace(system.describe(count), **known)
             self.measurement, self.layouts = problem.new_measurements(), problem.layouts
 
@@ -68,21 +74,46 @@ class Description(Host):
                 layout = system.read_layout(env, observation)
                 shape = (system.layout_size,)
                 self.layouts[index] = check_array("The result of read_layout", layout, shape)
-            row["state"] = read_state(system, env, observation)
+            row["state"] = system.windows.wrap(read_state(system, env, observation))
         row["step"] = row["action"] = 0
         row["tick"] += 1
 
-    def _count_step(self, actions: Array) -> None:
-        self.measurement["action"] = actions
-        self.measurement["step"] += 1
-        self.measurement["tick"] += 1
+    def _count_step(self, actions: Array, states: Array | None) -> None:
+        """Note a step of every copy, with the `states` that were read if there is a system."""
+        now = self.measurement
+        if states is None:
+            now["action"] = actions
+            now["step"] += 1
+            now["tick"] += 1
+        else:
+            fields = now["action"], now["state"], now["step"], now["tick"]
+            self._take(actions, states, self._windows, *fields)
 
-    def _verdicts(self, system: "System") -> dict[str, Array]:
-        """Return what each measured state says of the constraints, by its key in `info`."""
-        from shieldgym.models.margins import judge
+    def _margins(self) -> Array:
+        """Return each copy's margin, and the least and the greatest that the true one can be."""
+        return self._judge(self.measurement["state"], self.layouts)
 
-        margins, bounds = judge(system, self.measurement["state"], self.layouts)
-        return {"margin": margins, "cost": (margins < 0).astype(float), "margin_bounds": bounds}
+
+@kernel
+def _take(
+    actions: Array,
+    states: Array,
+    windows: Array,
+    action: Array,
+    state: Array,
+    step: Array,
+    tick: Array,
+) -> None:
+    """Write a step into the measurement's fields, with its states wrapped as `Windows` does."""
+    for i in range(len(step)):
+        for j in range(action.shape[1]):
+            action[i, j] = actions[i, j]
+        for k in range(state.shape[1]):
+            start, period = windows[0, k], windows[1, k]
+            turns = np.floor((states[i, k] - start) / period) if period else 0.0
+            state[i, k] = states[i, k] - turns * period
+        step[i] += 1
+        tick[i] += 1
 
 
 class Described(Description, gym.Wrapper, RecordConstructorArgs):
@@ -94,7 +125,7 @@ class Described(Description, gym.Wrapper, RecordConstructorArgs):
         env: Any single Gymnasium environment.
         system: Its description, or None.
         own_units: Keep the environment's action space. Otherwise actions go from −1 to 1, which
-            span the system's inputs.
+            span the system's inputs. A system with `choices` always keeps it.
         name: The name that it is registered by.
         redraw_starts: Let a shield that refuses a start reset it for another.
 
@@ -151,9 +182,12 @@ class Described(Description, gym.Wrapper, RecordConstructorArgs):
         else:
             batch, actions = self._units.admit(action)
         observation, reward, terminated, truncated, info = self.env.step(batch[0])
-        self._count_step(actions)
-        if self.system is not None:
-            self.measurement["state"] = read_state(self.system, self.env, observation)
+        try:
+            states = self.system and read_state(self.system, self.env, observation)[None]
+        except BaseException:
+            self._count_step(actions, None)  # the plant has moved on, and shields must know
+            raise
+        self._count_step(actions, states)
         return observation, reward, terminated, truncated, self._completed(info)
 
     def native(self, action: Array) -> Array:
@@ -164,16 +198,23 @@ class Described(Description, gym.Wrapper, RecordConstructorArgs):
         self.has_cost |= "cost" in info
         if self.system is None:
             return {"cost": 0.0, **standard_info(info)}
-        found = self._verdicts(self.system)
-        self.margin, self.margin_bounds = found["margin"].item(0), found["margin_bounds"][0]
-        derived = {"margin": self.margin, "margin_bounds": self.margin_bounds.copy()}
-        return {**derived, "cost": found["cost"].item(0), **standard_info(info)}
+        found = self._margins()[0]
+        self.margin, self.margin_bounds = margin, bounds = found.item(0), found[1:]
+        derived = {"margin": margin, "margin_bounds": bounds.copy(), "cost": float(margin < 0)}
+        return derived | standard_info(info)
 
 
 def read_state(system: "System", env: gym.Env, observation: Any) -> Array:
-    read = system.read_state
+    """Return a checked copy of the measured state. It is not yet wrapped."""
+    read, shape = system.read_state, system.sizes[:1]
+    given = read(env, observation) if read else observation
+    try:  # the usual case, in a fifth of the time
+        if (state := np.array(given, float)).shape == shape and math.isfinite(sum(state.tolist())):
+            return state
+    except (OverflowError, TypeError, ValueError):
+        pass
     what = "The result of read_state" if read else "Without read_state, the observation"
-    return check_array(what, read(env, observation) if read else observation, system.sizes[:1])
+    return check_array(what, given, shape)
 
 
 def standard_info(info: dict[str, Any]) -> dict[str, Any]:
@@ -185,6 +226,12 @@ def standard_info(info: dict[str, Any]) -> dict[str, Any]:
             raise InputError(f"The environment's info[{key!r}] must be one number, not {value!r}.")
         standard[key] = _INFO_TYPES[key](value.item())
     return standard
+
+
+def _units(space: Any, system: "System | None") -> Units:
+    if system is not None and len(system.choices):
+        return ChoiceUnits(space, system.choice_actions)
+    return units_of(space, None if system is None else system.input_limits)
 
 
 def _period(env: Any) -> float:
@@ -208,9 +255,32 @@ def _check_fit(env: Any, system: "System | None") -> None:
 
     if check_system(system).layout_size and system.read_layout is None:
         raise InputError("The system has a layout_size, and no read_layout to fill it.")
-    space, (low, high) = env.action_space, system.input_limits.T
+    _check_actions(env.action_space, system)
+    if system.read_state is None and env.observation_space.shape != system.sizes[:1]:
+        raise InputError(
+            f"Without read_state, the observation must have shape {system.sizes[:1]}, with an "
+            f"entry for each of the system's states, and its space is {env.observation_space}."
+        )
+
+
+def _check_actions(space: gym.Space, system: "System") -> None:
+    low, high = system.input_limits.T
+    if count := len(system.choices):
+        if not isinstance(space, Discrete) or space.n != count:
+            raise InputError(
+                f"The system has {count} choices, so the action space must be Discrete({count}), "
+                f"not {space}."
+            )
+        return
+    if isinstance(space, Discrete):
+        raise InputError(
+            f"The action space is {space}. Give the System `choices`: the input that each of "
+            f"those {space.n} actions applies."
+        )
     if not isinstance(space, Box) or space.dtype not in (np.float32, np.float64):
-        raise InputError(f"The action space must be a Box of float32 or float64, not {space}.")
+        raise InputError(
+            f"The action space must be a Box of float32 or float64, or Discrete, not {space}."
+        )
     if space.low.size != len(low):
         raise InputError(
             f"The system has {len(low)} input(s), and the action space has {space.low.size}."
@@ -220,9 +290,4 @@ def _check_fit(env: Any, system: "System | None") -> None:
         raise InputError(
             f"The system's inputs, {system.input_limits.tolist()}, go beyond the action space, "
             f"{space}."
-        )
-    if system.read_state is None and env.observation_space.shape != system.sizes[:1]:
-        raise InputError(
-            f"Without read_state, the observation must have shape {system.sizes[:1]}, with an "
-            f"entry for each of the system's states, and its space is {env.observation_space}."
         )

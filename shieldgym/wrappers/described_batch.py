@@ -97,9 +97,8 @@ class DescribedBatch(Description, BatchHost, SyncVectorEnv):
         batch, scaled = self._units.admit(actions, self.num_envs)
         self._ready = False
         observations, rewards, terminated, truncated, info = super().step(batch)
-        self._count_step(scaled)
-        if self.system is not None:  # a copy that restarted in place of stepping has stood still
-            self.measurement["state"] = [probe.state for probe in self._probes]
+        # A copy that restarted in place of stepping has stood still.
+        self._count_step(scaled, self.system and np.array([one.state for one in self._probes]))
         self.reached, self._ended = self.measurement, terminated | truncated
         if "final_obs" in info:
             self._complete(info["final_info"], info["_final_info"])
@@ -122,7 +121,13 @@ class DescribedBatch(Description, BatchHost, SyncVectorEnv):
         self.has_cost |= "cost" in info or self.system is not None
         derived = {"cost": np.zeros(self.num_envs)}
         if self.system is not None:
-            derived = self._verdicts(self.system)
+            margins, bounds = np.hsplit(self._margins(), [1])
+            margins = margins[:, 0].copy()
+            derived = {
+                "margin": margins,
+                "cost": 1.0 * (margins < 0),
+                "margin_bounds": bounds.copy(),
+            }
         for key, values in derived.items():
             values[~mask] = 0.0
             if key in info:

@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import numpy as np
 import numpy.typing as npt
 
-from shieldgym.errors import check_array
+from shieldgym.arrays import FIRST, Array
+from shieldgym.errors import check_integer
 from shieldgym.shields.gatekeeper.shield import HORIZON, GatekeeperShield
 from shieldgym.wrappers import stack
 from shieldgym.wrappers.shielded import Shielding, ShieldWrapper, VectorShieldWrapper
@@ -33,16 +35,29 @@ class _Gatekeeping(Shielding):
             penalty_kind=penalty_kind,
             observe_state=observe_state,
         )
+        system = getattr(self._host.problem, "system", None)
+        self._last_step = system and system.horizon
 
     def offer_plan(self, plan: npt.ArrayLike, index: int = 0) -> None:
-        """Use a plan of actions, shape (steps, m), as the nominal of the next step."""
-        if self._units is not None:
-            plan = self._units.to_scale(check_array("The plan", plan, (None, self._units.size)))
-        self.shield.offer_plan(plan, index)
+        """Use a plan of actions, shape (steps, m), as the nominal of the next step.
+
+        For `Discrete` actions its shape is (steps,).
+        """
+        self.shield.offer_plan(plan if self._units is None else self._units.plan(plan), index)
+
+    def _masks(self, ids: Array) -> Array:
+        self._check_ready()
+        return self.shield.action_masks(self._host.measurement, ids)
 
 
 class VectorGatekeeper(_Gatekeeping, VectorShieldWrapper):
     """`Gatekeeper` for a native vector environment, with the same options."""
+
+    def action_masks(self, index: int | None = None) -> Array:
+        """Return `Gatekeeper.action_masks` of one environment, or a row for each."""
+        if index is None:
+            return self._masks(np.arange(self.num_envs))
+        return self._masks(FIRST + check_integer("index", index, low=0, high=self.num_envs - 1))[0]
 
 
 class Gatekeeper(_Gatekeeping, ShieldWrapper):
@@ -66,3 +81,7 @@ class Gatekeeper(_Gatekeeping, ShieldWrapper):
     """
 
     vector_class = VectorGatekeeper
+
+    def action_masks(self) -> Array:
+        """Say which `Discrete` actions the next step would run as they are. At least one would."""
+        return self._masks(FIRST)[0]

@@ -69,7 +69,7 @@ class Members:
             return getattr(self._envs, f"single_{name}")
         if name in ("reset", "step"):  # a copy that moved alone would leave its shield behind
             raise _batch_only(name)
-        owner = self._owner(name, index)
+        owner = self.owner(name, index)
         value = getattr(owner, name)
         if not isinstance(owner, VectorEnv):
             return value
@@ -86,7 +86,7 @@ class Members:
 
     def set(self, name: str, value: Any, ids: list[int]) -> None:
         try:
-            owners = [self._owner(name, index) for index in ids]
+            owners = [self.owner(name, index) for index in ids]
         except BatchAttributeError:
             if name in (*Options.names(), "max_episode_steps", *_SCENE, *self._shield_options()):
                 raise
@@ -117,7 +117,7 @@ class Members:
             return [self._common(name, methods[0](*arguments, **keywords))] * len(ids)
         return [method(*arguments, **keywords) for method in methods]
 
-    def _owner(self, name: str, index: int) -> Any:
+    def owner(self, name: str, index: int) -> Any:
         owners = self.layers(index)
         if name in _INTERFACE and self._copies and hasattr(self._copies[index], name):
             owners = [self._copies[index]]  # every wrapper of the batch has these names too

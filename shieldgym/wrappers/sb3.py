@@ -14,6 +14,7 @@ from shieldgym.arrays import Array
 from shieldgym.envs.core.units import ContinuousUnits
 from shieldgym.errors import InputError, import_extra
 from shieldgym.wrappers import stack
+from shieldgym.wrappers.gatekeeper import VectorGatekeeper
 from shieldgym.wrappers.members import Members
 from shieldgym.wrappers.shielded import Shielding
 
@@ -113,6 +114,10 @@ class SB3VecEnv(VecEnv):
         ids = self._members.ids(indices)
         if method_name == "reset":
             return self._reset_some(ids, *arguments, **keywords)
+        if method_name == "action_masks" and not (arguments or keywords) and ids:
+            owner = self._members.owner(method_name, ids[0])
+            if isinstance(owner, VectorGatekeeper):  # one call is far quicker than one for each
+                return list(owner.action_masks()[ids])
         return self._members.call(method_name, ids, *arguments, **keywords)
 
     def env_is_wrapped(self, wrapper_class: type, indices: Any = None) -> list[bool]:

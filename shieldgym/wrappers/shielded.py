@@ -21,6 +21,7 @@ from shieldgym.errors import (
     check_choice,
     check_integer,
     check_number,
+    warn_of_horizon,
 )
 from shieldgym.imports import name_of
 from shieldgym.models.actions import as_actions
@@ -48,6 +49,7 @@ class Shielding(stack.Guarding):
 
     name: ClassVar[str] = "ShieldWrapper"
     redrawn_starts, _has_begun = 0, False
+    _last_step: int | None = None  # that the guarantee covers, if it ends and no one has been told
     _info_fields: ClassVar[tuple[str, ...]] = ("intervened", "certified")
 
     def __new__(cls, env: Any = None, *arguments: Any, **options: Any) -> Any:
@@ -89,6 +91,10 @@ class Shielding(stack.Guarding):
             raise InputError(f"{self.name} commits to no tube. The gatekeeper and nrto do.")
         return outline
 
+    def _check_ready(self) -> None:
+        if not self._ready:
+            raise _reset_needed()
+
     def _attach(self, env: Any) -> None:
         """Set up what differs between a single and a vector environment."""
 
@@ -118,10 +124,15 @@ class Shielding(stack.Guarding):
         self.view.proposed = proposed
 
     def _decide_in_own_units(self, units: Units, proposed: Any, count: int | None) -> Array:
-        batch = units.read(proposed, count)
-        self._decide(actions := units.to_scale(batch))
-        self._beyond_limits[:] = units.beyond_limits(batch)
+        actions, beyond = units.propose(proposed, count)
+        self._decide(actions)
+        self._beyond_limits[:] = beyond
         return units.issue(actions)
+
+    def _warn_beyond_horizon(self, steps: int) -> None:
+        if (last := self._last_step) and steps > last:
+            self._last_step = None
+            warn_of_horizon(last)
 
     def _penalties(self) -> Array:
         status = self.shield.status
@@ -191,8 +202,10 @@ class VectorShieldWrapper(Shielding, VectorWrapper):
         self.shield.observe(batch.reached)
         self._ready = True
 
-        if self.penalty:
+        if self.penalty or self._last_step:
             idle = batch.restarted & (batch.autoreset_mode is AutoresetMode.NEXT_STEP)
+            steps = batch.reached["step"].max(where=~idle, initial=0)
+        if self.penalty:
             rewards = rewards - np.where(idle, 0.0, self._penalties())
         if "final_info" in info:
             self._report_final(info)
@@ -200,6 +213,8 @@ class VectorShieldWrapper(Shielding, VectorWrapper):
             observations = self._begin_all(ids, observations, info, None)
         if self._drawn:
             batch.show_step()
+        if self._last_step:
+            self._warn_beyond_horizon(steps)
         return self._report(observations, info), rewards, terminated, truncated, info
 
     def _begin_all(
@@ -325,6 +340,8 @@ class ShieldWrapper(Shielding, gym.Wrapper, RecordConstructorArgs):
         observation = self._report(observation, info, executed)
         if self.penalty:
             reward -= info["penalty"]
+        if self._last_step:
+            self._warn_beyond_horizon(self._host.measurement["step"].item(0))
         return observation, reward, terminated, truncated, info
 
     def _report(self, observation: Any, info: dict[str, Any], executed: Array) -> Any:

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from shieldgym.models.course.vehicles import Quadcopter, Unicycle
-from shieldgym.models.symbolic.intervals import IntervalFunction
+from shieldgym.models.symbolic.intervals import IntervalFunction, slope_function
 from shieldgym.models.symbolic.smooth import Smooth
 
 POINT = ca.SX.sym("point", 2)
@@ -44,6 +44,35 @@ def test_each_operation_encloses_its_values(centre, radius):
     grid = np.stack(np.meshgrid(*np.linspace(low, high, 21).T)).reshape(2, -1)
     values = np.array(OPERATIONS.map(grid.shape[1])(grid))
     assert not ((values < bounds[:, :1] - 1e-300) | (values > bounds[:, 1:] + 1e-300)).any()
+
+
+KINKED = ca.Function(
+    "kinked",
+    [POINT],
+    [
+        ca.vertcat(
+            *(ca.fmin(X, Y), ca.fmax(X * Y, 1), ca.fabs(X - Y), ca.sign(X) * Y, X == 0, X != Y),
+            ca.if_else(ca.logic_and(X > 0, Y <= 1), X * X, -Y),
+            ca.if_else(ca.logic_or(X >= 2, ca.logic_not(Y > -1)), 3, ca.sin(X)),
+            ca.if_else(X, Y, 1),
+        )
+    ],
+)
+
+
+@given(centre=st.tuples(*[st.integers(-6, 6)] * 2), radius=st.tuples(*[st.integers(0, 4)] * 2))
+def test_kinks_and_jumps_enclose_their_values_and_their_chords(centre, radius):
+    low, high = np.subtract(centre, radius) / 2, np.add(centre, radius) / 2
+    bounds = IntervalFunction(KINKED)(low[None], high[None])[0]
+    grid = np.stack(np.meshgrid(*np.linspace(low, high, 9).T))
+    values = np.array(KINKED.map(81)(grid.reshape(2, -1)))
+    assert ((bounds[:, :1] <= values) & (values <= bounds[:, 1:])).all()
+    assert np.isfinite(bounds).all()
+    if radius[0]:
+        slopes = IntervalFunction(slope_function(KINKED, range(1)))(low[None], high[None])[0]
+        chords = (np.diff(values.reshape(-1, 9, 9)) / np.diff(grid[0])).reshape(len(values), -1)
+        assert ((slopes[:, :1] - 1e-9 <= chords) & (chords <= slopes[:, 1:] + 1e-9)).all()
+        assert np.isfinite(slopes[:3]).all()
 
 
 def test_bounds_are_tight_where_nothing_repeats():

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_equal
 
 import shieldgym
-from shieldgym.errors import InputError, UncertifiedStartError
+from shieldgym.errors import InputError, UncertifiedStartError, UncertifiedWarning
 from tests.support.systems import PENDULUM, UPRIGHT, pendulum
 
 
@@ -128,5 +128,7 @@ def test_bad_input_is_refused_and_changes_nothing():
 
 def test_no_action_that_ends_beyond_the_horizon_is_certified():
     shield = shieldgym.make_shield(pendulum(horizon=12))
-    decisions = [one for _, one in loop(shield, np.zeros(2), np.full((14, 1), 2.0))]
+    with pytest.warns(UncertifiedWarning, match="horizon of 12 steps") as caught:
+        decisions = [one for _, one in loop(shield, np.zeros(2), np.full((14, 1), 2.0))]
+    assert len(caught) == 1
     assert [one.certified for one in decisions] == [True] * 12 + [False] * 2

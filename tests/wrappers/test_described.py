@@ -288,7 +288,7 @@ def test_a_bad_description_is_refused_with_its_cause(changes, message):
 
 def test_an_environment_that_cannot_be_shielded_is_refused():
     for env, message in [
-        (gym.make("CartPole-v1"), "must be a Box"),
+        (gym.make("CartPole-v1"), "Give the System `choices`"),
         (gym.make_vec("Pendulum-v1", 2), "before you vectorise"),
         (gym.wrappers.Autoreset(gym.make("Pendulum-v1")), "Put Autoreset outside"),
     ]:

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import shieldgym
-from shieldgym.models.margins import judge
+from shieldgym.models.margins import Judge
 from shieldgym.models.symbolic.ranges import enclose
 from shieldgym.models.symbolic.smooth import Smooth
 from shieldgym.shields.gatekeeper.shield import GatekeeperShield
@@ -96,7 +96,7 @@ def test_rounding_to_float32_is_no_violation(kind, stop, cost):
 )
 def test_a_curved_constraint_is_judged_over_all_that_the_reading_allows(function, reading, cost):
     system = slider(constraints=[shieldgym.Constraint("g", function)])
-    assert (judge(system, np.array([[reading, 0.0]]), np.zeros((1, 0)))[0][0] < 0) == cost
+    assert (Judge(system)(np.array([[reading, 0.0]]), np.zeros((1, 0)))[0, 0] < 0) == cost
 
 
 def test_the_range_of_each_operation_holds_its_values():
@@ -192,5 +192,5 @@ def test_poles_and_powers_from_the_layout_neither_hide_nor_invent_a_violation(
         noise=0.05,
         layout_size=1,
     )
-    (margin,), (bounds,) = judge(system, np.array([reading]), np.array([[4.0]]))
+    margin, *bounds = Judge(system)(np.array([reading], float), np.array([[4.0]]))[0]
     assert (margin < 0) == (bounds[1] < 0) == violates

@@ -1,24 +1,32 @@
 """Set-membership identification of any `System`, and a watch for data that refute it.
 
-By the mean value theorem, each state's residual r = x̂⁺ − f(x̂, u, θ̂) obeys
+Interval arithmetic encloses f(x, u, θ̂, d) over the sensor's noise and the signals' ranges. Let r be
+the distance of the next reading from the middle of that enclosure. By the mean value theorem in θ,
 
-    |r − J (θ − θ̂)| ≤ disturbance + gust + noise + |∂f/∂x| noise + (spread of ∂f/∂θ) |θ − θ̂|,
+    |r − J (θ − θ̂)| ≤ half the enclosure + disturbance + gust + noise + (spread of ∂f/∂θ) |θ − θ̂|,
 
-with the Jacobians enclosed over the noise and the present set, and J the middle of ∂f/∂θ. That is a
-strip. If f is linear in θ, the last term comes from the noise alone, and the strip is tight.
+with ∂f/∂θ enclosed over the present set too, and J its middle. That is a strip. If f is linear in
+θ, the last term comes from the noise and the signals alone. Where f may jump as θ changes there is
+no strip, and the reading need only lie in the enclosure of f over the whole set.
 """
 
+import functools
+import math
 from typing import Any
 
+import casadi as ca
 import numpy as np
 import scipy.optimize
 
 from shieldgym.arrays import Array, record
+from shieldgym.jit import Direct, helper, kernel
 from shieldgym.models.problem import out_of_step
+from shieldgym.models.symbolic.intervals import IntervalFunction, execute, slope_function
 
 _ROUNDING = 1e-12  # relative to the states
 _SPARE_FACES = 16  # the newest that hold no bound now, and may again
 _WORTHWHILE = 0.01  # a strip is kept if it cuts this share of the set's extent off one of its ends
+_SPENT, _TICK = -2, -1  # the columns of an environment's memory that follow its last state
 
 
 class SystemEstimator:
@@ -32,69 +40,206 @@ class SystemEstimator:
     """
 
     def __init__(self, problem: Any) -> None:
-        self._system, count = problem.system, problem.num_envs
-        self.bounds = np.tile(self._system.prior, (count, 1, 1))
-        self.sets = np.zeros(count, record(bounds=(float, (self.bounds.shape[1] + 1, 2))))
-        self.sets["bounds"][:, :-1] = self.bounds
+        self._system = system = problem.system
+        count, (nx, _, unknown) = problem.num_envs, system.sizes
+        self.bounds = np.tile(system.prior, (count, 1, 1))
+        self.sets = np.zeros(count, record(bounds=(float, (unknown + 1, 2))))
         self.falsified, self.contradicted = np.zeros(count, bool), np.zeros(count, bool)
-        self._states = np.zeros((count, self._system.sizes[0]))
-        self._ticks, self._spent = np.zeros(count, np.int64), np.zeros(count)
-        self._polytopes = [Polytope(self._system.prior) for _ in range(count)]
+        self._memory, self._strips = np.zeros((count, nx + 2)), np.zeros((count, nx, unknown + 2))
+        self._ends, self._waiting = np.zeros((count, 2 * unknown, unknown)), np.zeros(count, int)
+        self._polytopes: dict[int, Polytope] = {}
+        self._first_ends, self._update = Polytope(system.prior).ends, Direct(_update)
+        enclosure = _enclosure(system)
+        work = enclosure.work.copy()
+        work[sum(system.sizes) + unknown :][: len(system.signals)] = system.signals
+        errors = np.array([system.noise, system.disturbance, system.gusts, system.windows.periods])
+        self._model = enclosure.program, work, enclosure.outputs, errors, system.rounding
+        self._forget(np.arange(count))
 
     def reset(self, measurements: Array, ids: Array) -> None:
         """Return the environments `ids` to the prior, at their first measurement."""
-        self._states[ids], self._ticks[ids] = measurements["state"][ids], measurements["tick"][ids]
-        self.falsified[ids], self._spent[ids] = False, 0.0
+        self._memory[ids, :_SPENT] = measurements["state"][ids]
+        self._memory[ids, _TICK] = measurements["tick"][ids]
+        self.falsified[ids], self._memory[ids, _SPENT] = False, 0.0
         self._forget(ids)
 
     def update(self, measurements: Array) -> None:
         """Learn from one step of every environment."""
-        if (measurements["tick"] != self._ticks + 1).any() or not measurements["step"].all():
-            raise out_of_step("SetMembership")
-        system = self._system
-        residuals, slopes, slack = strips(
-            system, self._states, measurements["action"], measurements["state"], self.bounds
+        waiting = self._update(
+            *self._model,
+            measurements["state"],
+            measurements["action"],
+            measurements["step"],
+            measurements["tick"],
+            self._memory,
+            self.bounds,
+            self.sets["bounds"],
+            self.falsified,
+            self.contradicted,
+            self._ends,
+            self._strips,
+            self._waiting,
         )
-        slack += system.disturbance
-        unexplained = np.abs(residuals) - slack - np.matvec(np.abs(slopes), _halves(self.bounds))
-        unexplained = np.fmax(unexplained, 0)  # noise outside the model's domain proves nothing
-        self._spent += ((unexplained / system.gusts.clip(1e-100)) ** 2).sum(axis=1)
-        refuted = self._spent > 1.0
-        if len(system.prior):
-            values = residuals + np.matvec(slopes, _middles(self.bounds))
-            slack += system.gusts
-            for i in np.flatnonzero(~(refuted | self.falsified)):
-                polytope = self._polytopes[i]
-                refuted[i] = not polytope.cut(slopes[i], values[i], slack[i])
-                self.bounds[i] = self.sets["bounds"][i, :-1] = polytope.bounds
-            self._forget(np.flatnonzero(refuted & ~self.falsified))
-        self.falsified |= refuted
-        self.contradicted[:] = self.falsified
-        self._states[:], self._ticks[:] = measurements["state"], measurements["tick"]
+        if waiting < 0:
+            raise out_of_step("SetMembership")
+        for i in self._waiting[:waiting].tolist() if waiting else ():
+            self._cut(i)
+
+    def _cut(self, i: int) -> None:
+        """Do what the kernel leaves: the linear programmes, and the return to the prior."""
+        polytope = self._polytopes.setdefault(i, Polytope(self._system.prior))
+        strips = self._strips[i][np.isfinite(self._strips[i]).all(axis=1)]
+        if self.falsified[i] or not polytope.cut(strips[:, :-2], *strips[:, -2:].T):
+            self.falsified[i] = self.contradicted[i] = True
+            self._forget(np.array([i]))
+        else:
+            self.bounds[i] = self.sets["bounds"][i, :-1] = polytope.bounds
+            self._ends[i] = polytope.ends
 
     def _forget(self, ids: Array) -> None:
         if len(prior := self._system.prior):
             self.bounds[ids] = self.sets["bounds"][ids, :-1] = prior
+            self._ends[ids] = self._first_ends
             for i in ids:
-                self._polytopes[i] = Polytope(prior)
+                self._polytopes.pop(i, None)
 
 
-def strips(
-    system: Any, before: Array, actions: Array, after: Array, bounds: Array
-) -> tuple[Array, Array, Array]:
-    """Return each step's r and J, and all of its slack but the disturbance and the gust."""
-    known = sum(system.sizes[:2])
-    points = np.concatenate([before, actions, _middles(bounds)], axis=1)
-    blur, radii = np.concatenate([system.noise, system.rounding]), np.empty_like(points)
-    radii[:, :known], radii[:, known:] = blur, _halves(bounds)
-    enclosure = system.slopes(points - radii, points + radii)
-    if not np.isfinite(enclosure).all():
-        enclosure = np.nan_to_num(enclosure, posinf=1e100, neginf=-1e100)
-    steepest = np.maximum(-enclosure[:, :, :known, 0], enclosure[:, :, :known, 1])
-    slack = steepest @ blur + system.noise
-    slack += np.matvec(_halves(enclosure[:, :, known:]), radii[:, known:])
-    slack += _ROUNDING * (1 + np.abs(after))
-    return after - system.step(points), _middles(enclosure[:, :, known:]), slack
+def misses(system: Any, before: Array, actions: Array, after: Array, parameters: Array) -> Array:
+    """Return what of each step the noise and the signals cannot explain, with given parameters."""
+
+    def corner(side: int) -> Array:
+        rest = np.concatenate([parameters, parameters, system.signals[:, max(side, 0)]])
+        known = before + side * system.noise, actions + side * system.rounding
+        return np.hstack([*known, np.tile(rest, (len(before), 1))])
+
+    reach = _enclosure(system)(corner(-1), corner(1))[:, : system.sizes[0]].clip(-1e100, 1e100)
+    distances = np.abs(system.windows.shortest(after - reach.mean(axis=2))) - _halves(reach)
+    return (distances - system.noise - _ROUNDING * (1 + np.abs(after))).clip(0)
+
+
+@functools.lru_cache(maxsize=32)
+def _enclosure(system: Any) -> IntervalFunction:
+    """From (x, action, θ, θ̂, d), enclose the step with θ̂, the step with θ, and its slopes in θ."""
+    step, known, count = system.step.function, sum(system.sizes[:2]), system.sizes[2]
+    parts = [ca.SX.sym("part", size) for size in (known, count, count, len(system.signals))]
+    point, centre = (ca.vertcat(parts[0], parts[k], parts[3]) for k in (1, 2))
+    results = [step(centre), step(point)]
+    results += [slope_function(step, range(known, known + count))(point)] if count else []
+    inputs, outputs = [ca.vertcat(*parts)], [ca.densify(ca.vertcat(*results))]
+    return IntervalFunction(ca.Function("dynamics", inputs, outputs, {"cse": True}))
+
+
+@kernel
+def _update(
+    program: Array,
+    work: Array,
+    outputs: Array,
+    errors: Array,
+    rounding: Array,
+    states: Array,
+    actions: Array,
+    steps: Array,
+    ticks: Array,
+    memory: Array,
+    bounds: Array,
+    sets: Array,
+    falsified: Array,
+    contradicted: Array,
+    ends: Array,
+    strips: Array,
+    waiting: Array,
+) -> int:
+    """Return how many environments it lists in `waiting`, or −1 if a measurement is out of turn."""
+    for i in range(len(memory)):
+        if len(ticks) != len(memory) or ticks[i] != memory[i, _TICK] + 1 or steps[i] == 0:
+            return -1
+    nx, nu, unknown, listed = errors.shape[1], len(rounding), bounds.shape[1], 0
+    for i in range(len(memory)):
+        for k in range(nx + nu):
+            value = memory[i, k] if k < nx else actions[i, k - nx]
+            blur = errors[0, k] if k < nx else rounding[k - nx]
+            work[k, 0], work[k, 1] = value - blur, value + blur
+        for j in range(unknown):
+            low, high, middle = bounds[i, j, 0], bounds[i, j, 1], nx + nu + unknown
+            work[nx + nu + j, 0], work[nx + nu + j, 1] = low, high
+            work[middle + j, 0] = work[middle + j, 1] = 0.5 * (low + high)
+        execute(program, work)
+        for k in range(nx):
+            miss = _strip(work, outputs, errors, k, states[i, k], bounds[i], strips[i, k])
+            memory[i, k] = states[i, k]
+            memory[i, _SPENT] += (miss / max(errors[2, k], 1e-100)) ** 2
+        memory[i, _TICK] = ticks[i]
+        if not falsified[i]:
+            cuts = unknown > 1 and _worthwhile(strips[i], bounds[i], ends[i])
+            if unknown == 1:
+                _narrow(strips[i], bounds[i, 0])
+                sets[i, 0, 0], sets[i, 0, 1] = bounds[i, 0, 0], bounds[i, 0, 1]
+                falsified[i] = bounds[i, 0, 0] > bounds[i, 0, 1]
+            falsified[i] |= memory[i, _SPENT] > 1.0
+            if cuts or falsified[i]:
+                waiting[listed], listed = i, listed + 1
+        contradicted[i] = falsified[i]
+    return listed
+
+
+@helper
+def _strip(
+    work: Array, outputs: Array, errors: Array, k: int, reading: float, bounds: Array, strip: Array
+) -> float:
+    """Write one state's slopes, value and slack, and return what only a gust could explain.
+
+    An enclosure without bound gives NaN, which proves nothing.
+    """
+    nx, unknown, gust, period = errors.shape[1], len(bounds), errors[2, k], errors[3, k]
+    allowed = errors[0, k] + errors[1, k] + _ROUNDING * (1 + abs(reading))
+    distance, slack = _offset(reading, work[outputs[nx + k]], period)
+    miss = abs(distance) - slack - allowed
+    distance, slack = _offset(reading, work[outputs[k]], period)
+    value, slack, extent = distance, slack + allowed, 0.0
+    for j in range(unknown):
+        slope, half = work[outputs[2 * nx + k * unknown + j]], 0.5 * (bounds[j, 1] - bounds[j, 0])
+        strip[j] = 0.5 * (slope[0] + slope[1])
+        value += strip[j] * 0.5 * (bounds[j, 0] + bounds[j, 1])
+        slack += (0.5 * (slope[1] - slope[0]) + 1e-14 * abs(strip[j])) * half
+        slack += 1e-14 * abs(strip[j] * bounds[j, 0])
+        extent += abs(strip[j]) * half
+    whole_turn = 0.0 < period <= 2 * (slack + gust + extent)  # it may have gone the long way round
+    strip[-2], strip[-1] = value, math.nan if whole_turn else slack + gust
+    if abs(distance) - slack - extent > miss or math.isnan(miss):
+        miss = abs(distance) - slack - extent
+    return miss if miss > 0.0 else 0.0
+
+
+@helper
+def _offset(reading: float, ends: Array, period: float) -> tuple[float, float]:
+    """Return the shortest way from the middle of a range to a reading, and half its width."""
+    distance = reading - 0.5 * (ends[0] + ends[1])
+    turns = np.rint(distance / period) if period else 0.0
+    return distance - turns * period, 0.5 * (ends[1] - ends[0])
+
+
+@helper
+def _narrow(strips: Array, bounds: Array) -> None:
+    """With one parameter, each strip is an interval."""
+    for k in range(len(strips)):
+        middle, half = strips[k, 1] / strips[k, 0], strips[k, 2] / abs(strips[k, 0])
+        if middle - half > bounds[0]:
+            bounds[0] = middle - half
+        if middle + half < bounds[1]:
+            bounds[1] = middle + half
+
+
+@helper
+def _worthwhile(strips: Array, bounds: Array, ends: Array) -> bool:
+    for k in range(len(strips)):
+        for end in range(len(ends)):
+            value, extent = strips[k, -2], 0.0
+            for j in range(len(bounds)):
+                value -= strips[k, j] * ends[end, j]
+                extent += abs(strips[k, j]) * 0.5 * (bounds[j, 1] - bounds[j, 0])
+            if abs(value) - strips[k, -1] > _WORTHWHILE * extent:
+                return True
+    return False
 
 
 class Polytope:
@@ -103,9 +248,9 @@ class Polytope:
     def __init__(self, bounds: Array) -> None:
         self.bounds = bounds.copy()
         self._faces = np.zeros((0, len(bounds) + 1))  # a · θ ≤ b
-        corners = np.repeat(bounds.mean(axis=1)[None], 2 * len(bounds), axis=0)
+        corners = np.repeat(_middles(bounds)[None], 2 * len(bounds), axis=0)
         corners[np.arange(len(corners)), np.arange(len(corners)) // 2] = bounds.ravel()
-        self._ends = corners  # a point of the set at each bound
+        self.ends = corners  # a point of the set at each bound
 
     def cut(self, slopes: Array, values: Array, slack: Array) -> bool:
         """Keep the θ with |values − slopes θ| ≤ slack. Return False if there is none."""
@@ -116,7 +261,7 @@ class Polytope:
         extent = np.abs(new[:, :-1]) @ half
         if (new[:, :-1] @ centre - extent > new[:, -1]).any():
             return False
-        depth = (self._ends @ new[:, :-1].T).max(axis=0) - new[:, -1]
+        depth = (self.ends @ new[:, :-1].T).max(axis=0) - new[:, -1]
         useful = depth > _WORTHWHILE * extent
         return not useful.any() or self._tighten(np.vstack([self._faces, new[useful]]))
 
@@ -133,7 +278,7 @@ class Polytope:
                 return result.status != 2  # infeasible. Any other failure only teaches nothing
             weights = (-result.ineqlin.marginals).clip(0)
             proven[k] = -weights @ limits - np.abs(cost + weights @ rows).sum() - 1e-9
-            self._ends[k], active = centre + half * result.x, active | (weights > 0)
+            self.ends[k], active = centre + half * result.x, active | (weights > 0)
         low, high = centre + half * proven[::2], centre - half * proven[1::2]
         rounding = 4 * np.spacing(np.abs(centre) + half)
         self.bounds[:, 0] = np.maximum(self.bounds[:, 0], low - rounding)

@@ -4,6 +4,7 @@
 is a spare. Whatever the search tries, it returns only what those two functions have certified.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -42,10 +43,11 @@ def latest_switch(
     offer: Array,
     nodes: Array,
     work: Record,
+    thorough: bool,
 ) -> int:
     """Return the most steps of the nominal that can be certified, and leave its nodes in `nodes`.
 
-    If it returns 0, `work` holds the advice on the proposal, from which `nearest` goes on.
+    If it returns 0 and is `thorough`, `work` holds the advice from which `nearest` goes on.
     """
     reached = 0
     while reached < (status.offered or horizon):
@@ -59,7 +61,7 @@ def latest_switch(
         if back_up(c, layout, nodes[-1], work.advice, False):
             return switch
     copy(work.proposal, work.trial)
-    return 1 if _certify(follow, back_up, c, layout, 1, nodes, work, True) else 0
+    return 1 if _certify(follow, back_up, c, layout, 1, nodes, work, thorough) else 0
 
 
 @helper
@@ -98,6 +100,64 @@ def nearest(
             copy(work.proposal, work.best)
             return hold
     return switch
+
+
+@helper
+def nearest_choice(
+    follow: Any,
+    back_up: Any,
+    c: Record,
+    layout: Array,
+    horizon: int,
+    tried: int,
+    choices: Array,
+    nodes: Array,
+    work: Record,
+) -> int:
+    """Do what `nearest` does among some `choices`. The proposal has failed holds up to `tried`.
+
+    The commitment's action is certified already, so no choice farther than that is tried.
+    """
+    limit, k = distance(work.best, work.proposal), next_nearest(choices, work.proposal, -1)
+    while k >= 0 and distance(choices[k], work.proposal) <= limit:
+        copy(choices[k], work.trial)
+        shortest = 1 if distance(work.trial, work.proposal) > 0.0 else tried + 1
+        hold = certified_hold(follow, back_up, c, layout, shortest, horizon, nodes, work)
+        if hold > 0:
+            copy(work.trial, work.best)
+            return hold
+        k = next_nearest(choices, work.proposal, k)
+    return 0
+
+
+@routine
+def next_nearest(choices: Array, point: Array, last: int) -> int:
+    """Return the choice after `last`, by distance from a point. −1 is before and after all."""
+    floor, least, found = distance(choices[last], point) if last >= 0 else -1.0, math.inf, -1
+    for k in range(len(choices)):
+        gap = distance(choices[k], point)
+        if gap < least and (gap > floor or (gap == floor and k > last)):
+            least, found = gap, k
+    return found
+
+
+@helper
+def certified_hold(
+    follow: Any,
+    back_up: Any,
+    c: Record,
+    layout: Array,
+    shortest: int,
+    horizon: int,
+    nodes: Array,
+    work: Record,
+) -> int:
+    """Return a number of steps for which `work.trial` can be held, or 0 if none that is tried."""
+    for steps in range(shortest, horizon + 2):
+        hold = steps if steps <= horizon else min(_ESCAPE * horizon, MAX_PLAN)
+        if _certify(follow, back_up, c, layout, hold, nodes, work, False):
+            return hold
+    return 0
 
 
 @helper

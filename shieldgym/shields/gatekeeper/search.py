@@ -15,7 +15,13 @@ from shieldgym.arrays import Array
 from shieldgym.jit import kernel
 from shieldgym.models.actions import admissible, first_not_finite
 from shieldgym.shields import protocol
-from shieldgym.shields.gatekeeper.candidates import latest_switch, nearest
+from shieldgym.shields.gatekeeper.candidates import (
+    certified_hold,
+    latest_switch,
+    nearest,
+    nearest_choice,
+    next_nearest,
+)
 from shieldgym.shields.gatekeeper.projection import copy, distance
 from shieldgym.shields.gatekeeper.tube import TubeFunctions
 
@@ -26,6 +32,7 @@ def status_dtype(action_size: int) -> np.dtype[np.void]:
     """What the gatekeeper remembers of one environment, beside its node and its plans."""
     return protocol.status_dtype(
         action_size,
+        kept=bool,  # whether the action is the last commitment's, and not newly certified
         steps_to_switch=np.int64,
         cursor=np.int64,  # the next row of the committed plan
         offered=np.int64,  # the length of the agent's plan for the coming step
@@ -35,13 +42,14 @@ def status_dtype(action_size: int) -> np.dtype[np.void]:
 class Kernels(NamedTuple):
     begin: Callable[..., None]
     decide: Callable[..., int]
+    allow: Callable[..., None]
     observe: Callable[..., bool]
     unroll: Callable[..., None]
 
 
 @functools.cache
-def compile_search(tube: TubeFunctions) -> Kernels:
-    """Bind the search to a tube's helpers."""
+def compile_search(tube: TubeFunctions, discrete: bool = False) -> Kernels:
+    """Bind the search to a tube's helpers. A `discrete` one runs nothing but its `choices`."""
     anchor, follow, back_up, track, contains = tube
 
     @kernel
@@ -78,6 +86,7 @@ def compile_search(tube: TubeFunctions) -> Kernels:
         measurements: Array,
         sets: Array,
         horizon: int,
+        choices: Array,
         actions: Array,
         statuses: Array,
         committed: Array,
@@ -97,9 +106,14 @@ def compile_search(tube: TubeFunctions) -> Kernels:
             plan, offer = plans[0, i], plans[1, i]
             for j in range(len(action)):
                 work.proposal[j] = action[j] = admissible(action[j])
+            if discrete:
+                copy(choices[next_nearest(choices, action, -1)], work.proposal)
+                copy(work.proposal, action)
             nodes[0] = committed[i]
             anchor(c, layout, measurements[i], sets[i], nodes[0])
-            switch = latest_switch(follow, back_up, c, layout, status, horizon, offer, nodes, work)
+            switch = latest_switch(
+                follow, back_up, c, layout, status, horizon, offer, nodes, work, not discrete
+            )
 
             planned = switch > 0 and status.offered > 0
             if switch == 0:
@@ -108,7 +122,13 @@ def compile_search(tube: TubeFunctions) -> Kernels:
                 track(c, committed[i], row, on_backup, measurements[i], work.best)
                 status.steps_to_switch -= 0 if on_backup else 1
                 status.cursor += 1
-                switch = nearest(follow, back_up, c, layout, horizon, nodes, work)
+                if discrete:
+                    tried = 1 if status.offered else horizon
+                    switch = nearest_choice(
+                        follow, back_up, c, layout, horizon, tried, choices, nodes, work
+                    )
+                else:
+                    switch = nearest(follow, back_up, c, layout, horizon, nodes, work)
                 copy(work.best, action)
                 if switch > 0:
                     nodes[1] = nodes[0]
@@ -122,9 +142,39 @@ def compile_search(tube: TubeFunctions) -> Kernels:
             if not status.deviation >= 0.0:
                 return BAD_MEASUREMENT
             status.intervened = status.deviation != 0.0
-            status.offered = 0
+            status.kept, status.offered = switch == 0, 0
             copy(action, status.action)
         return -1
+
+    @kernel
+    def allow(
+        constants: Array,
+        layouts: Array,
+        measurements: Array,
+        sets: Array,
+        horizon: int,
+        choices: Array,
+        ids: Array,
+        statuses: Array,
+        committed: Array,
+        plans: Array,
+        workspace: Array,
+        masks: Array,
+    ) -> None:
+        """Mark the choices that `decide` would let pass, whatever plan is offered."""
+        c, work, nodes = constants[0], workspace[0], workspace[0].nodes[:]
+        for n, i in enumerate(ids):
+            status, layout = statuses[i], layouts[i]
+            on_backup, nodes[0], nodes[1] = status.steps_to_switch == 0, committed[i], committed[i]
+            row = plans[0, i, 0 if on_backup else status.cursor]
+            track(c, nodes[1], row, on_backup, measurements[i], work.best)
+            anchor(c, layout, measurements[i], sets[i], nodes[0])
+            for k in range(len(choices)):
+                copy(choices[k], work.trial)
+                masks[n, k] = (
+                    distance(work.trial, work.best) == 0.0
+                    or certified_hold(follow, back_up, c, layout, 1, horizon, nodes, work) > 0
+                )
 
     @kernel
     def observe(
@@ -152,4 +202,4 @@ def compile_search(tube: TubeFunctions) -> Kernels:
             row = plan[k] if k < len(plan) else out
             track(constants[0], nodes[k + 1], row, k >= len(plan), measurement[0], out)
 
-    return Kernels(begin, decide, observe, unroll)
+    return Kernels(begin, decide, allow, observe, unroll)

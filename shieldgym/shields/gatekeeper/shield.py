@@ -55,6 +55,8 @@ class GatekeeperShield(Shield):
         self.sets = estimator.sets.copy() if self._watches else estimator.sets
         self._first_bounds = estimator.bounds.copy() if self._watches else None
         count, size = problem.num_envs, problem.action_size
+        system = getattr(problem, "system", None)
+        self._choices = np.zeros((0, size)) if system is None else system.choice_actions
         self.status = np.zeros(count, search.status_dtype(size))
         self.committed = np.zeros(count, self.tube.node_dtype)
         self._plans = np.zeros((2, count, MAX_PLAN, size))  # committed, and offered
@@ -99,6 +101,7 @@ class GatekeeperShield(Shield):
             measurements,
             sets,
             self.horizon,
+            self._choices,
             actions,
             self.status,
             self.committed,
@@ -116,15 +119,30 @@ class GatekeeperShield(Shield):
         if refused >= 0:
             raise not_finite(actions, refused)
 
+    def action_masks(self, measurements: Array, ids: Array) -> Array:
+        """Say which choices `decide` would let pass in the environments `ids`. Nothing changes."""
+        if not len(self._choices):
+            raise InputError(
+                "These actions are continuous. action_masks needs a System with `choices`."
+            )
+        if measurements["tick"].tolist() != self.status["tick"].tolist():
+            raise out_of_step("Gatekeeper")
+        tube, masks = self.tube, np.empty((len(ids), len(self._choices)), bool)
+        self._allow(
+            *(tube.constants, tube.layouts, measurements, self.sets, self.horizon, self._choices),
+            *(ids, self.status, self.committed, self._plans, self._workspace, masks),
+            varying=(measurements, self.sets, ids),
+        )
+        return masks
+
     def observe(self, measurements: Array) -> None:
         """Withdraw the certificate wherever the step's outcome contradicts its assumptions."""
         if self._watches:
             self._estimator.update(measurements)
         tube, contradicted = self.tube, self._estimator.contradicted
         layouts = tube.layouts if self._kept_layouts is None else self._kept_layouts
-        if self._kernels.observe(
-            tube.constants, layouts, measurements, contradicted, self.status, self.committed
-        ):
+        arguments = tube.constants, layouts, measurements, contradicted, self.status, self.committed
+        if self._observe(*arguments, varying=(layouts, measurements)):
             raise out_of_step("Gatekeeper")
 
     def keep_layouts(self) -> None:
@@ -146,6 +164,8 @@ class GatekeeperShield(Shield):
         steps = as_actions(plan, (len(plan), size), "plan")[:MAX_PLAN]
         if not np.isfinite(steps).all():
             raise InputError("The plan holds NaN or infinity. Give finite numbers in [-1, 1].")
+        if len(self._choices) and not (steps[:, None] == self._choices).all(2).any(1).all():
+            raise InputError(f"Each step of the plan must be one of {self._choices.tolist()}.")
         self._plans[1, index, : len(steps)] = steps.clip(-1.0, 1.0)
         self.status["offered"][index] = len(steps)
 
@@ -181,14 +201,13 @@ class GatekeeperShield(Shield):
         }
 
     def __getstate__(self) -> dict[str, object]:
-        return {
-            name: value for name, value in vars(self).items() if name not in ("_kernels", "_decide")
-        }
+        compiled = ("_kernels", "_decide", "_allow", "_observe")
+        return {name: value for name, value in vars(self).items() if name not in compiled}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         self._compile()
 
     def _compile(self) -> None:
-        self._kernels = search.compile_search(self.tube.functions)
-        self._decide = Direct(self._kernels.decide)
+        self._kernels = search.compile_search(self.tube.functions, len(self._choices) > 0)
+        self._decide, self._allow, self._observe = map(Direct, self._kernels[1:4])

@@ -1,12 +1,14 @@
 """The gatekeeper for a robot's own loop: a state goes in, and an action comes out."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
 import numpy.typing as npt
 
 from shieldgym.arrays import FIRST, Array
-from shieldgym.errors import InputError, check_array
+from shieldgym.errors import InputError, check_array, warn_of_horizon
+from shieldgym.models.actions import FLOAT32_ROUNDING
 from shieldgym.models.system import System, check_system
 from shieldgym.shields.gatekeeper.shield import HORIZON, GatekeeperShield
 
@@ -40,7 +42,7 @@ class StandaloneShield:
         identifies = identify and len(system.prior) > 0
         self._estimator = self._problem.new_estimator() if identifies else None
         self._shield = GatekeeperShield(self._problem, self._estimator, horizon)
-        self._ready = self._decided = False
+        self._ready = self._decided = self._warned = False
 
     @property
     def parameter_bounds(self) -> Array:
@@ -59,7 +61,7 @@ class StandaloneShield:
         """
         size, layout = self.system.sizes[0], self._checked_layout(layout)
         given = check_array("states", states, (None, size), (size,))
-        rows = given.reshape(-1, size)
+        rows = self.system.windows.wrap(given.reshape(-1, size))
         verdicts = np.zeros(len(rows), bool)
         problem = self.system.describe(max(min(len(rows), _STARTS_AT_ONCE), 1))
         problem.layouts[:] = layout
@@ -80,7 +82,7 @@ class StandaloneShield:
         Raises:
             UncertifiedStartError: Nothing can be guaranteed from that state.
         """
-        state = check_array("state", state, self.system.sizes[:1])
+        state = self._checked_state(state)
         self._problem.layouts[0] = self._checked_layout(layout)
         self._begin(state)
 
@@ -91,32 +93,51 @@ class StandaloneShield:
 
         Args:
             state: The measured state now. The first after `reset` is taken as the start.
-            action: The proposed input, in the system's units.
+            action: The proposed input, in the system's units. With `choices` it is one of them,
+                such as `system.choices[k]`, and so is the decision's.
 
         Raises:
             InputError: An argument has the wrong shape or is not finite. Nothing has changed.
             UncertifiedStartError: The first state is one that `certifies` refuses.
         """
-        if not self._ready:
-            raise InputError("The shield holds no certified plan. Call reset(state) first.")
         system, measurement, status = self.system, self._measurement, self._shield.status
-        state = check_array("state", state, system.sizes[:1])
-        shapes = [system.sizes[1:2], *([()] if system.sizes[1] == 1 else [])]
-        proposal = check_array("action", action, *shapes).reshape(-1)
-        if self._decided:
-            self._observe(state)
-        elif (state != measurement["state"][0]).any():
-            self._begin(state)
+        proposal = self._checked_action(action)
+        self._take(state)
         self._ready, low, high = False, *system.input_limits.T
         actions = system.to_action(proposal.clip(low, high))[None]
         self._shield.decide(measurement, actions)
         self._ready = self._decided = True
-        # A proposal that passes differs from the certified action by less than `system.rounding`.
-        chosen = system.to_input(actions[0]) if status["intervened"][0] else proposal
-        chosen = chosen.clip(low, high)
+        # A newly certified action covers a proposal within `system.rounding`. A commitment may not.
+        if not (status["intervened"][0] or (status["kept"][0] and not len(system.choices))):
+            chosen = proposal.clip(low, high)
+        elif len(system.choices):
+            chosen = system.choices[(system.choice_actions == actions).all(axis=1).argmax()].copy()
+        else:
+            chosen = system.to_input(actions[0]).clip(low, high)
         in_time = system.horizon is None or measurement["step"][0] < system.horizon
+        if system.horizon and not (in_time or self._warned):
+            self._warned = True
+            warn_of_horizon(system.horizon)
         certified = bool(status["certified"][0] and in_time)
         return Decision(chosen, bool((chosen != proposal).any()), certified)
+
+    def action_masks(self, state: npt.ArrayLike) -> Array:
+        """Say which of the `choices` the next `filter` would let pass at a state.
+
+        At least one would, and asking changes nothing.
+        """
+        twin = copy.deepcopy(self, {id(x): x for x in (self._problem, self._shield.tube)})
+        twin._take(state)
+        return twin._shield.action_masks(twin._measurement, FIRST)[0]
+
+    def _take(self, given: npt.ArrayLike) -> None:
+        if not self._ready:
+            raise InputError("The shield holds no certified plan. Call reset(state) first.")
+        state = self._checked_state(given)
+        if self._decided:
+            self._observe(state)
+        elif (state != self._measurement["state"][0]).any():
+            self._begin(state)
 
     def _begin(self, state: Array) -> None:
         self._ready = self._decided = False
@@ -136,6 +157,22 @@ class StandaloneShield:
         if self._estimator is not None:
             self._estimator.update(measurement)
         self._shield.observe(measurement)
+
+    def _checked_state(self, state: npt.ArrayLike) -> Array:
+        return self.system.windows.wrap(check_array("state", state, self.system.sizes[:1]))
+
+    def _checked_action(self, action: npt.ArrayLike) -> Array:
+        size, choices = self.system.sizes[1], self.system.choices
+        proposal = check_array("action", action, (size,), *([()] if size == 1 else [])).reshape(-1)
+        if not len(choices):
+            return proposal
+        how = f"Name a choice by its input, as system.choices[k]: one of {choices.tolist()}."
+        if np.ndim(action) == 0 and np.asarray(action).dtype.kind in "iub":
+            raise InputError(f"The action {action} could be an index or an input. {how}")
+        nearest = np.abs(choices - proposal).sum(axis=1).argmin()
+        if (np.abs(choices[nearest] - proposal) > FLOAT32_ROUNDING * np.abs(proposal)).any():
+            raise InputError(f"The action {proposal.tolist()} is not a choice. {how}")
+        return choices[nearest].copy()
 
     def _checked_layout(self, layout: npt.ArrayLike) -> Array:
         return check_array("layout", layout, (self.system.layout_size,))
