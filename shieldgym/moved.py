@@ -48,6 +48,7 @@ MOVES = {
     "evaluation.journal": "evaluation.comparison.journal",
     "evaluation.plots": "evaluation.report.plots",
     "evaluation.processes": "evaluation.workers.processes",
+    "evaluation.progress": "progress",
     "evaluation.report": "evaluation.report.page",
     "evaluation.runner": "evaluation.comparison.runner",
     "evaluation.shield_plots": "evaluation.report.shield_plots",

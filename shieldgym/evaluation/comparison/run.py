@@ -16,7 +16,7 @@ from shieldgym.evaluation.comparison.episode import Case, Outcome
 from shieldgym.evaluation.comparison.fingerprint import fingerprints
 from shieldgym.evaluation.comparison.runner import Runner
 from shieldgym.evaluation.comparison.settings import Execution, Settings
-from shieldgym.evaluation.progress import PREPARING, progress_bars
+from shieldgym.progress import PREPARING, progress_bars
 from shieldgym.evaluation.results import FAILURES, FILE_NAMES, MOST_EPISODES, Results
 from shieldgym.evaluation.workers.dispatch import Dispatcher, Pool
 from shieldgym.evaluation.workers.worker import pack

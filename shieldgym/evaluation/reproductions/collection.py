@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from shieldgym.arrays import Array
-from shieldgym.evaluation.progress import PREPARING, progress_bars
+from shieldgym.progress import PREPARING, progress_bars
 from shieldgym.evaluation.reproductions.collection_figures import Snapshot, snapshots_figure
 from shieldgym.evaluation.reproductions.output import interval, write_record, write_table
 from shieldgym.evaluation.statistics.summary import lay_out

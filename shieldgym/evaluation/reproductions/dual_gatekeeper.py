@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from shieldgym.evaluation.progress import PREPARING, progress_bars
+from shieldgym.progress import PREPARING, progress_bars
 from shieldgym.evaluation.reproductions.dual_figures import Run, bounds_figure, paths_figure
 from shieldgym.evaluation.reproductions.output import interval, write_record, write_table
 from shieldgym.evaluation.statistics.summary import lay_out

@@ -10,7 +10,7 @@ import numpy as np
 from shieldgym.arrays import Array
 from shieldgym.claims import claimed
 from shieldgym.errors import InputError, check_integer
-from shieldgym.evaluation.progress import PREPARING, progress_bars
+from shieldgym.progress import PREPARING, progress_bars
 from shieldgym.factory.agents import make_agent
 from shieldgym.factory.environments import make
 from shieldgym.files import PathLike

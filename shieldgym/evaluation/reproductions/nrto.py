@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from shieldgym.controllers import nrto
 from shieldgym.envs.course.scenario import paper_quadcopter, paper_unicycle
 from shieldgym.envs.franka.scenario import paper_task
-from shieldgym.evaluation.progress import PREPARING, progress_bars
+from shieldgym.progress import PREPARING, progress_bars
 from shieldgym.evaluation.reproductions import nrto_paper
 from shieldgym.evaluation.reproductions.nrto_figures import rollout_figure
 from shieldgym.evaluation.reproductions.output import write_record, write_table

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from shieldgym.controllers.predicted_reach import CERTAIN, IMPOSSIBLE, UNCERTAIN
-from shieldgym.evaluation.progress import PREPARING, progress_bars
+from shieldgym.progress import PREPARING, progress_bars
 from shieldgym.evaluation.reproductions.output import write_record, write_table
 from shieldgym.evaluation.reproductions.terrain_figures import Run, graph_figure, ground_figure
 from shieldgym.evaluation.statistics.summary import lay_out

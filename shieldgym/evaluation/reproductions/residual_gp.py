@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shieldgym.evaluation.progress import PREPARING, progress_bars
+from shieldgym.progress import PREPARING, progress_bars
 from shieldgym.evaluation.reproductions import forest_flights as flights
 from shieldgym.evaluation.reproductions import residual_figures as figures
 from shieldgym.evaluation.reproductions.forest_flights import NAME, Log, joined, rms

@@ -13,7 +13,7 @@ from shieldgym import registry
 from shieldgym.errors import InputError, check_choice, check_integer, import_extra
 from shieldgym.evaluation import provenance
 from shieldgym.evaluation.comparison.fingerprint import fingerprints_of_setup
-from shieldgym.evaluation.progress import PREPARING, progress_bars
+from shieldgym.progress import PREPARING, progress_bars
 from shieldgym.evaluation.training.folder import LOGGED, LOGS_NAME, TrainingFolder, opened
 from shieldgym.evaluation.training.tally import Tally
 from shieldgym.factory.environments import choose_wrappers, make_sb3

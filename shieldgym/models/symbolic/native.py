@@ -16,7 +16,6 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 from shieldgym.errors import InputError
-from shieldgym.jit import helper
 from shieldgym.models.symbolic.graph import operation_name
 
 _DOUBLE, _WORD = ir.DoubleType(), ir.IntType(64)
@@ -59,9 +58,9 @@ def compile_update(fields: SimpleNamespace, changes: Mapping[str, Any]) -> Any:
     function = _function(fields, values)
 
     def generate(context: Any, builder: Any, _: Any, addresses: Any) -> Any:
-        pointer = builder.inttoptr(addresses[0], _DOUBLE.as_pointer())
-        for index, value in _emit(function, context, builder, pointer).items():
-            builder.store(value, builder.gep(pointer, [_WORD(targets[index])]))
+        start = builder.inttoptr(addresses[0], _DOUBLE.as_pointer())
+        for index, value in _emit(function, context, builder, start).items():
+            builder.store(value, builder.gep(start, [_WORD(targets[index])]))
         return context.get_dummy_value()
 
     signature = numba.void(numba.int64)
@@ -82,17 +81,13 @@ def _function(fields: SimpleNamespace, changes: Mapping[str, Any]) -> Any:
 
 
 @intrinsic
-def _pointer(context: Any, address: Any) -> Any:
+def pointer(context: Any, address: Any, kind: Any) -> Any:
+    """In a kernel, index the memory at an address as numbers of a NumPy type, without a check."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
 
-    return numba.types.voidptr(numba.int64), generate
-
-
-@helper
-def view(address: int, length: int, dtype: Any) -> Any:
-    """In a kernel, see the memory at an address as an array."""
-    return numba.carray(_pointer(address), length, dtype)
+    return numba.types.CPointer(kind.instance_type)(numba.int64, kind), generate
 
 
 @intrinsic
@@ -108,7 +103,7 @@ def call(context: Any, address: Any, record: Any) -> Any:
     return numba.void(numba.int64, record), generate
 
 
-def _emit(function: Any, context: Any, builder: Any, pointer: Any) -> dict[int, Any]:
+def _emit(function: Any, context: Any, builder: Any, start: Any) -> dict[int, Any]:
     """Emit every load and operation, and return the outputs, so that stores can come last."""
     slots: dict[int, Any] = {}
     outputs = {}
@@ -120,7 +115,7 @@ def _emit(function: Any, context: Any, builder: Any, pointer: Any) -> dict[int, 
         elif code == ca.OP_CONST:
             slots[target] = _DOUBLE(function.instruction_constant(k))
         elif code == ca.OP_INPUT:
-            slots[target] = builder.load(builder.gep(pointer, [_WORD(sources[1])]))
+            slots[target] = builder.load(builder.gep(start, [_WORD(sources[1])]))
         else:
             slots[target] = _operate(context, builder, code, [slots[j] for j in sources])
     return outputs

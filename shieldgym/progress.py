@@ -13,7 +13,7 @@ from rich.progress import (
 PREPARING = "Preparing"
 
 
-def progress_bars(shown: bool) -> Progress:
+def progress_bars(shown: bool, transient: bool = False) -> Progress:
     return Progress(
         SpinnerColumn(),
         TextColumn("{task.description}", markup=False),
@@ -21,5 +21,6 @@ def progress_bars(shown: bool) -> Progress:
         MofNCompleteColumn(),
         TimeRemainingColumn(elapsed_when_finished=True),
         console=Console(stderr=True),
+        transient=transient,
         disable=not shown,
     )

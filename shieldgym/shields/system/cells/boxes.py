@@ -1,0 +1,219 @@
+"""How a box of states moves under a held input, written in CasADi and compiled for the system.
+
+The states lie in two sets at once. One is a plain box, moved by interval arithmetic, which is exact
+at a clip and may be infinite. The other is centre + generators × z + rest, for |z| ≤ 1 and a box
+`rest`. It is moved by the tangent, and so remembers how the states depend on where they began.
+"""
+
+import math
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from shieldgym.arrays import Array, record
+from shieldgym.models.symbolic import graph, native
+from shieldgym.models.symbolic.ranges import over_box
+from shieldgym.models.symbolic.smooth import Smooth
+from shieldgym.models.system import MAX_INPUTS, MAX_PARAMETERS, System
+from shieldgym.shields.rounding import SLACK
+
+AXES = 4
+"""The most states that a grid can cover."""
+
+BOX = record(
+    low=(float, (AXES,)),
+    high=(float, (AXES,)),
+    safe=float,  # 1 if the box keeps every limit and constraint
+    centre=(float, (AXES,)),
+    rest=(float, (AXES,)),
+    generators=(float, (AXES * (AXES + MAX_PARAMETERS),)),
+    least_input=(float, (MAX_INPUTS,)),
+    greatest_input=(float, (MAX_INPUTS,)),
+    least_parameter=(float, (MAX_PARAMETERS,)),
+    greatest_parameter=(float, (MAX_PARAMETERS,)),
+    calm=(float, (2,)),  # 1 leaves out the pushes, and the signals. That only explains a refusal
+)
+
+
+def relevant(system: System) -> tuple[list[int], list[int]]:
+    """Return the states, and the inputs, on which the constraints depend now or later."""
+    (nx, nu, _), reads = system.sizes, graph.dependencies(system.dynamics.function)
+    found = {k for row in graph.dependencies(system.rows.function) for k in row if k < nx}
+    while more := {k for i in found if i < nx for k in reads[i]} - found:
+        found |= more
+    return sorted(k for k in found if k < nx), sorted(k - nx for k in found if nx <= k < nx + nu)
+
+
+class Boxes:
+    """A system's relevant part, and compiled routines that update a `BOX` of it.
+
+    Attributes:
+        states: The system's index of the state on each axis.
+        dynamics: The next state on those axes, from (axes, u, θ, d).
+        rows: The constraints on them, without the limits.
+        pushes: The most that the disturbance and a gust move each in a step.
+        reach: The least and the greatest that each can be after a step from a safe state.
+        stops: Which of those ends may be a clip, on which the state can stay exactly.
+        begin: Centres the other set on `low` and `high`.
+        judge: Sets `safe`, for the constraints alone.
+        advance: Takes a step, and sets `safe`.
+        cost: The operations in `advance`, with each call of a library function as several.
+    """
+
+    def __init__(self, system: System) -> None:
+        self.system, (self.states, self.inputs) = system, relevant(system)
+        self._size = size = len(self.states)
+        spread = ca.sparsify(ca.DM(np.eye(system.sizes[0])[:, self.states]))
+        self.dynamics = Smooth(
+            lambda x, *more: system.dynamics.function(ca.vertcat(spread @ x, *more))[self.states],
+            (size, *system.dynamics.sizes[1:]),
+            "dynamics",
+        )
+        first = int(np.isfinite(system.limits).sum())
+        self.rows = Smooth(lambda x: system.rows.function(spread @ x)[first:, 0], (size,), "rows")
+        self.limits = system.limits[self.states]
+        self.pushes = (system.disturbance + system.gusts)[self.states]
+        self.periods = (system.windows.periods * system.windows.circular)[self.states]
+        self.starts = system.windows.starts[self.states]
+        self.reach = self._reach()
+        kinked = graph.has_kinks(self.dynamics.function)
+        self.stops = np.isfinite(self.reach) & (self.pushes == 0)[:, None] & kinked
+
+        self._box = box = native.symbols(BOX)
+        self._width = size + system.sizes[2]
+        low, high = box.low[:size], box.high[:size]
+        start = self._centred(low, high)
+        judged = self._keeps(low, high, start["centre"], start["generators"], start["rest"])
+        advanced = self._advanced()
+        self.begin = native.compile_update(box, start)
+        self.judge = native.compile_update(box, {"safe": judged})
+        self.advance = native.compile_update(box, advanced)
+        self.cost = native.cost(box, advanced)
+
+    def _reach(self) -> Array:
+        system = self.system
+        around = np.vstack(
+            [
+                self.limits,
+                input_range(system).T,
+                system.prior,
+                system.signals,
+            ]
+        )
+        ends = over_box(self.dynamics.function, *map(ca.SX, around.T), SLACK)
+        reach = np.hstack([ca.evalf(end).full() for end in ends]) + np.outer(self.pushes, [-1, 1])
+        return np.where(np.isnan(reach) | (self.periods[:, None] > 0), [-np.inf, np.inf], reach)
+
+    def _centred(self, low: Any, high: Any) -> dict[str, Any]:
+        """An infinite side goes into `rest`, where it spoils only the states that depend on it."""
+        finite = high - low < math.inf
+        end = ca.if_else(low > -math.inf, low, ca.if_else(high < math.inf, high, 0))
+        half = ca.diag(ca.if_else(finite, 0.5 * (high - low), 0))
+        return {
+            "centre": ca.if_else(finite, 0.5 * (low + high), end),
+            "generators": ca.horzcat(half, ca.SX(self._size, self._width - self._size)),
+            "rest": ca.if_else(finite, 0, math.inf),
+        }
+
+    def _advanced(self) -> dict[str, Any]:
+        box, system, size = self._box, self.system, self._size
+        _, nu, count = system.sizes
+        middle, half = system.signals.mean(axis=1), np.ptp(system.signals, axis=1) / 2
+        least, greatest = (
+            ca.vertcat(inputs[:nu], parameters[:count, 0], ends + sign * box.calm[1] * half)
+            for inputs, parameters, ends, sign in (
+                (box.least_input, box.least_parameter, system.signals[:, 0], 1),
+                (box.greatest_input, box.greatest_parameter, system.signals[:, 1], -1),
+            )
+        )
+        low, high, centre = box.low[:size], box.high[:size], box.centre[:size]
+        others = ca.vertcat(0.5 * (least + greatest)[: nu + count], middle)
+        spans = 0.5 * (greatest - least)
+        point, radii = ca.vertcat(centre, others), ca.vertcat(_radii(low, high, centre), spans)
+        pushes = (1 - box.calm[0]) * ca.DM(self.pushes)
+
+        following, slopes = _linearised(self.dynamics, point)
+        generators = slopes[:, :size] @ ca.reshape(
+            box.generators[: size * self._width], size, self._width
+        )
+        held = slice(nu, nu + count)  # a parameter keeps its value, and so has a generator
+        generators[:, size:] += slopes[:, size:][:, held] @ ca.diag(spans[held, 0])
+        loose = ca.vertcat(box.rest[:size], spans[:nu], np.zeros(count), spans[nu + count :, 0])
+        rest = ca.fabs(slopes) @ loose + self.dynamics.remainder(point, radii) + pushes + SLACK
+        extent = ca.sum2(ca.fabs(generators)) + rest
+
+        low, high = over_box(
+            self.dynamics.function, ca.vertcat(low, least), ca.vertcat(high, greatest), SLACK
+        )
+        low, high = _tighter(low - pushes, following - extent, high + pushes, following + extent)
+        turns = self._turns(low, high)
+        low, high, following = low - turns, high - turns, following - turns
+        inside = (low >= self.limits[:, 0]) * (high <= self.limits[:, 1]) * (low <= high)
+        for i in np.flatnonzero(self.periods).tolist():  # where the functions are extended to
+            start, period = self.starts[i], self.periods[i]
+            inside[i] = (low[i] >= start - period / 2) * (high[i] <= start + 1.5 * period)
+        kept = self._keeps(low, high, following, generators, rest)
+        return {
+            "low": low,
+            "high": high,
+            "centre": following,
+            "generators": generators,
+            "rest": rest,
+            "safe": math.prod(ca.vertsplit(inside), start=kept),
+        }
+
+    def _turns(self, low: Any, high: Any) -> Any:
+        """Return the whole periods that bring the box's middle into the windows."""
+        turns = ca.SX(self._size, 1)
+        for i in np.flatnonzero(self.periods).tolist():
+            place = 0.5 * (low[i] + high[i]) - self.starts[i]
+            turns[i] = ca.floor(place / self.periods[i]) * self.periods[i]
+        return turns
+
+    def _keeps(self, low: Any, high: Any, centre: Any, generators: Any, rest: Any) -> Any:
+        if not self.rows.outputs:
+            return ca.SX(1)
+        values, slopes = _linearised(self.rows, centre)
+        values += ca.sum2(ca.fabs(slopes @ generators)) + ca.fabs(slopes) @ rest + SLACK
+        values += self.rows.remainder(centre, _radii(low, high, centre))
+        greatest = over_box(self.rows.function, low, high, SLACK)[1]
+        kept = ca.logic_or(greatest <= 0, (values <= 0) * (greatest <= math.inf))
+        return math.prod(ca.vertsplit(kept))
+
+
+def applied(system: System, inputs: Array) -> Array:
+    """Bound what rows of inputs may become on their way to the plant, shape (n, 2, inputs).
+
+    A choice arrives as it is. Any other input may be rounded to float32, and clipped to its limits.
+    """
+    forms = [inputs]
+    if not len(system.choices):
+        forms += [inputs.clip(*system.input_limits.T)]
+        forms += [one.astype(np.float32) for one in forms]
+    return np.stack([np.min(forms, axis=0), np.max(forms, axis=0)], axis=1)
+
+
+def input_range(system: System) -> Array:
+    """Return the least and the greatest input that can reach the plant, shape (2, inputs)."""
+    ends = np.vstack([system.input_limits.T, system.to_input(np.array([[-1.0], [1.0]]))])
+    ends = np.vstack([ends, ends.astype(np.float32)])
+    return np.array([ends.min(axis=0), ends.max(axis=0)])
+
+
+def _linearised(smooth: Smooth, point: Any) -> tuple[Any, Any]:
+    symbol = smooth.function.sx_in(0)
+    value = smooth.function(symbol)
+    return ca.Function("linearised", [symbol], [value, ca.jacobian(value, symbol)])(point)
+
+
+def _radii(low: Any, high: Any, centre: Any) -> Any:
+    return ca.fmax(high - centre, centre - low)
+
+
+def _tighter(low: Any, other_low: Any, high: Any, other_high: Any) -> tuple[Any, Any]:
+    """Intersect two ranges. NaN in the first stays, and NaN in the other is ignored."""
+    return (
+        ca.if_else(other_low > low, other_low, low),
+        ca.if_else(other_high < high, other_high, high),
+    )

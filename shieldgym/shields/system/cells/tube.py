@@ -1,0 +1,232 @@
+"""The gatekeeper's tube for a grid: a box about the measurement, led into the kept cells.
+
+A candidate is one step of the proposal and then the *approach*, which takes each action from the
+cell of the box's middle. It passes if the box stays safe until it lies in kept cells. From there the
+commitment looks up each reading's cell, and holds that cell's action.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from shieldgym.arrays import Array, Record, pack, record
+from shieldgym.jit import helper, kernel, routine
+from shieldgym.models.margins import doubt
+from shieldgym.models.problem import measurement_dtype
+from shieldgym.models.symbolic.native import call, pointer
+from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions
+from shieldgym.shields.rounding import SLACK
+from shieldgym.shields.system.cells import table as tables
+from shieldgym.shields.system.cells.boxes import AXES, BOX, Boxes, input_range
+from shieldgym.shields.system.cells.table import FOR_EVER, GRID, LOST, Lookup, Table
+
+MAX_APPROACH = 100
+"""The most steps in which a candidate must reach the kept cells."""
+_ANCHORED, _APPROACHING, _ARRIVED, _UNSOUND = range(4)
+
+
+@routine
+def anchor(c: Record, layout: Array, measurement: Record, parameters: Record, node: Record) -> None:
+    box, bounds, node.stage, node.hold = node.box, parameters.bounds, _ANCHORED, 0
+    for k in range(len(bounds)):
+        if not bounds[k, 0] <= bounds[k, 1]:
+            node.stage = _UNSOUND
+        elif k < len(bounds) - 1:
+            box.least_parameter[k], box.greatest_parameter[k] = bounds[k, 0], bounds[k, 1]
+    if not _surround(c, node, measurement):
+        node.stage = _UNSOUND
+    if measurement.step == 0:
+        call(c.judge, box)
+        if box.safe != 1.0:
+            node.stage = _UNSOUND
+
+
+@routine
+def follow(
+    c: Record, layout: Array, node: Record, action: Array, advice: Array, thorough: bool
+) -> bool:
+    """Only the step from an anchor is followed. A longer hold would certify little more."""
+    if node.stage != _ANCHORED:
+        node.stage = _UNSOUND
+        return False
+    for j in range(len(action)):
+        value, blur = c.middles[j] + c.halves[j] * action[j], c.halves[j] * c.rounding[j]
+        node.box.least_input[j] = max(value - blur, c.inputs[0, j])
+        node.box.greatest_input[j] = min(value + blur, c.inputs[1, j])
+    node.stage = _APPROACHING if _advance(c, node) else _UNSOUND
+    return node.stage == _APPROACHING
+
+
+@routine
+def back_up(c: Record, layout: Array, node: Record, advice: Array, thorough: bool) -> bool:
+    if node.stage == _UNSOUND:
+        return False
+    for _ in range(MAX_APPROACH):
+        if _has_arrived(c, node):
+            return True
+        tables.aim(c.grid, node.box, _guess(c, node))
+        call(c.grid.advance, node.box)
+        if node.box.safe != 1.0:
+            break
+    return False
+
+
+@routine
+def track(
+    c: Record, node: Record, action: Array, on_backup: bool, measurement: Record, out: Array
+) -> None:
+    """The approach repeats the steps of `back_up` on the same numbers, so it ends where that did."""
+    grid = c.grid
+    blank = measurement.step == 0 and node.stage != _ANCHORED  # as when a tube is drawn
+    if node.stage != _ARRIVED:
+        node.stage = _ARRIVED if node.stage == _UNSOUND or _has_arrived(c, node) else _APPROACHING
+    if node.stage == _APPROACHING:
+        node.pick = _guess(c, node)
+    elif blank:  # where it goes from here depends on readings to come
+        node.radius = math.inf
+        return
+    else:
+        _surround(c, node, measurement)
+        if node.hold == 0:
+            for axis in range(grid.size):
+                node.point[axis] = measurement.state[c.states[axis]]
+            cell = tables.cell_at(grid, node.point)
+            node.pick = pointer(grid.picks, np.uint8)[cell]
+            node.hold = max(pointer(grid.holds, np.uint8)[cell], 1)
+        node.hold -= node.hold != FOR_EVER
+    actions = pointer(c.actions + 8 * len(out) * node.pick, np.float64)
+    for j in range(len(out)):
+        out[j] = actions[j]
+    tables.aim(grid, node.box, node.pick)
+    _advance(c, node)
+
+
+@helper
+def contains(c: Record, layout: Array, node: Record, measurement: Record) -> bool:
+    box, inside = node.box, node.box.safe == 1.0 or node.stage == _ARRIVED
+    for axis in range(c.grid.size):
+        reading, period = measurement.state[c.states[axis]], c.grid.periods[axis]
+        off = doubt(reading, c.grid.noise[axis]) + SLACK
+        if period:
+            reading -= period * np.rint((reading - 0.5 * (box.low[axis] + box.high[axis])) / period)
+        inside &= box.low[axis] - off <= reading <= box.high[axis] + off
+    return inside
+
+
+@helper
+def _surround(c: Record, node: Record, measurement: Record) -> bool:
+    """Put the box about a reading, and say whether that is within the limits.
+
+    After an episode's first step the true state is known to be within `domain`.
+    """
+    box, inside = node.box, True
+    for i in range(len(node.position)):
+        node.position[i] = measurement.state[i]
+    for axis in range(c.grid.size):
+        reading, noise = measurement.state[c.states[axis]], c.grid.noise[axis]
+        low, high = reading - noise, reading + noise
+        if measurement.step == 0:
+            inside &= c.start[0, axis] <= low and high <= c.start[1, axis]
+        elif low <= c.domain[1, axis] and c.domain[0, axis] <= high:
+            low, high = max(low, c.domain[0, axis]), min(high, c.domain[1, axis])
+        box.low[axis], box.high[axis] = low, high
+        inside &= low <= high
+    call(c.grid.begin, box)
+    _measure(c, node)
+    return inside
+
+
+@helper
+def _advance(c: Record, node: Record) -> bool:
+    call(c.grid.advance, node.box)
+    _measure(c, node)
+    return node.box.safe == 1.0
+
+
+@helper
+def _measure(c: Record, node: Record) -> None:
+    """Describe the box for display. A state without an axis stays as it was last read."""
+    box, squares = node.box, 0.0
+    for axis in range(c.grid.size):
+        node.position[c.states[axis]] = 0.5 * (box.low[axis] + box.high[axis])
+        squares += c.shown[axis] * (0.5 * (box.high[axis] - box.low[axis])) ** 2
+    node.radius = math.sqrt(squares)
+
+
+@helper
+def _has_arrived(c: Record, node: Record) -> bool:
+    for axis in range(c.grid.size):
+        if node.box.low[axis] < c.domain[0, axis] or node.box.high[axis] > c.domain[1, axis]:
+            return False
+    tables.landing(c.grid, node.box, node.span)
+    return tables.all_kept(c.grid, node.span)
+
+
+@helper
+def _guess(c: Record, node: Record) -> int:
+    for axis in range(c.grid.size):
+        node.point[axis] = 0.5 * (node.box.low[axis] + node.box.high[axis])
+    return pointer(c.grid.picks, np.uint8)[tables.cell_at(c.grid, node.point)]
+
+
+class CellTube(Tube):
+    """The `Tube` of a problem whose `system` has this table of kept cells."""
+
+    functions = TubeFunctions(anchor, follow, back_up, track, contains)
+
+    def __init__(self, problem: Any, boxes: Boxes, table: Table) -> None:
+        self.layouts, self.table, self._system = problem.layouts, table, (system := problem.system)
+        self.states, self.shown, (nx, nu, _) = boxes.states, system.shown, system.sizes
+        self._lookup = Lookup(boxes, table, noise := system.noise[boxes.states])
+        self.measurement_dtype = measurement_dtype(nu, state=(float, (nx,)))
+        self.node_dtype = record(
+            box=BOX,
+            position=(float, (nx,)),
+            radius=float,
+            stage=np.int64,
+            pick=np.int64,
+            hold=np.int64,  # the steps for which `pick` has yet to run
+            point=(float, (AXES,)),  # with `span`, scratch
+            span=(np.int64, (2 * AXES,)),
+        )
+        domain = np.array([one[[0, -1]] for one in table.edges])
+        domain[boxes.periods > 0] = -np.inf, np.inf
+        # A state that is clipped at its limit may start there, although noise hides that.
+        start = boxes.limits + 2 * np.outer(noise, [-1, 1]) * (boxes.reach == boxes.limits)
+        low, high = system.input_limits.T
+        values = {
+            "grid": self._lookup.constants[0],
+            "judge": boxes.judge.address,
+            "actions": table.actions.ctypes.data,
+            "states": _padded(np.array(boxes.states)),
+            "shown": _padded(np.isin(boxes.states, self.shown).astype(float)),
+            "domain": _padded(domain.T),
+            "start": _padded(start.T),
+            "middles": 0.5 * (high + low),
+            "halves": 0.5 * (high - low),
+            "rounding": system.rounding,
+            "inputs": input_range(system),
+        }
+        dtype = record(**{k: (np.asarray(x).dtype, np.shape(x)) for k, x in values.items()})
+        self.constants = pack(dtype, **values)
+
+    def within_limits(self, measurements: Array) -> Array:
+        return np.ones(len(measurements), bool)
+
+    def explain_refusal(self, index: int, measurement: Record) -> str:
+        system, state = self._system, measurement["state"]
+        with np.errstate(all="ignore"):
+            values = system.rows(state[None])[0]
+        where = f"The state {state.round(4).tolist()}"
+        if not values.max() <= 0:
+            return f"{where} breaks {system.row_names[values.argmax()]} already."
+        return (
+            f"{where} is not among those from which a way to stay safe was found. It may be lost "
+            "whatever the input, or lie too near the edge of the safe states, which "
+            "shieldgym.certified_set(system).plot() shows."
+        )
+
+
+def _padded(values: Array) -> Array:
+    return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, AXES - values.shape[-1])])
