@@ -384,7 +384,7 @@ class SystemProblem(Problem):
     layouts: Array
 
     parts = Parts(
-        tube="shieldgym.shields.system.tube:SystemTube",
+        tube="shieldgym.shields.system.methods:system_tube",
         estimator="shieldgym.learners.set_membership.system:SystemEstimator",
         filter_model="shieldgym.shields.filters.system:SystemModel",
     )

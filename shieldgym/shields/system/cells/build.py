@@ -4,8 +4,10 @@ Coarse grids come first. They are cheap, and show where the next one needs its c
 it will take. Time is estimated from counts of operations, so the result does not depend on a clock.
 """
 
+import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,17 +15,22 @@ import scipy.ndimage
 
 from shieldgym.arrays import Array
 from shieldgym.errors import InputError
-from shieldgym.models.grid import Grid
+from shieldgym.models.system import System
 from shieldgym.progress import progress_bars
 from shieldgym.shields.system import store
-from shieldgym.shields.system.cells.axes import Axes, candidate_actions, faces, first_axes
+from shieldgym.shields.system.cells.axes import Axes, candidate_actions, first_axes
 from shieldgym.shields.system.cells.boxes import Boxes
 from shieldgym.shields.system.cells.erosion import BYTES_PER_CELL, Doubts, Work, erode
 from shieldgym.shields.system.cells.table import LOST, Table
+from shieldgym.shields.system.survey import draw
+
+Rival = Callable[[Array], float]
+"""The share of some points, in a grid's states, that another method certifies."""
 
 _FIRST_CELLS = (256, 4096, 16_000, 30_000)  # by the number of axes
-_GROWTH, _FINE_ENOUGH = 8, 0.025  # the latter is the share of kept cells beside a lost one
-_OPERATION, _LOOK, _CORES = 0.1e-9, 20e-9, 2  # in seconds, on the machine that limits refer to
+_GROWTH = 8  # in cells, from one grid to the next
+_GAIN_PER_SECOND = 0.01  # the least that the last refinement must have added, to go on for so long
+_OPERATION, _LOOK, _CORES = 0.2e-9, 20e-9, 2  # in seconds, on the machine that limits refer to
 _PLANNED = 0.4  # the share of the time limit that the library's own choice aims for
 _SAMPLES = 20_000
 DEBUG = os.environ.get("DEBUG")
@@ -33,93 +40,93 @@ class TooLargeError(InputError):
     """The grid that was asked for is beyond its limit of time or memory."""
 
 
-def table_of(boxes: Boxes, rival: Callable[[Array], float] | None) -> Table:
-    """Return a system's kept cells, from the cache if they are there, or say why there are none.
+def kept_cells(system: System, rival: Rival | None = None) -> tuple[Boxes, Table]:
+    """Return a system's compiled steps and its kept cells, or say why it has none.
 
-    Args:
-        boxes: The system's compiled steps.
-        rival: The share of some points that another method certifies, if there is one. The finest
-            grid is then skipped unless the coarser ones keep a good part of that.
+    With a `rival`, give up before the finest grid unless the coarser ones come near to it.
     """
-    found = store.cached("cells", boxes.system, lambda: _Build(boxes, rival).run(), rival is None)
+    boxes, found = _memory(system)
+    if not found:
+        found |= store.cached("cells", system, lambda: _Build(boxes, rival).run())
     if "refusal" in found:
         raise InputError(found["refusal"].item())
     edges = np.split(found["edges"], np.cumsum(np.add(found["holds"].shape, 1))[:-1])
-    return Table(edges, found["actions"], found["picks"], found["holds"])
+    return boxes, Table(edges, found["actions"], found["picks"], found["holds"])
 
 
-def sample(table: Table, count: int) -> Array:
-    """Draw points evenly from the part of a grid that is finite."""
-    ends = np.array([one[np.isfinite(one)][[0, -1]] for one in table.edges])
-    return np.random.default_rng(0).uniform(*ends.T, (count, len(ends)))
+def shape_of(boxes: Boxes, counts: Sequence[int]) -> str:
+    names = ", ".join(boxes.system.state_names[i] for i in boxes.states)
+    return f"{' × '.join(map(str, counts))} cells of {names}"
+
+
+@functools.lru_cache(maxsize=16)
+def _memory(system: System) -> tuple[Boxes, dict[str, Array]]:
+    return Boxes(system), {}
 
 
 class _Build:
-    def __init__(self, boxes: Boxes, rival: Callable[[Array], float] | None) -> None:
+    def __init__(self, boxes: Boxes, rival: Rival | None) -> None:
         assert boxes.system.grid is not None
-        self._boxes, self._rival, self._actions = boxes, rival, candidate_actions(boxes)
-        self._grid: Grid = boxes.system.grid
-        self._names = [boxes.system.state_names[i] for i in boxes.states]
+        self._boxes, self._rival, self._grid = boxes, rival, boxes.system.grid
+        self._actions = candidate_actions(boxes)
+        self._first = first = first_axes(boxes, self._actions)
+        cells = self._grid.cells
+        self._asked = first.cells if first.fixed_counts.all() else cells
+        if not isinstance(self._asked, int):
+            self._asked = None
 
     def run(self) -> dict[str, Any]:
-        grid, first = self._grid, first_axes(self._boxes, self._actions)
-        asked = grid.cells if isinstance(grid.cells, int) else None
-        if first.fixed_counts.all():
-            asked = first.cells
-        self._check(first.with_cells(asked or 1), 0.0)
-        cells, spent, tables = min(_FIRST_CELLS[len(self._names) - 1], asked or np.inf), 0.0, []
-        axes, last, expected = first.with_cells(cells), False, None
-        pilot = axes = first.coarse(cells)
+        self._check(self._first, 0.0)
+        cells = _FIRST_CELLS[len(self._boxes.states) - 1]
+        pilot = self._first.coarse(min(cells, self._asked or cells))
+        tables = self._refinements(pilot)
+        points = draw(tables[-1].ranges, _SAMPLES)
+        table = max(reversed(tables), key=lambda one: one.keeps(points).mean())
+        if self._asked or self._first.fixed_counts.any():
+            table = tables[-1]
+        if not table.holds.any():
+            return {"refusal": "" if self._rival else self._refusal(pilot, table)}
+        return _guided(table)._asdict() | {"edges": np.concatenate(table.edges)}
+
+    def _refinements(self, axes: Axes) -> list[Table]:
+        """Return ever finer grids, up to the size that was asked for or that is worth its time."""
+        grid, first, tables = self._grid, self._first, []
+        spent, expected, last = 0.0, 0.0, False
         while True:
-            last = last or (asked is not None and cells >= asked)
             table, seconds = self._erode(axes, expected, last)
             tables.append(table)
-            spent, kept = spent + seconds, table.holds != LOST
             if DEBUG:
                 print(
                     table.holds.shape,
                     axes.ranges.round(2).tolist(),
-                    f"kept {kept.mean():.3f}",
-                    faces(kept),
-                    f"{seconds:.1f}s",
+                    f"kept {(table.holds > 0).mean():.3f} gain {_gain(tables):.3f} {seconds:.2f}s",
+                    flush=True,
                 )
-            if last or (asked is None and faces(kept).sum() < _FINE_ENOUGH * kept.sum()):
-                break
-            rate = 1.3 * seconds / axes.cells  # finer grids take more sweeps
+            if last:
+                return tables
+            spent, rate = spent + seconds, 1.3 * seconds / axes.cells  # finer ones take more sweeps
             affordable = (_PLANNED * grid.max_seconds - spent) / rate
-            most = asked or min(affordable, 0.5 * grid.max_gib * 2**30 / BYTES_PER_CELL)
-            if asked is None and most < 2 * cells:
-                break
-            last = most < 1.5 * _GROWTH * cells
-            if last and asked is None and self._outdone(table):
-                break
-            cells = most if last else min(_GROWTH * cells, most / 4)
-            finer = Axes(
-                **vars(first)
-                | {
-                    "ranges": axes.ranges,
-                    "counts": np.where(first.fixed_counts, first.counts, axes.counts),
-                }
-            )
-            finer = finer.refined(table, cells)
-            self._check(finer.with_cells(asked or 1), rate)
+            most = self._asked or min(affordable, 0.5 * grid.max_gib * 2**30 / BYTES_PER_CELL)
+            last = most < 1.5 * _GROWTH * axes.cells
+            cells = most if last else min(_GROWTH * axes.cells, most / 4)
+            if grid.cells is None:
+                slight = _gain(tables) < _GAIN_PER_SECOND * min(0.1 + rate * cells, 5.0)
+                if slight or most < 2 * axes.cells or (last and self._outdone(table)):
+                    return tables
+            counts = np.where(first.fixed_counts, first.counts, axes.counts)
+            finer = replace(first, ranges=axes.ranges, counts=counts).refined(table, cells)
+            self._check(finer, rate)
             axes = finer if last else finer.coarse(cells)
             expected = rate * axes.cells
-        points = sample(tables[-1], _SAMPLES)
-        table = max(reversed(tables), key=lambda one: one.keeps(points).mean())
-        if not table.holds.any():
-            return {"refusal": self._refusal(pilot, table)}
-        return _guided(table)._asdict() | {"edges": np.concatenate(table.edges)}
 
-    def _erode(self, axes: Axes, expected: float | None, last: bool) -> tuple[Table, float]:
+    def _erode(self, axes: Axes, expected: float, last: bool) -> tuple[Table, float]:
         """Only the last grid is shared among threads, whose races would change the counts."""
-        with progress_bars((expected or 0) > 1, transient=True) as bars:
+        with progress_bars(expected > 1, transient=True) as bars:
             task = bars.add_task(f"Finding the safe states among {axes.cells:,} cells", total=100)
 
             def report(work: Work) -> None:
-                bars.update(
-                    task, completed=min(99, int(100 * self._seconds(work) / (expected or 1)))
-                )
+                done = self._seconds(work) / max(expected, 1)
+                bars.update(task, completed=min(99, int(100 * done)))
 
             threads = min(os.cpu_count() or 1, 16) if last else 1
             import time
@@ -127,56 +134,63 @@ class _Build:
             t = time.process_time()
             table, work = erode(self._boxes, axes.edges, self._actions, threads, report=report)
             if DEBUG:
-                print(work, self._boxes.cost, "cpu", time.process_time() - t)
-        return table, self._seconds(work) * (1 if last else _CORES)
+                print("   ", work, self._boxes.cost, "cpu", round(time.process_time() - t, 2))
+        return table, self._seconds(work)
 
     def _seconds(self, work: Work) -> float:
         return (work.steps * (self._boxes.cost + 300) * _OPERATION + work.looks * _LOOK) / _CORES
 
     def _outdone(self, table: Table) -> bool:
-        points = sample(table, 2000)
+        points = draw(table.ranges, 2000)
         return self._rival is not None and table.keeps(points).mean() <= self._rival(points) / 4
 
     def _check(self, axes: Axes, rate: float) -> None:
         """Refuse a grid that the user asked for, if it is too large."""
-        grid, counts = self._grid, [len(one) - 1 for one in axes.edges]
+        grid, axes = self._grid, axes.with_cells(self._asked or 1)
+        counts = [len(one) - 1 for one in axes.edges]
+        longest = self._boxes.system.state_names[self._boxes.states[np.argmax(counts)]]
         for need, unit, limit, name in (
             (axes.cells * BYTES_PER_CELL / 2**30, "GiB", grid.max_gib, "max_gib"),
             (axes.cells * rate, "s", grid.max_seconds, "max_seconds"),
         ):
             if grid.cells is not None and need > limit:
                 raise TooLargeError(
-                    f"The grid is too large to decide: {self._shape(counts)} would take about "
-                    f"{need:.3g} {unit}, and {name} is {limit:g}. Use {need / limit:.2g} times "
-                    f"fewer cells, starting with {self._names[np.argmax(counts)]}, or raise {name}."
+                    f"The grid is too large to decide: {shape_of(self._boxes, counts)} would take "
+                    f"about {need:.3g} {unit}, and {name} is {limit:g}. Use {need / limit:.2g} "
+                    f"times fewer cells, starting with {longest}, or raise {name}."
                 )
 
     def _refusal(self, axes: Axes, table: Table) -> str:
         """Find out on a coarse grid whether one kind of doubt is the cause."""
-        system, states = self._boxes.system, self._boxes.states
+        boxes, system = self._boxes, self._boxes.system
         causes = {
-            "disturbance": (self._boxes.pushes.any(), "the disturbance or the gusts"),
-            "noise": (system.noise[states].any(), "the noise"),
+            "disturbance": (boxes.pushes.any(), "the disturbance or the gusts"),
+            "noise": (system.noise[boxes.states].any(), "the noise"),
             "signals": (len(system.signals), "the ranges of the exogenous signals"),
             "parameters": (len(system.prior), "the ranges of the parameters"),
         }
-        cures = [
-            phrase
-            for name, (present, phrase) in causes.items()
-            if present
-            and erode(self._boxes, axes.edges, self._actions, doubts=Doubts(**{name: False}))[
-                0
-            ].holds.any()
-        ]
+
+        def cured(name: str) -> bool:
+            doubts = Doubts(**{name: False})
+            return erode(boxes, axes.edges, self._actions, doubts=doubts)[0].holds.any()
+
+        cures = [phrase for name, (present, phrase) in causes.items() if present and cured(name)]
         cause = f" Some are found without {', or without '.join(cures)}." if cures else ""
+        finer = "ask for more cells" if self._asked else "raise max_seconds"
         return (
-            f"no safe state was found among {self._shape(table.holds.shape)}.{cause} Either no "
+            f"No safe state was found among {shape_of(boxes, table.holds.shape)}.{cause} Either no "
             "controller can keep the constraints for ever, or these cells are too coarse to show "
-            "it. For finer ones, raise max_seconds in shieldgym.Grid."
+            f"it. For finer ones, {finer} in shieldgym.Grid."
         )
 
-    def _shape(self, counts: Any) -> str:
-        return f"{' × '.join(map(str, counts))} cells of {', '.join(self._names)}"
+
+def _gain(tables: Sequence[Table]) -> float:
+    """Return the share of the last grid's kept states that the one before it did not keep."""
+    if len(tables) < 2:
+        return 1.0
+    points = draw(tables[-2].ranges.clip(*np.hsplit(tables[-1].ranges, 2)), _SAMPLES)
+    before, after = (one.keeps(points).sum() for one in tables[-2:])
+    return abs(after - before) / after if after else 1.0
 
 
 def _guided(table: Table) -> Table:

@@ -52,6 +52,11 @@ class Table(NamedTuple):
     picks: Array
     holds: Array
 
+    @property
+    def ranges(self) -> Array:
+        """The least and the greatest finite edge of each axis."""
+        return np.array([one[np.isfinite(one)][[0, -1]] for one in self.edges])
+
     def keeps(self, points: Array) -> Array:
         """Say which points, within the edges, are in kept cells."""
         places = (np.searchsorted(e[1:-1], x) for e, x in zip(self.edges, points.T, strict=True))

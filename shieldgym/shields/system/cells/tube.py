@@ -11,15 +11,16 @@ from typing import Any
 import numpy as np
 
 from shieldgym.arrays import Array, Record, pack, record
-from shieldgym.jit import helper, kernel, routine
+from shieldgym.jit import helper, routine
 from shieldgym.models.margins import doubt
 from shieldgym.models.problem import measurement_dtype
 from shieldgym.models.symbolic.native import call, pointer
 from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions
 from shieldgym.shields.rounding import SLACK
 from shieldgym.shields.system.cells import table as tables
-from shieldgym.shields.system.cells.boxes import AXES, BOX, Boxes, input_range
-from shieldgym.shields.system.cells.table import FOR_EVER, GRID, LOST, Lookup, Table
+from shieldgym.shields.system.cells.boxes import AXES, BOX, input_range
+from shieldgym.shields.system.cells.build import kept_cells, shape_of
+from shieldgym.shields.system.cells.table import FOR_EVER, GRID, LOST, Lookup
 
 MAX_APPROACH = 100
 """The most steps in which a candidate must reach the kept cells."""
@@ -58,8 +59,14 @@ def follow(
     return node.stage == _APPROACHING
 
 
-@routine
+@helper
 def back_up(c: Record, layout: Array, node: Record, advice: Array, thorough: bool) -> bool:
+    return arrives(c, node)
+
+
+@routine
+def arrives(c: Record, node: Record) -> bool:
+    """Move a node along the approach, and say whether it safely reaches the kept cells."""
     if node.stage == _UNSOUND:
         return False
     for _ in range(MAX_APPROACH):
@@ -171,12 +178,14 @@ def _guess(c: Record, node: Record) -> int:
 
 
 class CellTube(Tube):
-    """The `Tube` of a problem whose `system` has this table of kept cells."""
+    """The `Tube` of a problem whose `system` has few states that matter."""
 
     functions = TubeFunctions(anchor, follow, back_up, track, contains)
 
-    def __init__(self, problem: Any, boxes: Boxes, table: Table) -> None:
-        self.layouts, self.table, self._system = problem.layouts, table, (system := problem.system)
+    def __init__(self, problem: Any) -> None:
+        self._problem, self.layouts, system = problem, problem.layouts, problem.system
+        boxes, table = kept_cells(system)
+        self.table, self.method = table, f"a grid of {shape_of(boxes, table.holds.shape)}"
         self.states, self.shown, (nx, nu, _) = boxes.states, system.shown, system.sizes
         self._lookup = Lookup(boxes, table, noise := system.noise[boxes.states])
         self.measurement_dtype = measurement_dtype(nu, state=(float, (nx,)))
@@ -215,7 +224,7 @@ class CellTube(Tube):
         return np.ones(len(measurements), bool)
 
     def explain_refusal(self, index: int, measurement: Record) -> str:
-        system, state = self._system, measurement["state"]
+        system, state = self._problem.system, measurement["state"]
         with np.errstate(all="ignore"):
             values = system.rows(state[None])[0]
         where = f"The state {state.round(4).tolist()}"
@@ -226,6 +235,10 @@ class CellTube(Tube):
             "whatever the input, or lie too near the edge of the safe states, which "
             "shieldgym.certified_set(system).plot() shows."
         )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Addresses mean nothing in another process, so a copy is built anew."""
+        return type(self), (self._problem,)
 
 
 def _padded(values: Array) -> Array:
