@@ -65,6 +65,13 @@ class Windows:
             changes[..., i] -= np.round(changes[..., i] / self.periods[i]) * self.periods[i]
         return changes
 
+    def turns(self, offsets: Any) -> Any:
+        """Return the whole periods nearest to a CasADi column, for the states that go all round."""
+        found = ca.SX(len(self.periods), 1)
+        for i in np.flatnonzero(self.circular).tolist():
+            found[i] = self.periods[i] * ca.floor(offsets[i] / self.periods[i] + 0.5)
+        return found
+
     def extend(
         self, smooth: Smooth, sizes: tuple[int, ...], around: Array, result: _Result
     ) -> Smooth:

@@ -19,10 +19,10 @@ from shieldgym.models.constraint import Constraint
 from shieldgym.models.grid import Grid, check_grid
 from shieldgym.models.periodic import Windows
 from shieldgym.models.problem import Parts, Problem, measurement_dtype
-from shieldgym.models.robust.ellipsoid import Ellipsoid
 from shieldgym.models.robust.problem import RobustProblem
+from shieldgym.models.robust.system import robust_problem
 from shieldgym.models.symbolic import graph
-from shieldgym.models.symbolic.concavity import check_concave, proved_concave
+from shieldgym.models.symbolic.concavity import check_concave
 from shieldgym.models.symbolic.intervals import IntervalFunction
 from shieldgym.models.symbolic.smooth import Smooth
 
@@ -253,39 +253,14 @@ class System:
     ) -> RobustProblem:
         """Return NRTO's problem of keeping every constraint, and `goals`, from a start.
 
-        Its ellipsoid holds the gusts if every state has some, and otherwise all disturbances. What
-        is left, with the effect of unknown parameters, is its `model_error`.
+        Its ellipsoid holds the gusts if every state has some, and otherwise all disturbances, with
+        the effect of exogenous signals. What is left, with the effect of unknown parameters, is its
+        `model_error`.
+
+        Raises:
+            InputError: The system has `choices`, `periodic` states or kinks.
         """
-        (nx, nu, _), centre = self.sizes, self.prior.mean(axis=1)
-        steps = check_integer("horizon", horizon, low=1) + 1
-        layout = check_array("layout", layout, (self.layout_size,))
-        error = self._parameter_effect()
-        if self.gusts.all():
-            scales, error = self.gusts, error + self.disturbance
-        else:  # by the triangle inequality, this holds the gusts and a box at every step
-            box = self.disturbance * np.sqrt(steps * np.count_nonzero(self.disturbance))
-            scales = ((2 if self.gusts.any() else 1) * np.maximum(box, self.gusts)).clip(1e-9)
-        anywhere = np.tile([-np.inf, np.inf], (nx, 1))  # NRTO knows no limits to prove it within
-        concave = self.concave & (proved_concave(self.rows, anywhere)(layout).full()[:, 0] > 0)
-        constraints = [
-            Constraint(name, lambda x, k=k: self.rows.function(ca.vertcat(x, layout))[k], None, low)
-            for k, (name, low) in enumerate(zip(self.row_names, concave.tolist(), strict=True))
-        ]
-        return RobustProblem(
-            lambda x, u: self.step.function(ca.vertcat(x, self.to_action(u), centre)),
-            check_array("start", start, (nx,)),
-            horizon,
-            Ellipsoid.of_scales(scales, horizon, 1.0),
-            (self.input_limits[:, 0], self.input_limits[:, 1]),
-            [*constraints, *goals],
-            **{
-                "input_weight": self.input_weights * np.eye(nu),
-                "input_reference": self.to_input(self.rest_action),
-                **weights,
-            },
-            model_error=error,
-            state_noise=self.noise,
-        )
+        return robust_problem(self, start, horizon, goals, layout, weights)
 
     def definition(self) -> dict[str, Any]:
         """Return the attributes that define it, without those that are derived on demand."""
@@ -307,17 +282,6 @@ class System:
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
-
-    def _parameter_effect(self) -> Array:
-        nx, nu, _ = self.sizes
-        box = np.vstack([self.limits, np.tile([-1.0, 1.0], (nu, 1)), self.prior])
-        slopes = np.abs(self.slopes(box.T[:1], box.T[1:])[0, :, nx + nu :]).max(axis=2)
-        if not np.isfinite(slopes).all():
-            raise InputError(
-                "The effect of the parameters has no bound within the states' limits. Give finite "
-                "limits to the states that they multiply."
-            )
-        return slopes @ np.ptp(self.prior, axis=1) / 2
 
     def _gather(
         self, constraints: Sequence[Constraint], with_limits: bool

@@ -24,11 +24,15 @@ from shieldgym.shields.filters.calls import Call, dense_function, nearest_point
 from shieldgym.shields.filters.model import HEADROOM, FilterModel
 
 _TOLERANCE = 1e-5
+_SOFT = 1e4  # the weight of a fallback's worst shortfall, against its distance from the proposal
+_FAR = 1e6  # beyond any squared distance between two actions
 _LINEARISATIONS = 4  # of conditions that are not affine in the action
 
 
 class BarrierFilter(Filter):
     """Runs the program's solution, or the backup if it has none.
+
+    Among choices, and where there is no backup, the fallback breaks the conditions least.
 
     Attributes:
         conditions: A CasADi function from (x, p, proposal) to each ψᵣ, its slope in the action,
@@ -60,7 +64,8 @@ class BarrierFilter(Filter):
             )
         model.barriers = [Smooth(one, model.sizes[:1], "A barrier").function for one in barriers]
         self.conditions = _conditions(model, self.rate, self.margin)
-        self._batch = Call(_program(model, self.conditions).map(problem.num_envs))
+        program = _program if model.choices is None else _choice
+        self._batch = Call(program(model, self.conditions).map(problem.num_envs))
 
     def _filter(self, states: Array, contexts: Array, proposals: Array) -> tuple[Array, Array]:
         for array, values in zip(self._batch.inputs, (states, contexts, proposals), strict=True):
@@ -100,7 +105,7 @@ def _conditions(model: FilterModel, rate: float, margin: float) -> Any:
 
 
 def _program(model: FilterModel, conditions: Any) -> Any:
-    """Return the function from (x, p, proposal) to the action, and whether it is the backup's."""
+    """Return the function from (x, p, proposal) to the action, and whether it is the fallback."""
     (x, a, p), guess = model.symbols(), model.symbols()[1]
     value, slope, allowance = conditions(x, p, guess)
     size, polygon = ca.sqrt(ca.sum2(slope**2)) + 1e-9, model.input_rows(a)
@@ -111,15 +116,46 @@ def _program(model: FilterModel, conditions: Any) -> Any:
     reach = 2.0 * a.numel()
     outputs = [ca.vertcat(slope / size, polygon), ca.fmin(ca.fmax(least, -reach), reach)]
     linearise = dense_function("linearise", [x, p, a, guess], [*outputs, ca.sum1(least)])
-    choices = dense_function("choices", [x, p, a], [model.saturated(a), model.backup(x, p)])
+    ends = dense_function("ends", [x, p, a], [model.saturated(a), model.backup(x, p)])
 
     inputs = [ca.MX.sym(name, one.numel()) for name, one in zip("xpa", (x, p, a), strict=True)]
-    wanted, backup = choices(*inputs)
+    wanted, backup = ends(*inputs)
     action = wanted
     for _ in range(_LINEARISATIONS if ca.depends_on(slope, guess) else 1):
         rows, least, total = linearise(*inputs, model.saturated(action))
         action = nearest_point(np.ones(a.numel()), wanted, rows, (-1, 1), (least, most))
+    if not model.rests:
+        backup = model.saturated(_least_short(wanted, rows, least))
+    if model.kinked:  # the last tangent may not hold where the action ended up
+        rows, least, total = linearise(*inputs, action)
     excess = ca.vertcat(least - rows @ action, rows @ action - most, ca.fabs(action) - 1)
     solved = ca.logic_and(ca.mmin(excess <= _TOLERANCE), ca.fabs(total) < np.inf)
     action = ca.if_else(ca.norm_inf(action - wanted) <= 1e-9, inputs[2], model.saturated(action))
     return ca.Function("filter", inputs, [ca.if_else(solved, action, backup), 1 - solved])
+
+
+def _least_short(wanted: Any, rows: Any, least: Any) -> Any:
+    """Return the action that falls least short of `least`, with a slack that all rows share."""
+    count = wanted.numel()
+    lengths = ca.sqrt(ca.sum2(rows**2))  # 1, or 0 where the action has no effect
+    bounds = np.append(np.ones(count), np.inf)
+    return nearest_point(
+        np.append(np.ones(count), _SOFT),
+        ca.vertcat(wanted, 0),
+        ca.horzcat(rows, ca.MX.ones(least.shape)),
+        (-bounds, bounds),
+        (lengths * least, np.inf),
+    )[:count]
+
+
+def _choice(model: FilterModel, conditions: Any) -> Any:
+    """Return what `_program` does, by trying each of the model's choices."""
+    x, a, p = model.symbols()
+    best, least = a, np.inf
+    for choice in map(ca.DM, np.asarray(model.choices)):
+        value, slope, allowance = conditions(x, p, choice)
+        short = (allowance - value) / (ca.sqrt(ca.sum2(slope**2)) + 1e-3)
+        short = ca.mmax(ca.if_else(short < _FAR, short, _FAR))
+        cost = ca.if_else(short <= _TOLERANCE, ca.sumsqr(choice - a), _FAR + short)
+        best, least = ca.if_else(cost < least, choice, best), ca.fmin(cost, least)
+    return dense_function("filter", [x, p, a], [best, least >= _FAR])

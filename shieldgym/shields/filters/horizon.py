@@ -170,7 +170,7 @@ class Horizon:
 
     def _follow(self, column: Any, x: Any) -> Any:
         count = self._a.numel()
-        error = x - column[count:]
+        error = self._model.offset(x, column[count:])
         return self._model.saturated(column[:count] + self._model.gain(self._p) @ error)
 
     def _bands(self, path: _Path) -> Iterator[tuple[Any, ...]]:

@@ -29,6 +29,9 @@ class FilterModel(ABC):
         scale: A typical size of each state, which tolerances are relative to.
         loop: How an error in the state changes in a step, under the feedback `gain`.
         unstable: Whether an error grows exponentially without that feedback.
+        kinked: Whether the dynamics or the constraints may have a kink or a jump.
+        rests: Whether `backup` has a safe rest to go to. If not, it is no fallback.
+        choices: The only actions that may run, one to a row, or None if any may.
         round_inputs: Whether the plant cuts a two-dimensional action to length 1.
         horizon: Enough steps to come to rest from any state that is worth allowing.
         rate: The barrier's default gain, in 1/s.
@@ -40,7 +43,9 @@ class FilterModel(ABC):
     noise: Array
     scale: Array
     loop: Array
-    unstable = round_inputs = False
+    unstable = kinked = round_inputs = False
+    rests = True
+    choices: Array | None = None
     horizon: int
     rate: float
     barriers: Sequence[Callable[[Any], Any]] = ()
@@ -79,6 +84,13 @@ class FilterModel(ABC):
     @abstractmethod
     def gain(self, p: Any) -> Any:
         """Return the matrix from an error in the state to the action that corrects it."""
+
+    def check_plans(self) -> None:  # noqa: B027
+        """Refuse a problem for which mpsc has no plans that end at rest."""
+
+    def offset(self, x: Any, origin: Any) -> Any:
+        """Return x − origin, the short way round for states that wrap."""
+        return x - origin
 
     def sag(self, x: Any, p: Any) -> Any:
         """Return how far each of `clearances` can dip between two steps."""

@@ -37,6 +37,7 @@ class ShootingFilter(Filter):
         margin: float,
     ) -> None:
         super().__init__(problem, estimator, effort, margin)
+        self.model.check_plans()
         steps = self.model.horizon if horizon is None else horizon
         self.horizon = check_integer("horizon", steps, low=2, high=MAX_HORIZON)
         self.iterations = check_integer("iterations", iterations, low=1)

@@ -7,17 +7,22 @@ import casadi as ca
 import numpy as np
 
 from shieldgym.arrays import Array
-from shieldgym.models.system import SystemProblem
+from shieldgym.errors import InputError
+from shieldgym.models.symbolic import graph
+from shieldgym.models.symbolic.intervals import IntervalFunction
+from shieldgym.models.system import System, SystemProblem
 from shieldgym.shields.filters.model import FilterModel
 
 _HORIZON, _RICCATI_STEPS, _SAMPLES, _HIGHEST_DEGREE = 25, 500, 32, 4
 _FLOOR = 1e-5  # of a state's scale: what rounding and the solver's tolerance may cost
+_STILL = 1e-6  # of a state's scale: what it may move in a step at rest
 
 
 class SystemModel(FilterModel):
     """The context is the bounds of the parameters, and then the episode's layout.
 
-    A `System` has steps and no rates, so a derivative is the difference over one step.
+    A `System` has steps and no rates, so a derivative is the difference over one step. Signals
+    are predicted at their middles. A predicted state is not wrapped, and is read in its window.
     """
 
     def __init__(self, problem: SystemProblem, effort: float) -> None:
@@ -26,11 +31,16 @@ class SystemModel(FilterModel):
         nx, nu, self._unknown = system.sizes
         self.sizes = nx, nu, 2 * self._unknown + system.layout_size
         self.scale = np.nan_to_num(np.ptp(system.limits, axis=1) / 2, posinf=1.0)
-        self.limits, self.noise = system.limits, system.noise + system.gusts + _FLOOR * self.scale
+        self.limits = _breakable_limits(system)
+        self.noise = system.noise + system.gusts + _FLOOR * self.scale
         self.horizon, self.rate = _HORIZON, 0.25 / self.period
+        self.kinked = any(graph.has_kinks(one.function) for one in (system.step, system.rows))
+        self.choices = system.choice_actions if len(system.choices) else None
 
-        rest = np.concatenate([system.equilibrium, system.rest_action, system.prior.mean(axis=1)])
-        a, b, _ = np.hsplit(system.step.jacobians(rest[None])[0], [nx, nx + nu])
+        middles = np.vstack([system.prior, system.signals]).mean(axis=1)
+        rest = np.concatenate([system.equilibrium, system.rest_action, middles])[None]
+        slopes = np.nan_to_num(system.step.jacobians(rest)[0], posinf=0.0, neginf=0.0)
+        a, b, _ = np.hsplit(slopes, [nx, nx + nu])
         weights = system.input_weights * (np.ptp(system.input_limits, axis=1) / 2) ** 2
         self._gain = _regulator(a, b, system.state_weights, weights)
         self.loop = a + b @ self._gain
@@ -43,29 +53,69 @@ class SystemModel(FilterModel):
             system.state_weights[self._held],
             weights,
         )
+        drift = system.windows.shortest(system.step(rest)[0] - system.equilibrium)
+        low, high = system.limits[self._held].T
+        self._still = bool(
+            (np.abs(drift) <= _STILL * self.scale).all()
+            and (low <= system.equilibrium[self._held]).all()
+            and (system.equilibrium[self._held] <= high).all()
+        )
+        self.rests = self._still or system.backup is not None
+
+    def check_plans(self) -> None:
+        system = self._system
+        features = {
+            "`exogenous`": len(system.signals),
+            "`periodic`": system.windows.periods.any(),
+            "`invariant`": system.invariant is not None,
+            "kinks": self.kinked,
+        }
+        if self.choices is not None:
+            cause = "it plans continuous inputs, and the System has `choices`"
+        elif driven := _driven_from_outside(system):
+            cause = f"its plans end at rest, and `exogenous` moves {driven}, which no input reaches"
+        elif not self._still and any(features.values()):
+            cause = (
+                f"with {' and '.join(name for name, used in features.items() if used)} it needs an "
+                "`equilibrium` within the limits, at which some input holds the system still, and "
+                f"{system.equilibrium.tolist()} is not one"
+            )
+        else:
+            return
+        raise InputError(
+            f"mpsc cannot filter this System: {cause}. The gatekeeper and cbf take such systems."
+        )
 
     def read(self, measurements: Array, bounds: Array) -> tuple[Array, Array]:
         parts = [bounds.reshape(len(bounds), -1), self.problem.layouts]
         return measurements["state"], np.concatenate(parts, axis=1)
 
     def step(self, x: Any, a: Any, p: Any) -> Any:
-        low, high = self._bounds(p)
-        return self._system.step.function(ca.vertcat(x, a, (low + high) / 2))
+        return self._step(x, a, ca.sum2(self._ranges(p)) / 2)
+
+    def offset(self, x: Any, origin: Any) -> Any:
+        return x - origin - self._system.windows.turns(x - origin)
 
     def derivative(self, value: Any, x: Any, a: Any, p: Any) -> Any:
         return (ca.substitute(value, x, self.step(x, a, p)) - value) / self.period
 
     def push(self, x: Any, a: Any, p: Any) -> Any:
-        (low, high), theta = self._bounds(p), ca.SX.sym("theta", self._unknown)
-        slopes = ca.jacobian(self._system.step.function(ca.vertcat(x, a, theta)), theta)
-        parameter_effect = (
-            ca.fabs(ca.substitute(slopes, theta, (low + high) / 2)) @ (high - low) / 2
-        )
-        return (self._system.disturbance + parameter_effect) / self.period
+        """Add up what each unknown does at the worse of its ends. A slope could miss a kink."""
+        ranges, centre = self._ranges(p), self.step(x, a, p)
+        total = ca.SX(self._system.disturbance)
+        for k in range(ranges.size1()):
+            low, high = ca.sum2(ranges) / 2, ca.sum2(ranges) / 2
+            low[k], high[k] = ranges[k, 0], ranges[k, 1]
+            total += ca.fmax(*(ca.fabs(self._step(x, a, end) - centre) for end in (low, high)))
+        return total / self.period
 
     def clearances(self, x: Any, p: Any) -> Any:
-        rows = self._system.rows.function(ca.vertcat(x, p[2 * self._unknown :, 0]))
-        return -rows[int(np.isfinite(self.limits).sum()) :, 0]
+        system = self._system
+        rows = system.rows.function(ca.vertcat(self._wrapped(x), p[2 * self._unknown :, 0]))
+        return -rows[int(np.isfinite(system.limits).sum()) :, 0]
+
+    def constraints(self, x: Any, p: Any) -> Any:
+        return super().constraints(self._wrapped(x), p)  # for the sake of a user's barriers
 
     def orders(self, p: Any) -> list[tuple[int, Any]]:
         """Find the derivative of each constraint on which a held action acts at once.
@@ -79,9 +129,10 @@ class SystemModel(FilterModel):
             slopes.append(ca.jacobian(self.constraints(state, p), a))
             state = self.step(state, a, p)
         measure, generator = ca.Function("slopes", [x, a, p], slopes), np.random.default_rng(0)
+        centre = system.equilibrium.clip(*(system.limits + np.outer(self.scale, [0.5, -0.5])).T)
         samples = [
             measure(
-                system.equilibrium + self.scale * generator.uniform(-0.5, 0.5, len(self.scale)),
+                centre + self.scale * generator.uniform(-0.5, 0.5, len(self.scale)),
                 system.rest_action,
                 np.append(system.prior, generator.uniform(-1, 1, system.layout_size)),
             )
@@ -101,15 +152,46 @@ class SystemModel(FilterModel):
     def backup(self, x: Any, p: Any) -> Any:
         system = self._system
         if system.backup is not None:
-            return self.saturated(system.to_action(system.backup.function(x)))
-        error = (x - system.equilibrium)[self._held, 0]
+            return self.saturated(system.to_action(system.backup.function(self._wrapped(x))))
+        error = self.offset(x, system.equilibrium)[self._held, 0]
         return self.saturated(system.rest_action + ca.DM(self._resting_gain) @ error)
 
     def gain(self, p: Any) -> Any:
         return ca.DM(self._gain)
 
-    def _bounds(self, p: Any) -> tuple[Any, Any]:
-        return p[0 : 2 * self._unknown : 2, 0], p[1 : 2 * self._unknown : 2, 0]
+    def _ranges(self, p: Any) -> Any:
+        """Return the least and the greatest of each parameter and then each signal, in rows."""
+        return ca.vertcat(ca.reshape(p[: 2 * self._unknown, 0], 2, -1).T, self._system.signals)
+
+    def _wrapped(self, x: Any) -> Any:
+        windows = self._system.windows
+        return x - windows.turns(x - windows.starts - windows.periods / 2)
+
+    def _step(self, x: Any, a: Any, unknown: Any) -> Any:
+        inside = self._wrapped(x)
+        return self._system.step.function(ca.vertcat(inside, a, unknown)) + (x - inside)
+
+
+def _breakable_limits(system: System) -> Array:
+    """Leave out limits that the dynamics keep by a clip. Rest on one would count as unsafe."""
+    if not graph.has_kinks(system.dynamics.function):
+        return system.limits
+    box = np.vstack([system.limits, system.input_limits, system.prior, system.signals])
+    reach = IntervalFunction(system.dynamics.function)(box.T[:1], box.T[1:])[0]
+    undisturbed = (system.disturbance + system.gusts == 0)[:, None]
+    kept = undisturbed & (reach * [-1, 1] <= system.limits * [-1, 1])
+    return np.where(kept, [-np.inf, np.inf], system.limits)
+
+
+def _driven_from_outside(system: System) -> str:
+    """Name a state that a signal moves and no input reaches, if there is one."""
+    (nx, nu, count), reads = system.sizes, graph.dependencies(system.step.function)
+    for _ in range(nx):
+        reads = [own.union(*(reads[k] for k in own if k < nx)) for own in reads]
+    for name, own in zip(system.state_names, reads, strict=True):
+        if own.isdisjoint(range(nx, nx + nu)) and max(own, default=0) >= nx + nu + count:
+            return name
+    return ""
 
 
 def _regulator(a: Array, b: Array, state_weights: Array, input_weights: Array) -> Array:
