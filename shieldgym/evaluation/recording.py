@@ -21,9 +21,9 @@ from shieldgym.evaluation import clips
 from shieldgym.evaluation.comparison.episode import Case, Play, Stage
 from shieldgym.evaluation.comparison.runner import Runner
 from shieldgym.evaluation.comparison.settings import Settings
-from shieldgym.progress import PREPARING, progress_bars
 from shieldgym.factory.shields import choose_shield
 from shieldgym.files import PathLike
+from shieldgym.progress import PREPARING, progress_bars
 
 __all__ = ["Clip", "render"]
 

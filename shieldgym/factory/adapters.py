@@ -116,6 +116,30 @@ class FlatteningPolicy:
         return self._policy.predict(np.asarray(flat), *arguments, **keywords)
 
 
+class ChoosingAgent:
+    """An agent for `Discrete` actions that takes `action_masks`, or counts its actions from 0.
+
+    Args:
+        agent: It has `predict`.
+        masks: Returns the masks to give it, or is None.
+        start: The action that its 0 stands for.
+    """
+
+    def __init__(self, agent: Any, masks: Callable[[], Any] | None, start: int) -> None:
+        self._agent, self._masks, self._start = agent, masks, start
+
+    def predict(self, observation: Any, **keywords: Any) -> tuple[Any, Any]:
+        if self._masks is not None:
+            keywords.setdefault("action_masks", self._masks())
+        action, state = self._agent.predict(observation, **keywords)
+        return action + self._start, state
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._agent, name)
+
+
 def is_torch_module(value: object) -> bool:
     """Only a process that has imported torch can hold one."""
     return (torch := sys.modules.get("torch")) is not None and isinstance(value, torch.nn.Module)

@@ -109,12 +109,18 @@ def build_agent(agent: Any, env: Any, label: str, options: Mapping[str, Any] | N
         agent.shield = None if shielding is None else shielding.shield
     if isinstance(agent, Policy):
         return _fitted_policy(agent, env, label)
-    own_spaces = (getattr(agent, name, None) for name in ("observation_space", "action_space"))
-    for what, own, offered in zip(_SIDES, own_spaces, stack.single_spaces(env), strict=True):
+    own_spaces = [getattr(agent, name, None) for name in ("observation_space", "action_space")]
+    (observed, acted), masks, start = stack.single_spaces(env), None, 0
+    if isinstance(acted, spaces.Discrete):
+        masks = stack.masks_of(env) if _takes_masks(agent) else None
+        if sb3_models.is_model(agent):
+            acted, start = spaces.Discrete(acted.n), int(acted.start)
+    for what, own, offered in zip(_SIDES, own_spaces, (observed, acted), strict=True):
         if isinstance(own, gym.Space):
             _check_fit(label, what, _form(own), _form(offered))
     statistics = getattr(agent, "get_vec_normalize_env", lambda: None)()
-    return agent if statistics is None else sb3_models.Normalised(agent, statistics)
+    agent = agent if statistics is None else sb3_models.Normalised(agent, statistics)
+    return adapters.ChoosingAgent(agent, masks, start) if masks or start else agent
 
 
 def is_learned(agent: Any) -> bool:
@@ -122,6 +128,15 @@ def is_learned(agent: Any) -> bool:
     return isinstance(agent, Policy) or isinstance(
         getattr(agent, "observation_space", None), gym.Space
     )
+
+
+def _takes_masks(agent: Any) -> bool:
+    if isinstance(agent, sb3_models.SavedModel):
+        return agent.maskable
+    try:
+        return "action_masks" in inspect.signature(agent.predict).parameters
+    except ValueError:  # a compiled method need not show its arguments
+        return False
 
 
 def _is_ready(agent: Any) -> bool:

@@ -1,5 +1,6 @@
 """Users' own Stable-Baselines3 models as agents. Opening their files runs pickle."""
 
+import importlib
 import pickle
 import zipfile
 from pathlib import Path
@@ -10,7 +11,14 @@ from shieldgym.errors import InputError, import_extra
 from shieldgym.files import NETWORK_LIMIT, PathLike, check_archive, check_size
 
 _ALGORITHMS = {"ActorCriticPolicy": "PPO", "SACPolicy": "SAC", "TD3Policy": "TD3"}
+_ALGORITHMS |= {"DQNPolicy": "DQN", "MaskableActorCriticPolicy": "MaskablePPO"}
+_NAMES = "PPO, A2C, SAC, TD3, DDPG, DQN or MaskablePPO"
 _DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, AttributeError, ImportError)
+
+
+def is_model(agent: Any) -> bool:
+    """Say whether an agent is Stable-Baselines3's, which counts `Discrete` actions from 0."""
+    return isinstance(agent, SavedModel) or hasattr(agent, "get_vec_normalize_env")
 
 
 class Normalised:
@@ -24,7 +32,7 @@ class Normalised:
 
 
 class SavedModel:
-    """A PPO, A2C, SAC, TD3 or DDPG model from NAME.zip.
+    """A PPO, A2C, SAC, TD3, DDPG, DQN or MaskablePPO model from NAME.zip.
 
     Its normalisation is read from NAME_vecnormalize.pkl or else vecnormalize.pkl beside it, if
     there is one. A copy in another process opens the files again.
@@ -47,8 +55,10 @@ class SavedModel:
             kinds = [kind.__name__ for kind in data["policy_class"].__mro__]
             algorithm = next((_ALGORITHMS[kind] for kind in kinds if kind in _ALGORITHMS), None)
             if algorithm is None:
-                raise ValueError(f"{kinds[0]} is not a policy of PPO, A2C, SAC, TD3 or DDPG")
-            self._model = getattr(sb3, algorithm).load(path, device="cpu", buffer_size=1)
+                raise ValueError(f"{kinds[0]} is not a policy of {_NAMES}")
+            self.maskable = algorithm == "MaskablePPO"
+            library = importlib.import_module("sb3_contrib") if self.maskable else sb3
+            self._model = getattr(library, algorithm).load(path, device="cpu", buffer_size=1)
             self.observation_space = self._model.observation_space
             self.action_space = self._model.action_space
             if found:

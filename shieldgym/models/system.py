@@ -74,7 +74,7 @@ class System:
         backup: The input that makes it safe from a state. By default LQR to the nearest rest.
         state_weights: With `input_weights`, the diagonals of LQR's costs. By default each is
             1 / (half its range)², or 1 where the range is infinite.
-        horizon: Certify only this many steps from a reset, and need no terminal set.
+        horizon: Certify only this many steps from a reset. The guarantee then ends, with a warning.
         layout_size: How many numbers describe an episode, such as its obstacles' places. With any,
             constraints take (x, layout).
         read_layout: Returns them after a reset, from (environment, observation).

@@ -183,7 +183,7 @@ class Described(Description, gym.Wrapper, RecordConstructorArgs):
             batch, actions = self._units.admit(action)
         observation, reward, terminated, truncated, info = self.env.step(batch[0])
         try:
-            states = self.system and read_state(self.system, self.env, observation)[None]
+            states = read_state(self.system, self.env, observation)[None] if self.system else None
         except BaseException:
             self._count_step(actions, None)  # the plant has moved on, and shields must know
             raise

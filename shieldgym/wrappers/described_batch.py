@@ -98,7 +98,8 @@ class DescribedBatch(Description, BatchHost, SyncVectorEnv):
         self._ready = False
         observations, rewards, terminated, truncated, info = super().step(batch)
         # A copy that restarted in place of stepping has stood still.
-        self._count_step(scaled, self.system and np.array([one.state for one in self._probes]))
+        states = np.array([one.state for one in self._probes]) if self.system else None
+        self._count_step(scaled, states)
         self.reached, self._ended = self.measurement, terminated | truncated
         if "final_obs" in info:
             self._complete(info["final_info"], info["_final_info"])

@@ -37,6 +37,7 @@ class _Gatekeeping(Shielding):
         )
         system = getattr(self._host.problem, "system", None)
         self._last_step = system and system.horizon
+        self._own_masks = stack.masks_of(env)
 
     def offer_plan(self, plan: npt.ArrayLike, index: int = 0) -> None:
         """Use a plan of actions, shape (steps, m), as the nominal of the next step.
@@ -47,7 +48,11 @@ class _Gatekeeping(Shielding):
 
     def _masks(self, ids: Array) -> Array:
         self._check_ready()
-        return self.shield.action_masks(self._host.measurement, ids)
+        certified = self.shield.action_masks(self._host.measurement, ids)
+        if self._own_masks is None:
+            return certified
+        both = certified & np.array(self._own_masks(), bool, ndmin=2)[ids]
+        return np.where(both.any(axis=1, keepdims=True), both, certified)
 
 
 class VectorGatekeeper(_Gatekeeping, VectorShieldWrapper):
@@ -83,5 +88,8 @@ class Gatekeeper(_Gatekeeping, ShieldWrapper):
     vector_class = VectorGatekeeper
 
     def action_masks(self) -> Array:
-        """Say which `Discrete` actions the next step would run as they are. At least one would."""
+        """Say which `Discrete` actions the next step would run as they are. At least one would.
+
+        If the environment has `action_masks` of its own, they narrow these, unless none is left.
+        """
         return self._masks(FIRST)[0]

@@ -33,6 +33,7 @@ class SB3VecEnv(VecEnv):
     It does the work of `VecMonitor` too: the last info of an episode has its return and length
     under "episode". That return leaves out the shield's penalties, which the rewards include.
     `get_attr`, `set_attr` and `env_method` address each environment, or raise an `InputError`.
+    `Discrete` actions count from 0, as Stable-Baselines3's do, whatever the space's `start`.
 
     Attributes:
         native: The Gymnasium vector environment.
@@ -49,7 +50,11 @@ class SB3VecEnv(VecEnv):
         if name := stack.reformatter(stack.layers(envs)):
             raise InputError(f"Stable-Baselines3 cannot read what {name} gives. Leave it out.")
         self.native, self._members = envs, Members(envs)
-        super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
+        observed, acted = stack.single_spaces(envs)
+        self._start = 0
+        if isinstance(acted, spaces.Discrete) and acted.start:
+            self._start, acted = int(acted.start), spaces.Discrete(acted.n)
+        super().__init__(envs.num_envs, observed, acted)
         self.metadata = dict(envs.metadata)
         self._returns = np.zeros(self.num_envs)
         self._lengths = np.zeros(self.num_envs, int)
@@ -74,7 +79,7 @@ class SB3VecEnv(VecEnv):
         return observations
 
     def step_async(self, actions: Array) -> None:
-        self._actions = actions
+        self._actions = np.add(actions, self._start) if self._start else actions
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
         observations, rewards, terminated, truncated, info = self.native.step(self._actions)
@@ -152,7 +157,7 @@ class Standardised(VecEnvWrapper):
     """
 
     def __init__(self, envs: SB3VecEnv) -> None:
-        self._native, observed, acted = envs.native, envs.observation_space, envs.action_space
+        self._native, (observed, acted) = envs.native, stack.single_spaces(envs.native)
         self.action_range: Array | None = None
         self.first_choice: int | None = None
         if not observed.is_np_flattenable:
@@ -179,9 +184,7 @@ class Standardised(VecEnvWrapper):
         return self._flattened(self.venv.reset())
 
     def step_async(self, actions: Array) -> None:
-        if self.first_choice is not None:
-            actions = actions + self.first_choice
-        elif self.action_range is not None:
+        if self.action_range is not None:
             actions = self._units.from_scale(actions)
         self.venv.step_async(actions)
 

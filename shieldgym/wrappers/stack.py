@@ -1,7 +1,8 @@
 """Looking through a stack of wrappers, and reading and writing what a vector environment gives."""
 
+import functools
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import gymnasium as gym
@@ -92,6 +93,20 @@ def shielded_stacks(envs: Any) -> list[Any]:
 
 def shielded_stack(envs: Any) -> Any:
     return shielded_stacks(envs)[0]
+
+
+def masks_of(env: Any) -> Callable[[], Any] | None:
+    """Return the outermost `action_masks` of an environment, or of all its copies, or None."""
+    for layer in (*layers(env), base := env.unwrapped):
+        if callable(method := getattr(layer, "action_masks", None)):
+            return method
+    found = [masks_of(one) for one in base.envs] if isinstance(base, SyncVectorEnv) else []
+    methods = list(filter(None, found))
+    return functools.partial(_stacked, methods) if methods else None
+
+
+def _stacked(methods: list[Callable[[], Any]]) -> Array:
+    return np.array([method() for method in methods])
 
 
 def single_spaces(env: Any) -> tuple[gym.Space, gym.Space]:

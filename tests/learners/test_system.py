@@ -150,3 +150,12 @@ def test_a_step_that_no_parameter_explains_restores_the_prior(case):
     assert estimator.falsified[0]
     assert estimator.contradicted[0]
     assert (estimator.bounds[0] == system.prior).all()
+
+
+def test_a_batch_without_parameters_is_watched_row_by_row():
+    problem = described(lambda x, u: x + 0.1 * u).describe(2)
+    estimator, now = problem.new_estimator(), problem.new_measurements()
+    estimator.reset(now, np.arange(2))
+    now["state"][1], now["step"], now["tick"] = 0.5, 1, 1
+    estimator.update(now)
+    assert estimator.falsified.tolist() == [False, True]

@@ -16,13 +16,13 @@ from shieldgym.evaluation.comparison.episode import Case, Outcome
 from shieldgym.evaluation.comparison.fingerprint import fingerprints
 from shieldgym.evaluation.comparison.runner import Runner
 from shieldgym.evaluation.comparison.settings import Execution, Settings
-from shieldgym.progress import PREPARING, progress_bars
 from shieldgym.evaluation.results import FAILURES, FILE_NAMES, MOST_EPISODES, Results
 from shieldgym.evaluation.workers.dispatch import Dispatcher, Pool
 from shieldgym.evaluation.workers.worker import pack
 from shieldgym.files import PathLike
 from shieldgym.imports import load
 from shieldgym.learners.policy import Policy
+from shieldgym.progress import PREPARING, progress_bars
 
 _TRIED_STARTS = 3
 

@@ -144,8 +144,8 @@ _CONDUCT = (
     ),
     Column(
         "Uncertified steps",
-        "Steps after measurements had contradicted the shield's assumptions. A filter without a "
-        "proof certifies no step.",
+        "Steps after measurements had contradicted the shield's assumptions, or beyond a System's "
+        "horizon. A filter without a proof certifies no step.",
         _uncertified,
         lambda row: row["shield_kind"] == CERTIFIED and row["uncertified_steps"],
     ),

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from shieldgym.arrays import Array
-from shieldgym.progress import PREPARING, progress_bars
 from shieldgym.evaluation.reproductions.collection_figures import Snapshot, snapshots_figure
 from shieldgym.evaluation.reproductions.output import interval, write_record, write_table
 from shieldgym.evaluation.statistics.summary import lay_out
 from shieldgym.factory.agents import make_agent
 from shieldgym.factory.environments import make
 from shieldgym.files import write_figure
+from shieldgym.progress import PREPARING, progress_bars
 
 NAME, PLACEMENTS = "Collector-v0", 100
 EVENT_DRIVEN = ("event-driven-worst-case", "event-driven-probabilistic")

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from shieldgym.progress import PREPARING, progress_bars
 from shieldgym.evaluation.reproductions.dual_figures import Run, bounds_figure, paths_figure
 from shieldgym.evaluation.reproductions.output import interval, write_record, write_table
 from shieldgym.evaluation.statistics.summary import lay_out
 from shieldgym.factory.agents import make_agent
 from shieldgym.factory.environments import make
 from shieldgym.files import write_figure
+from shieldgym.progress import PREPARING, progress_bars
 
 SEEDS = 20
 CASES = {"1": "DragQuadrotor-v0", "2": "VectorDragQuadrotor-v0"}

@@ -10,13 +10,13 @@ import numpy as np
 from shieldgym.arrays import Array
 from shieldgym.claims import claimed
 from shieldgym.errors import InputError, check_integer
-from shieldgym.progress import PREPARING, progress_bars
 from shieldgym.factory.agents import make_agent
 from shieldgym.factory.environments import make
 from shieldgym.files import PathLike
 from shieldgym.learners.fitting.gp import MAX_POINTS, fit_residual, import_gpytorch
 from shieldgym.models.forest.problem import turned
 from shieldgym.models.sparse_gp import ResidualModel
+from shieldgym.progress import PREPARING, progress_bars
 
 NAME, FLIGHTS = "Forest-v0", 24
 _LENGTHS, _LEGS, _TURN, _CLIMB = (40.0, 60.0), (3.0, 8.0), 1.6, 0.5  # m, m, rad, m for each m

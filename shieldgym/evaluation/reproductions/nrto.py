@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 from shieldgym.controllers import nrto
 from shieldgym.envs.course.scenario import paper_quadcopter, paper_unicycle
 from shieldgym.envs.franka.scenario import paper_task
-from shieldgym.progress import PREPARING, progress_bars
 from shieldgym.evaluation.reproductions import nrto_paper
 from shieldgym.evaluation.reproductions.nrto_figures import rollout_figure
 from shieldgym.evaluation.reproductions.output import write_record, write_table
@@ -20,6 +19,7 @@ from shieldgym.evaluation.statistics.summary import lay_out
 from shieldgym.files import write_figure
 from shieldgym.models.course.problem import CourseProblem
 from shieldgym.models.franka.planning import ArmPlanning, DecoupledPlanning
+from shieldgym.progress import PREPARING, progress_bars
 
 DURATION = 3.0
 _SCENARIOS = {"unicycle": paper_unicycle, "quadcopter": paper_quadcopter}

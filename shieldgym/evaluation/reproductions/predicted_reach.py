@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from shieldgym.controllers.predicted_reach import CERTAIN, IMPOSSIBLE, UNCERTAIN
-from shieldgym.progress import PREPARING, progress_bars
 from shieldgym.evaluation.reproductions.output import write_record, write_table
 from shieldgym.evaluation.reproductions.terrain_figures import Run, graph_figure, ground_figure
 from shieldgym.evaluation.statistics.summary import lay_out
 from shieldgym.factory.agents import make_agent
 from shieldgym.factory.environments import make
 from shieldgym.files import write_figure
+from shieldgym.progress import PREPARING, progress_bars
 
 CASES: dict[str, dict[str, Any]] = {
     "paper": {"samples": 100, "weights": "constant", "gamma": 100, "caution": 0},

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shieldgym.progress import PREPARING, progress_bars
 from shieldgym.evaluation.reproductions import forest_flights as flights
 from shieldgym.evaluation.reproductions import residual_figures as figures
 from shieldgym.evaluation.reproductions.forest_flights import NAME, Log, joined, rms
@@ -18,6 +17,7 @@ from shieldgym.factory.environments import make
 from shieldgym.files import write_figure
 from shieldgym.learners.fitting.gp import fit_gp, import_gpytorch
 from shieldgym.models.sparse_gp import ResidualModel
+from shieldgym.progress import PREPARING, progress_bars
 
 _POINTS, _TEST_SEED = 20, 1000
 _TABLES = ("table2.csv", "table3.csv", "figure6.csv")

@@ -13,7 +13,6 @@ from shieldgym import registry
 from shieldgym.errors import InputError, check_choice, check_integer, import_extra
 from shieldgym.evaluation import provenance
 from shieldgym.evaluation.comparison.fingerprint import fingerprints_of_setup
-from shieldgym.progress import PREPARING, progress_bars
 from shieldgym.evaluation.training.folder import LOGGED, LOGS_NAME, TrainingFolder, opened
 from shieldgym.evaluation.training.tally import Tally
 from shieldgym.factory.environments import choose_wrappers, make_sb3
@@ -22,6 +21,7 @@ from shieldgym.files import PathLike
 from shieldgym.imports import load, name_of
 from shieldgym.learners.policy import Policy
 from shieldgym.learners.rl.tuning import Tuning, tuned
+from shieldgym.progress import PREPARING, progress_bars
 from shieldgym.wrappers import stack
 from shieldgym.wrappers.described import Described
 from shieldgym.wrappers.described_batch import DescribedBatch
@@ -112,7 +112,7 @@ def train(
         actions = {"action_range": standard.action_range, "first_choice": standard.first_choice}
         learner = learner_class(standard, seed, chosen, columns)
         policy = _Run(learner, settings, actions, folder, envs.native).finish(progress)
-        _warn_of_withdrawal(policy.training)
+        _warn_of_withdrawal(policy.training, entry.system and entry.system.horizon)
         return policy
 
 
@@ -208,12 +208,14 @@ class _Run:
         return policy
 
 
-def _warn_of_withdrawal(record: Mapping[str, Any]) -> None:
+def _warn_of_withdrawal(record: Mapping[str, Any], horizon: int | None) -> None:
     if record["has_proof"] and record["uncertified_steps"]:
+        late = f"episodes went on beyond the System's horizon of {horizon} steps, or "
         warnings.warn(
             f"{record['shield']} withdrew its guarantee on {record['uncertified_steps']:,} of "
-            f"{record['steps']:,} steps, because the environment did not keep to the shield's "
-            "assumptions. If you described it with a System, test that with shieldgym.check_model.",
+            f"{record['steps']:,} steps, because {late * bool(horizon)}the environment did not "
+            "keep to the shield's assumptions. If you described it with a System, test that with "
+            "shieldgym.check_model.",
             stacklevel=3,
         )
 

@@ -42,7 +42,7 @@ class SystemEstimator:
     def __init__(self, problem: Any) -> None:
         self._system = system = problem.system
         count, (nx, _, unknown) = problem.num_envs, system.sizes
-        self.bounds = np.tile(system.prior, (count, 1, 1))
+        self.bounds = np.zeros((count, unknown, 2))
         self.sets = np.zeros(count, record(bounds=(float, (unknown + 1, 2))))
         self.falsified, self.contradicted = np.zeros(count, bool), np.zeros(count, bool)
         self._memory, self._strips = np.zeros((count, nx + 2)), np.zeros((count, nx, unknown + 2))

@@ -168,7 +168,7 @@ class StandaloneShield:
             return proposal
         how = f"Name a choice by its input, as system.choices[k]: one of {choices.tolist()}."
         if np.ndim(action) == 0 and np.asarray(action).dtype.kind in "iub":
-            raise InputError(f"The action {action} could be an index or an input. {how}")
+            raise InputError(f"The action {action!r} could be an index or an input. {how}")
         nearest = np.abs(choices - proposal).sum(axis=1).argmin()
         if (np.abs(choices[nearest] - proposal) > FLOAT32_ROUNDING * np.abs(proposal)).any():
             raise InputError(f"The action {proposal.tolist()} is not a choice. {how}")
