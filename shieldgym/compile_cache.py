@@ -77,8 +77,13 @@ class KernelCache(NullCache):
         add_entry(self._file_name(signature, result.codegen), serialize.dumps(result._reduce()))
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
-        parts = self._digest, [str(one) for one in signature], codegen.magic_tuple(), _toolchain()
-        return f"{self._function.__name__.strip('<>')}-{_hash(parts)[:32]}.nbc"
+        parts = self._digest, [str(one) for one in signature]
+        return f"{self._function.__name__.strip('<>')}-{machine_digest(parts, codegen)}.nbc"
+
+
+def machine_digest(source: object, codegen: Any) -> str:
+    """Digest what is compiled, by its `repr`, with the compiler and the processor that it is for."""
+    return _hash((source, codegen.magic_tuple(), _toolchain()))[:32]
 
 
 def baked_digest(kernel: Callable[..., Any]) -> str | None:

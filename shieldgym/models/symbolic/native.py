@@ -6,20 +6,24 @@ is cached on disk serves every system of the same sizes.
 
 import math
 from collections.abc import Mapping
+from pathlib import Path
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
+from shieldgym import compile_cache
 from shieldgym.errors import InputError
 from shieldgym.models.symbolic.graph import operation_name
 
 _DOUBLE, _WORD = ir.DoubleType(), ir.IntType(64)
-_UNARY = ir.FunctionType(_DOUBLE, [_DOUBLE])
+_UNARY, _ROUTINE = ir.FunctionType(_DOUBLE, [_DOUBLE]), ir.FunctionType(ir.VoidType(), [_WORD])
 _ZERO, _ONE = _DOUBLE(0.0), _DOUBLE(1.0)
 _ARITHMETIC = {ca.OP_ADD: "fadd", ca.OP_SUB: "fsub", ca.OP_MUL: "fmul", ca.OP_DIV: "fdiv"}
 _COMPARISONS = {ca.OP_LT: "<", ca.OP_LE: "<=", ca.OP_EQ: "==", ca.OP_NE: "!="}
@@ -40,10 +44,18 @@ def symbols(dtype: np.dtype[np.void]) -> SimpleNamespace:
     )
 
 
-def compile_update(fields: SimpleNamespace, changes: Mapping[str, Any]) -> Any:
-    """Compile a routine that sets some fields to expressions of the old ones.
+class Routine(NamedTuple):
+    """Compiled code, which stays at its address for as long as the process lives."""
 
-    Keep the result for as long as its `address` is in use.
+    address: int
+    library: Any
+
+
+_loaded: dict[str, Routine] = {}
+
+
+def compile_update(fields: SimpleNamespace, changes: Mapping[str, Any]) -> Routine:
+    """Compile a routine that sets some fields to expressions of the old ones, or load it from disk.
 
     Args:
         fields: From `symbols`.
@@ -56,16 +68,40 @@ def compile_update(fields: SimpleNamespace, changes: Mapping[str, Any]) -> Any:
     values = {name: ca.densify(ca.vec(ca.SX(value))) for name, value in changes.items()}
     targets = [int(starts[name]) + k for name, x in values.items() for k in range(x.numel())]
     function = _function(fields, values)
+    context = cpu_target.target_context
+    source = function.serialize(), targets, ca.__version__, Path(__file__).read_bytes()
+    name = f"routine_{compile_cache.machine_digest(source, context.codegen())}"
+    with global_compiler_lock:
+        if name not in _loaded:
+            context.refresh()
+            library = _stored(name, context) or _compiled(name, context, function, targets)
+            _loaded[name] = Routine(library.get_pointer_to_function(name), library)
+    return _loaded[name]
 
-    def generate(context: Any, builder: Any, _: Any, addresses: Any) -> Any:
-        start = builder.inttoptr(addresses[0], _DOUBLE.as_pointer())
+
+def _stored(name: str, context: Any) -> Any:
+    for content in compile_cache.entries(f"{name}.nbc"):
+        end = 8 + int.from_bytes(content[:8], "little")
+        parts = content[8:end], content[end:]
+        return context.codegen().unserialize_library((name, "object", parts))
+    return None
+
+
+def _compiled(name: str, context: Any, function: Any, targets: list[int]) -> Any:
+    library, module = context.codegen().create_library(name), context.create_module(name)
+    routine = ir.Function(module, _ROUTINE, name)
+    builder = ir.IRBuilder(routine.append_basic_block())
+    start = builder.inttoptr(routine.args[0], _DOUBLE.as_pointer())
+    with context.push_code_library(library):
         for index, value in _emit(function, context, builder, start).items():
             builder.store(value, builder.gep(start, [_WORD(targets[index])]))
-        return context.get_dummy_value()
-
-    signature = numba.void(numba.int64)
-    body = intrinsic(lambda context, record: (signature, generate))
-    return numba.cfunc(signature, error_model="numpy")(lambda record: body(record))
+    builder.ret_void()
+    library.enable_object_caching()
+    library.add_ir_module(module)
+    library.finalize()
+    code, shared = library.serialize_using_object_code()[2]
+    compile_cache.add_entry(f"{name}.nbc", len(code).to_bytes(8, "little") + code + shared)
+    return library
 
 
 def cost(fields: SimpleNamespace, changes: Mapping[str, Any]) -> int:
@@ -95,8 +131,7 @@ def call(context: Any, address: Any, record: Any) -> Any:
     """In a kernel, run the routine at an address on a record."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(ir.VoidType(), [_WORD])
-        routine = builder.inttoptr(arguments[0], kind.as_pointer())
+        routine = builder.inttoptr(arguments[0], _ROUTINE.as_pointer())
         builder.call(routine, [builder.ptrtoint(arguments[1], _WORD)])
         return context.get_dummy_value()
 

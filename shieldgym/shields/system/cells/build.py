@@ -32,6 +32,7 @@ _GROWTH = 8  # in cells, from one grid to the next
 _GAIN_PER_SECOND = 0.01  # the least that the last refinement must have added, to go on for so long
 _OPERATION, _LOOK, _CORES = 0.2e-9, 20e-9, 2  # in seconds, on the machine that limits refer to
 _PLANNED = 0.4  # the share of the time limit that the library's own choice aims for
+_QUICK, _USEFUL = 2.0, 0.02  # seconds of a grid, and the share that a rival certifies
 _SAMPLES = 20_000
 DEBUG = os.environ.get("DEBUG")
 
@@ -111,7 +112,7 @@ class _Build:
             cells = most if last else min(_GROWTH * axes.cells, most / 4)
             if grid.cells is None:
                 slight = _gain(tables) < _GAIN_PER_SECOND * min(0.1 + rate * cells, 5.0)
-                if slight or most < 2 * axes.cells or (last and self._outdone(table)):
+                if slight or most < 2 * axes.cells or self._outdone(table, last, rate * cells):
                     return tables
             counts = np.where(first.fixed_counts, first.counts, axes.counts)
             finer = replace(first, ranges=axes.ranges, counts=counts).refined(table, cells)
@@ -140,9 +141,13 @@ class _Build:
     def _seconds(self, work: Work) -> float:
         return (work.steps * (self._boxes.cost + 300) * _OPERATION + work.looks * _LOOK) / _CORES
 
-    def _outdone(self, table: Table) -> bool:
+    def _outdone(self, table: Table, last: bool, seconds: float) -> bool:
+        """Say whether the rival does so much better that the next grid is not worth its time."""
+        if self._rival is None or seconds < _QUICK:
+            return False
         points = draw(table.ranges, 2000)
-        return self._rival is not None and table.keeps(points).mean() <= self._rival(points) / 4
+        theirs = self._rival(points)
+        return table.keeps(points).mean() <= theirs / 4 and (last or theirs > _USEFUL)
 
     def _check(self, axes: Axes, rate: float) -> None:
         """Refuse a grid that the user asked for, if it is too large."""
