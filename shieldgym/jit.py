@@ -10,9 +10,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
-from numba.extending import register_jitable
+from numba.core import cgutils
+from numba.extending import intrinsic, overload, register_jitable
 
-from shieldgym.arrays import Array
+from shieldgym.arrays import Array, Record
 from shieldgym.compile_cache import KernelCache, compile_options
 from shieldgym.moved import forwarding
 
@@ -37,6 +38,26 @@ def kernel(function: _Function) -> _Function:
     dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
     dispatcher._cache = KernelCache(function)
     return dispatcher
+
+
+def assign(target: Record, source: Record) -> None:
+    """Copy a record. Numba's own `=` goes byte by byte, which is slow to compile and to run."""
+    for name in target.dtype.names:
+        target[name] = source[name]
+
+
+@intrinsic
+def _move(context: Any, target: Any, source: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, records: Any) -> Any:
+        cgutils.raw_memmove(builder, *records, context.get_constant(numba.intp, target.size), 1)
+        return context.get_dummy_value()
+
+    return (numba.void(target, source), generate) if target == source else None
+
+
+@overload(assign, jit_options={"forceinline": True, **_OPTIONS})
+def _assign(target, source):  # type: ignore[no-untyped-def]
+    return lambda target, source: _move(target, source)
 
 
 def _callable_from_kernels(function: _Function, **options: bool) -> _Function:

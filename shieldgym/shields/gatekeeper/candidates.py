@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from shieldgym.arrays import Array, Record, record
-from shieldgym.jit import helper, routine
+from shieldgym.jit import assign, helper, routine
 from shieldgym.models.actions import admissible
 from shieldgym.shields.gatekeeper.projection import add_plane, copy, distance, project
 
@@ -51,13 +51,13 @@ def latest_switch(
     """
     reached = 0
     while reached < (status.offered or horizon):
-        nodes[reached + 1] = nodes[reached]
+        assign(nodes[reached + 1], nodes[reached])
         nominal = offer[reached] if status.offered and reached else work.proposal[:]
         if not follow(c, layout, nodes[reached + 1], nominal, work.advice, False):
             break
         reached += 1
     for switch in range(reached, 1, -1):
-        nodes[-1] = nodes[switch]
+        assign(nodes[-1], nodes[switch])
         if back_up(c, layout, nodes[-1], work.advice, False):
             return switch
     copy(work.proposal, work.trial)
@@ -214,7 +214,7 @@ def _certify(
     """Check `work.trial`, held and then followed by the backup, and file it as found or failed."""
     for j in range(len(work.advice)):
         work.advice[j] = 0.0
-    nodes[-1] = nodes[0]
+    assign(nodes[-1], nodes[0])
     safe = True
     for _ in range(hold):
         if safe or thorough:

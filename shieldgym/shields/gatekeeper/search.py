@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shieldgym.arrays import Array
-from shieldgym.jit import kernel
+from shieldgym.jit import assign, kernel
 from shieldgym.models.actions import admissible, first_not_finite
 from shieldgym.shields import protocol
 from shieldgym.shields.gatekeeper.candidates import (
@@ -68,7 +68,7 @@ def compile_search(tube: TubeFunctions, discrete: bool = False) -> Kernels:
         for i in ids:
             status = statuses[i]
             anchor(constants[0], layouts[i], measurements[i], sets[i], committed[i])
-            nodes[0] = committed[i]
+            assign(nodes[0], committed[i])
             status.certified = back_up(
                 constants[0], layouts[i], nodes[0], workspace[0].advice, False
             )
@@ -109,7 +109,7 @@ def compile_search(tube: TubeFunctions, discrete: bool = False) -> Kernels:
             if discrete:
                 copy(choices[next_nearest(choices, action, -1)], work.proposal)
                 copy(work.proposal, action)
-            nodes[0] = committed[i]
+            assign(nodes[0], committed[i])
             anchor(c, layout, measurements[i], sets[i], nodes[0])
             switch = latest_switch(
                 follow, back_up, c, layout, status, horizon, offer, nodes, work, not discrete
@@ -131,10 +131,10 @@ def compile_search(tube: TubeFunctions, discrete: bool = False) -> Kernels:
                     switch = nearest(follow, back_up, c, layout, horizon, nodes, work)
                 copy(work.best, action)
                 if switch > 0:
-                    nodes[1] = nodes[0]
+                    assign(nodes[1], nodes[0])
                     follow(c, layout, nodes[1], work.best[:], work.advice, False)
             if switch > 0:
-                committed[i] = nodes[1]
+                assign(committed[i], nodes[1])
                 for k in range(1, switch):
                     copy(offer[k] if planned else action, plan[k])
                 status.steps_to_switch, status.cursor = switch - 1, 1
@@ -165,7 +165,9 @@ def compile_search(tube: TubeFunctions, discrete: bool = False) -> Kernels:
         c, work, nodes = constants[0], workspace[0], workspace[0].nodes[:]
         for n, i in enumerate(ids):
             status, layout = statuses[i], layouts[i]
-            on_backup, nodes[0], nodes[1] = status.steps_to_switch == 0, committed[i], committed[i]
+            on_backup = status.steps_to_switch == 0
+            assign(nodes[0], committed[i])
+            assign(nodes[1], committed[i])
             row = plans[0, i, 0 if on_backup else status.cursor]
             track(c, nodes[1], row, on_backup, measurements[i], work.best)
             anchor(c, layout, measurements[i], sets[i], nodes[0])
@@ -198,7 +200,7 @@ def compile_search(tube: TubeFunctions, discrete: bool = False) -> Kernels:
     def unroll(constants: Array, measurement: Array, plan: Array, nodes: Array, out: Array) -> None:
         """Continue from `nodes[0]` along a plan and then the backup."""
         for k in range(len(nodes) - 1):
-            nodes[k + 1] = nodes[k]
+            assign(nodes[k + 1], nodes[k])
             row = plan[k] if k < len(plan) else out
             track(constants[0], nodes[k + 1], row, k >= len(plan), measurement[0], out)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from shieldgym.arrays import Array, Record, pack, record
-from shieldgym.jit import helper, routine
+from shieldgym.jit import assign, helper, routine
 from shieldgym.shields.gatekeeper.projection import copy
 from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions
 from shieldgym.shields.system import tube as resting
@@ -43,7 +43,7 @@ def track(
 ) -> None:
     """`back_up` ran on a copy, so find out again which of the two it was that passed."""
     if node.by_cells and node.by_rest:
-        node.cells[1] = node.cells[0]
+        assign(node.cells[1], node.cells[0])
         node.by_cells = on_backup and cells.arrives(c.cells, node.cells[1])
         node.by_rest = not node.by_cells
     if node.by_cells:

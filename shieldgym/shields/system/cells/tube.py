@@ -20,7 +20,7 @@ from shieldgym.shields.rounding import SLACK
 from shieldgym.shields.system.cells import table as tables
 from shieldgym.shields.system.cells.boxes import AXES, BOX, input_range
 from shieldgym.shields.system.cells.build import kept_cells, shape_of
-from shieldgym.shields.system.cells.table import FOR_EVER, GRID, LOST, Lookup
+from shieldgym.shields.system.cells.table import FOR_EVER, Lookup
 
 MAX_APPROACH = 100
 """The most steps in which a candidate must reach the kept cells."""
@@ -121,7 +121,7 @@ def contains(c: Record, layout: Array, node: Record, measurement: Record) -> boo
     return inside
 
 
-@helper
+@routine
 def _surround(c: Record, node: Record, measurement: Record) -> bool:
     """Put the box about a reading, and say whether that is within the limits.
 
@@ -161,7 +161,7 @@ def _measure(c: Record, node: Record) -> None:
     node.radius = math.sqrt(squares)
 
 
-@helper
+@routine
 def _has_arrived(c: Record, node: Record) -> bool:
     for axis in range(c.grid.size):
         if node.box.low[axis] < c.domain[0, axis] or node.box.high[axis] > c.domain[1, axis]:
@@ -170,7 +170,7 @@ def _has_arrived(c: Record, node: Record) -> bool:
     return tables.all_kept(c.grid, node.span)
 
 
-@helper
+@routine
 def _guess(c: Record, node: Record) -> int:
     for axis in range(c.grid.size):
         node.point[axis] = 0.5 * (node.box.low[axis] + node.box.high[axis])
