@@ -100,6 +100,13 @@ def test_a_released_comparison_opens_and_resumes(tmp_path):
     assert longer.fingerprints["naive"].startswith(stored.fingerprints["naive"])
 
 
+def test_a_system_that_the_release_pickled_opens_with_the_same_meaning():
+    system = pickle.loads(RELEASE.with_name("system-207d3f5.pickle").read_bytes())
+    system = pickle.loads(pickle.dumps(system))
+    assert_allclose(system.dynamics(np.array([[0.5, 1.0, 3.0, 1.2]])), [[0.6, 1.36]])
+    assert shieldgym.make_shield(system).certifies([[0, 0], [0.9, 1.9]]).tolist() == [True, False]
+
+
 def test_a_stored_shield_of_an_unknown_kind_is_refused(tmp_path):
     run = shutil.copytree(RELEASE.with_name("results-3"), tmp_path / "run") / "run.json"
     run.write_text(run.read_text().replace('"no proof"', '"No proof."'))

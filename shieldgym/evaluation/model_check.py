@@ -142,6 +142,7 @@ def check_model(
         doubts=(
             *(_DISAGREEMENTS[costs].format(count) for costs, count in disagreements.items()),
             *_rounding_beyond_noise(system, states),
+            *_unstated_wraps(system, np.ptp(states, axis=0), worst),
         ),
     )
 
@@ -193,6 +194,15 @@ def _rounding_beyond_noise(system: System, states: Array) -> Iterator[str]:
             )
 
 
+def _unstated_wraps(system: System, spans: Array, errors: Array) -> Iterator[str]:
+    for k in np.flatnonzero((spans > 0) & (0.9 * spans < errors) & (errors < 1.5 * spans)):
+        if errors[k] > system.disturbance[k]:
+            yield (
+                f"{system.state_names[k]} jumps by about its whole range, {errors[k]:.4g}. If it "
+                "wraps, give its true period in `periodic`, and leave its disturbance as it is."
+            )
+
+
 def _expected_inside(described: Described, before: Array) -> bool:
     """Say whether the model, with one parameter or signal at an end, keeps the step inside."""
     system, action = check_system(described.system), described.measurement["action"]
@@ -225,8 +235,15 @@ def _fit(system: System, records: Array) -> tuple[Array, Array]:
         ends = system.step(np.hstack([*moves[:2], np.tile(guess, (len(records) - 1, 1))]))
         return np.append(system.windows.shortest(moves[2] - ends) / scales, shift)
 
+    def unexplained(shift: Array) -> Array:
+        """A signal that stays off its middle biases the first fit, and not this one."""
+        return np.append(misses(system, *moves, fit + half * shift) / scales, shift)
+
     if len(fit):
-        fit = fit + half * scipy.optimize.least_squares(residuals, np.zeros(len(fit))).x
+        shift = scipy.optimize.least_squares(residuals, np.zeros(len(fit))).x
+        if len(system.signals):
+            shift = scipy.optimize.least_squares(unexplained, shift).x
+        fit = fit + half * shift
     missed = misses(system, *moves, fit)
     gusts = np.divide(missed, system.gusts, out=np.zeros_like(missed), where=system.gusts > 0)
     explained = gusts * system.gusts / max(float(np.linalg.norm(gusts)), 1.0)

@@ -37,7 +37,7 @@ class Windows:
         if not isinstance(periodic, Mapping | None):
             raise InputError(f"periodic must map each state's name to its period: {periodic!r}.")
         self._names, self.periods, self.starts = names, *np.zeros((2, len(names)))
-        spans, self._placed = np.ptp(limits, axis=1), np.isfinite(limits).any(axis=1)
+        spans, self._placed = np.ptp(limits, axis=1), np.asarray(np.isfinite(limits).any(axis=1))
         for name, given in (periodic or {}).items():
             check_choice("state in periodic", name, names)
             i = names.index(name)

@@ -28,7 +28,7 @@ from shieldgym.models.symbolic.smooth import Smooth
 
 MAX_STATES, MAX_INPUTS, MAX_PARAMETERS = 24, 12, 6
 MAX_SIGNALS, MAX_CHOICES = 12, 256
-_READERS = ("read_state", "read_layout")
+_READERS, _DERIVED = ("read_state", "read_layout"), ("free", "_slopes")
 
 
 def runge_kutta(rates: Callable[..., Any], period: float, substeps: int = 1) -> Callable[..., Any]:
@@ -264,7 +264,7 @@ class System:
 
     def definition(self) -> dict[str, Any]:
         """Return the attributes that define it, without those that are derived on demand."""
-        return {name: x for name, x in vars(self).items() if name not in ("free", "_slopes")}
+        return {name: x for name, x in vars(self).items() if name not in _DERIVED}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "System":
         """It never changes, so copies of an environment share it and what is compiled from it."""
@@ -275,7 +275,10 @@ class System:
         return self.definition() | {name: cloudpickle.dumps(vars(self)[name]) for name in _READERS}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, **{name: pickle.loads(state[name]) for name in _READERS})
+        if "windows" in state:
+            vars(self).update(state, **{name: pickle.loads(state[name]) for name in _READERS})
+        else:
+            vars(self).update(_migrated(state))
         self._freeze()
 
     def _freeze(self) -> None:
@@ -363,6 +366,26 @@ def check_system(system: object) -> System:
     if not isinstance(system, System):
         raise InputError(f"Describe the environment with a shieldgym.System, not {system!r}.")
     return system
+
+
+def _migrated(state: dict[str, Any]) -> dict[str, Any]:
+    """Complete a system that was pickled before there were signals, choices or periodic states."""
+    step, sizes, (low, high) = state["step"].function, (*state["sizes"], 0), state["input_limits"].T
+
+    def dynamics(x: Any, u: Any, *more: Any) -> Any:
+        return step(ca.vertcat(x, (u - 0.5 * (high + low)) / (0.5 * (high - low)), *more))
+
+    return {name: x for name, x in state.items() if name not in _DERIVED} | {
+        "dynamics": Smooth(dynamics, sizes, "dynamics"),
+        "step": Smooth(lambda *parts: step(ca.vertcat(*parts)), sizes, "dynamics"),
+        "windows": Windows(None, state["state_names"], state["limits"]),
+        "signal_names": (),
+        "signals": np.zeros((0, 2)),
+        "choices": np.zeros((0, len(low))),
+        "invariant": None,
+        "weighted": True,
+        "grid": None,
+    }
 
 
 def _ranges(

@@ -3,14 +3,27 @@
 By default those are the built-in ones. `--environment` points the tests at others.
 """
 
+import functools
+
 import pytest
 
+import shieldgym
 from shieldgym import registry
+from shieldgym.errors import InputError
 from tests.support import PAIRINGS
 
 OWN_FILTER = ("DragQuadrotor-v0", "tests.support.own_parts:Gentle")
 # `make test-fast` leaves out the two costliest robots, and the drag quadrotor's twin.
 SLOW = ("Franka-v0", "Quadcopter-v0", "VectorDragQuadrotor-v0")
+
+
+@functools.cache
+def refuses(name, shield):
+    """mpsc does not take every `System`, and says so."""
+    try:
+        return shield == "mpsc" and not shieldgym.make(name, shield)
+    except InputError as error:
+        return "mpsc cannot filter" in str(error)
 
 
 def pairings(config, kind):
@@ -22,6 +35,7 @@ def pairings(config, kind):
             (name, shield, shield in registry.environment(name).shields)
             for name in names
             for shield in ("none", *registry.environment(name).all_shields)
+            if not refuses(name, shield)
         ]
     return [
         (name, shield)

@@ -23,9 +23,11 @@ def rollouts(env, steps):
 @pytest.mark.slow
 @pytest.mark.portable("certified")
 def test_random_actions_violate_without_the_shield_and_not_behind_it(name, shield):
-    infos = [result[4] for result in rollouts(shieldgym.make(name, shield), 150)[1]]
+    env = shieldgym.make(name, shield)
+    infos = [result[4] for result in rollouts(env, 150)[1]]
     assert all(info["certified"] and info["cost"] == 0 for info in infos)
-    assert len({info["executed_action"].tobytes() for info in infos}) > 10
+    variety = len({info["executed_action"].tobytes() for info in infos})
+    assert variety > (1 if hasattr(env.action_space, "n") else 10)
     assert any(result[4]["cost"] for result in rollouts(shieldgym.make(name), 2000)[1])
 
 

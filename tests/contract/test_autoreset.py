@@ -76,8 +76,10 @@ def test_the_sb3_adapter_matches_sb3s_own(name, shield, extras):
     theirs.seed(7)
     assert_equal(ours.reset(), theirs.reset())
     penalties, episodes = np.zeros(COUNT), 0
+    first = getattr(theirs.action_space, "start", 0)
     for actions in random_actions(ours.native, 55):
-        (observations, rewards, ended, infos), expected = ours.step(actions), theirs.step(actions)
+        observations, rewards, ended, infos = ours.step(actions - first if first else actions)
+        expected = theirs.step(actions)
         assert_equal((observations, ended), (expected[0], expected[2]))
         assert_allclose(rewards, expected[1], rtol=1e-6)
         penalties += [info.get("penalty", 0.0) for info in infos]

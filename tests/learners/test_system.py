@@ -3,6 +3,7 @@
 import math
 
 import casadi as ca
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -159,3 +160,26 @@ def test_a_batch_without_parameters_is_watched_row_by_row():
     now["state"][1], now["step"], now["tick"] = 0.5, 1, 1
     estimator.update(now)
     assert estimator.falsified.tolist() == [False, True]
+
+
+def test_the_model_check_points_to_a_wrap_that_was_not_stated():
+    def step(x, u):
+        spin = x[1] + 0.05 * (15 * ca.sin(x[0]) + 3 * u[0])
+        return [x[0] + 0.05 * spin, spin]
+
+    def check(**more):
+        system = described(
+            step,
+            states={"angle": FREE, "spin": (-7, 7)},
+            read_state=lambda env, seen: [math.atan2(seen[1], seen[0]), seen[2]],
+            noise=1e-6,
+            disturbance=1e-6,
+            **more,
+        )
+        return shieldgym.check_model(gym.make("Pendulum-v1"), system, steps=200)
+
+    right = check(periodic={"angle": TURN})
+    assert (right.holds, right.doubts) == (True, ())
+    wrong = check()
+    assert not wrong.holds
+    assert "angle jumps by about its whole range, 6.283. If it wraps" in str(wrong)

@@ -181,7 +181,10 @@ def test_the_gain_is_identified_through_the_clip_and_the_wind():
 
 
 def test_the_model_check_takes_choices_and_sees_a_wind_that_is_too_strong():
-    assert shieldgym.check_model(Trolley(), TROLLEY, steps=200).holds
+    report = shieldgym.check_model(Trolley(gain=1.19), TROLLEY, steps=200)
+    assert report.holds
+    assert report.errors.max() < 1e-6
+    assert report.parameters == {"gain": (0.8, 1.2)}
     assert shieldgym.check_model(shieldgym.make(NAME, "gatekeeper"), steps=200).holds
     report = shieldgym.check_model(Trolley(wind=0.3), TROLLEY, steps=200)
     assert not report.holds
