@@ -11,7 +11,6 @@ from numpy.testing import assert_equal
 
 import shieldgym
 from shieldgym.errors import ActionError, InputError
-from tests.support.systems import CART
 from tests.support.trolley import TROLLEY, Trolley, describe
 
 LEFT, COAST, RIGHT = 4, 5, 6
@@ -60,6 +59,7 @@ def test_a_shield_replaces_one_choice_by_another_and_says_which_ran(shield):
     assert {info["certified"] for info in infos} == {shield == "gatekeeper"}
 
 
+@pytest.mark.slow
 def test_the_masks_are_the_actions_that_would_pass_and_asking_changes_nothing():
     env = shieldgym.wrap(Trolley(), TROLLEY)
     env.reset(seed=0)
@@ -74,6 +74,8 @@ def test_the_masks_are_the_actions_that_would_pass_and_asking_changes_nothing():
     unasked = shieldgym.wrap(Trolley(), TROLLEY)
     drive(unasked, pushes(60))
     assert unasked.unwrapped.ran == env.unwrapped.ran
+    outer = gym.wrappers.NormalizeObservation(gym.wrappers.TimeLimit(env, 99))
+    assert_equal(outer.get_wrapper_attr("action_masks")(), env.action_masks())
 
 
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
@@ -145,7 +147,7 @@ def test_what_has_no_masks_or_does_not_fit_says_so():
         shieldgym.wrap(Trolley(), describe(choices=[-1.0, 1.0]))
     with pytest.raises(InputError, match=r"mpsc cannot.*`choices`"):
         shieldgym.make(NAME, "mpsc")
-    continuous = shieldgym.wrap(gym.make("InvertedPendulum-v5"), CART)
+    continuous = shieldgym.make("DragQuadrotor-v0", "gatekeeper")
     continuous.reset(seed=0)
     with pytest.raises(InputError, match="needs a System with `choices`"):
         continuous.action_masks()
@@ -212,6 +214,18 @@ def test_maskable_ppo_trains_without_an_intervention_and_is_compared_with_its_ma
     for episode in results.episodes:
         assert (episode.failure, episode.interventions) == ("", 0)
         assert (episode.violations > 0) == (episode.shield == "none")
+
+
+@pytest.mark.slow
+def test_a_saved_dqn_acts_in_the_spaces_own_numbers(tmp_path):
+    from stable_baselines3 import DQN
+
+    model = DQN("MlpPolicy", shieldgym.make_sb3(NAME), buffer_size=1, seed=0, device="cpu")
+    model.q_net.q_net[-1].bias.data[2] = 1e3
+    model.save(tmp_path / "dqn.zip")
+    agents = {"dqn": tmp_path / "dqn.zip", "right": lambda observation: RIGHT}
+    dqn, right = shieldgym.compare(NAME, agents, "none", episodes=1, progress=False).episodes
+    assert dqn.return_ == right.return_ > 0
 
 
 @pytest.mark.slow
