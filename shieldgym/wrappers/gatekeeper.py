@@ -1,15 +1,21 @@
 """The gatekeeper as a wrapper: every action that reaches the environment is certified."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 
 from shieldgym.arrays import FIRST, Array
-from shieldgym.errors import check_integer
+from shieldgym.envs.core.units import ChoiceUnits
+from shieldgym.errors import InputError, check_integer
 from shieldgym.shields.gatekeeper.shield import HORIZON, GatekeeperShield
 from shieldgym.wrappers import stack
 from shieldgym.wrappers.shielded import Shielding, ShieldWrapper, VectorShieldWrapper
+
+
+class NoMasksError(InputError, AttributeError):
+    """Libraries ask `hasattr` whether an environment has masks, so this needs both bases."""
 
 
 class _Gatekeeping(Shielding):
@@ -46,6 +52,13 @@ class _Gatekeeping(Shielding):
         """
         self.shield.offer_plan(plan if self._units is None else self._units.plan(plan), index)
 
+    def _offered(self, masks: Callable[..., Array]) -> Callable[..., Array]:
+        if not isinstance(self._units, ChoiceUnits):
+            raise NoMasksError(
+                "These actions are continuous. action_masks needs a System with `choices`."
+            )
+        return masks
+
     def _masks(self, ids: Array) -> Array:
         self._check_ready()
         certified = self.shield.action_masks(self._host.measurement, ids)
@@ -58,8 +71,12 @@ class _Gatekeeping(Shielding):
 class VectorGatekeeper(_Gatekeeping, VectorShieldWrapper):
     """`Gatekeeper` for a native vector environment, with the same options."""
 
-    def action_masks(self, index: int | None = None) -> Array:
-        """Return `Gatekeeper.action_masks` of one environment, or a row for each."""
+    @property
+    def action_masks(self) -> Callable[..., Array]:
+        """Call it for a row of masks for each environment, or with the `index` of one."""
+        return self._offered(self._rows_of_masks)
+
+    def _rows_of_masks(self, index: int | None = None) -> Array:
         if index is None:
             return self._masks(np.arange(self.num_envs))
         return self._masks(FIRST + check_integer("index", index, low=0, high=self.num_envs - 1))[0]
@@ -87,9 +104,14 @@ class Gatekeeper(_Gatekeeping, ShieldWrapper):
 
     vector_class = VectorGatekeeper
 
-    def action_masks(self) -> Array:
-        """Say which `Discrete` actions the next step would run as they are. At least one would.
+    @property
+    def action_masks(self) -> Callable[[], Array]:
+        """Call it to see which `Discrete` actions the next step would run as they are.
 
-        If the environment has `action_masks` of its own, they narrow these, unless none is left.
+        At least one would. If the environment has `action_masks` of its own, they narrow these,
+        unless none is left. With continuous actions there is no such attribute.
         """
+        return self._offered(self._row_of_masks)
+
+    def _row_of_masks(self) -> Array:
         return self._masks(FIRST)[0]

@@ -13,6 +13,7 @@ from benchmarks.textbook.campaign import episode, seeking_agent, sensible_agent
 from benchmarks.textbook.tasks import TASKS
 from shieldgym import Constraint, System, registry
 from shieldgym.errors import InputError
+from shieldgym.shields.filters.predictive import ShootingFilter
 
 FREE, TURN = (-math.inf, math.inf), 2 * math.pi
 each_filter = pytest.mark.parametrize("shield", registry.FILTERS)
@@ -61,9 +62,12 @@ def test_a_signal_is_allowed_for_where_its_slope_at_the_middle_is_zero(shield):
     assert pushed(plant, described(step, limits), shield)[0].max() > 1
 
 
-@each_filter
+@pytest.mark.parametrize(("shield", "solves"), [("cbf", True), ("mpsc", True), ("mpsc", False)])
 @pytest.mark.parametrize("wraps", [False, True])
-def test_a_sector_beyond_the_seam_is_met_as_one_before_it_is(shield, wraps):
+def test_a_sector_beyond_the_seam_is_met_as_one_before_it_is(shield, solves, wraps, monkeypatch):
+    if not solves:  # so that it follows old plans across the seam
+        monkeypatch.setattr(ShootingFilter, "_converges", lambda *_: False)
+
     def run(start, shield):
         def advance(x, u):
             angle = x[0] + 0.1 * x[1]
@@ -79,28 +83,30 @@ def test_a_sector_beyond_the_seam_is_met_as_one_before_it_is(shield, wraps):
             invariant=[Constraint("slow", lambda x: x[1] ** 2 - 0.01)],
         )
         states, fell_back = pushed(Point(advance, [start, 0.0]), system, shield, 60)
-        assert fell_back < 0.05
+        assert fell_back < 0.05 or not solves
         return np.unwrap(states[:, 0] - start) - TURN * np.round((states[0, 0] - start) / TURN)
 
-    across = run(2.0, shield)
-    assert 1.4 < across.max() <= 1.5 < run(2.0, "none").max()
+    across = run(1.8, shield)
+    assert 1.4 < across.max() <= 1.5 < run(1.8, "none").max()
     assert_allclose(across, run(-1.0, shield), atol=1e-3)
 
 
 def test_cbf_checks_its_answer_across_a_jump():
-    """From above the jump, the tangent hides that a gentler push goes further."""
+    """From below the jump, the tangent says that a full push is safe."""
 
     def speed(u, where):
-        return where(u > 0.9, u - 0.8, u + 0.6)
+        return where(u > 0.9, u, u - 2)
 
-    system = described(lambda x, u: x + 0.1 * speed(u, ca.if_else), {"x": (-1, 1)})
-    plant = Point(lambda x, u: x + 0.1 * speed(u, np.where), [0.9])
+    system = described(
+        lambda x, u: x + 0.1 * speed(u, ca.if_else), {"x": (-1, 1)}, backup=lambda x: 0
+    )
+    plant = Point(lambda x, u: x + 0.1 * speed(u, np.where), [0.95])
     env = shieldgym.wrap(plant, system, "cbf")
-    state, _ = env.reset()
-    for _ in range(40):
-        room = 1 - state[0]
-        state, *_, info = env.step([1.0])
-        assert info["fell_back"] or 1 - state[0] >= 0.75 * room - 1e-5
+    env.reset()
+    info = env.step([1.0])[4]
+    assert info["fell_back"]
+    assert info["cost"] == 0
+    assert pushed(plant, system, "none", 1)[0].max() > 1
 
 
 @each_filter
@@ -113,8 +119,11 @@ def test_a_limit_that_a_clip_keeps_is_left_to_the_clip(shield):
 
 def test_without_a_rest_cbf_falls_back_on_what_breaks_its_conditions_least():
     """No pump meets this demand, so the best is all of it. LQR about zero would empty the tank."""
-    system = described(lambda x, u: x + 0.1 * (u - 1.2), {"level": (1, 5)})
-    env = shieldgym.wrap(Point(lambda x, u: x + 0.1 * (u - 1.2), [1.05]), system, "cbf")
+
+    def drain(x, u):
+        return 0.99 * x + 0.1 * (u - 1.2)
+
+    env = shieldgym.wrap(Point(drain, [1.05]), described(drain, {"level": (1, 5)}), "cbf")
     env.reset()
     info = env.step([-1.0])[4]
     assert info["fell_back"]

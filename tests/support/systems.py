@@ -16,7 +16,7 @@ _BENDS = (ca.sin, ca.tanh, ca.atan, lambda x: x * ca.cos(x), lambda x: x + 0.5 *
 
 
 def pendulum(**changes):
-    """Return the second example's system, with some arguments changed."""
+    """Return the second example's system without a grid, and with some arguments changed."""
     arguments = {
         "dynamics": _SWING["step"],
         "states": {"angle": (-0.3, 0.3), "spin": (-2, 2)},
@@ -26,6 +26,7 @@ def pendulum(**changes):
         "disturbance": 1e-6,
         "noise": 1e-6,
         "read_state": PENDULUM.read_state,
+        "grid": False,
     }
     return shieldgym.System(**{**arguments, **changes})
 

@@ -148,7 +148,7 @@ def test_what_has_no_masks_or_does_not_fit_says_so():
     with pytest.raises(InputError, match=r"mpsc cannot.*`choices`"):
         shieldgym.make(NAME, "mpsc")
     continuous = shieldgym.make("DragQuadrotor-v0", "gatekeeper")
-    continuous.reset(seed=0)
+    assert not continuous.has_wrapper_attr("action_masks")
     with pytest.raises(InputError, match="needs a System with `choices`"):
         continuous.action_masks()
 

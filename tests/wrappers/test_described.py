@@ -122,8 +122,9 @@ def test_the_wrappers_stack_by_hand_pass_gymnasiums_check_and_copy():
 
 
 def test_a_start_that_is_lost_is_refused_by_the_constraint_at_stake():
-    with pytest.raises(UncertifiedStartError, match=r"may break angle . -?0\.3 after 0 step"):
-        swing().reset(seed=0)
+    for system in (PENDULUM, pendulum()):
+        with pytest.raises(UncertifiedStartError, match=r"breaks? angle . -?0\.3"):
+            swing(system).reset(seed=0)
 
 
 @pytest.mark.slow

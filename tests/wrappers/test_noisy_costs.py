@@ -132,6 +132,7 @@ def test_a_reading_beyond_a_constraint_withdraws_the_certificate_even_within_the
         parameters={"gain": (-0.2, 0.2)},
         constraints=[shieldgym.Constraint("fence", lambda x: x[0] - x[1] - 0.05)],
         noise=1e-3,
+        grid=False,
     )
     shield = GatekeeperShield(problem := system.describe(), problem.new_estimator())
     for reading, certified in (([0.5255, 0.4745], True), ([0.53, 0.47], False)):
