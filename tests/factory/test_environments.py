@@ -246,7 +246,7 @@ ONE = Ledge()
         (lambda: shieldgym.make(made(lambda: None)), "returned None"),
         (lambda: shieldgym.make_vec(made(lambda: ONE), 2), "the same environment each time"),
         (lambda: shieldgym.make(made(Sled, system=CART)), "go beyond the action space"),
-        (lambda: shieldgym.make(made(Ledge, system=CART)), "must be a Box"),
+        (lambda: shieldgym.make(made(Ledge, system=CART)), "Give the System `choices`"),
         (
             lambda: shieldgym.make(
                 made(lambda: gym.make("Pendulum-v1"), system=pendulum(read_state=None))
