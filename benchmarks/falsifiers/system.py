@@ -118,6 +118,7 @@ class Search:
         self.case, self.truth, self.plant = case, described(case.describe, 1.0), case.plant()
         self.problem = described(case.describe, scale).describe(count)
         self.shield = GatekeeperShield(self.problem, self.problem.new_estimator())
+        self.shield.tube.constants[["first", "both"]] = 0, 0
         self.gain, self.everyone = self.shield.tube.flow.gain, np.arange(count)
         system, random = self.truth, np.random.default_rng(seed)
         nx, nu, unknown = system.sizes

@@ -20,7 +20,7 @@ from shieldgym.models.symbolic.smooth import Smooth
 from shieldgym.shields.gatekeeper.shield import GatekeeperShield
 from shieldgym.shields.system import rests, terminal_set
 from shieldgym.shields.system.closed_loop import ClosedLoop
-from shieldgym.shields.system.design import design
+from shieldgym.shields.system.design import designs
 from shieldgym.shields.system.flow import Flow, node_dtype
 from tests.support.systems import pendulum
 
@@ -60,8 +60,8 @@ def start(monkeypatch):
         update = ca.Function("update", [*vars(fields).values()], [*map(ca.SX, changes.values())])
         return lambda node: dict(zip(changes, update.call([*node.values()]), strict=True))
 
-    def anchored(system, position=0.0):
-        flow = Flow(system, *design(system))
+    def anchored(system, position=0.0, feedback=False):
+        flow = Flow(system, [one for one in designs(system) if one.feedback == feedback])
         node = SimpleNamespace(**dict.fromkeys(node_dtype(system).names, 0.0))
         node.position, node.half, node.fresh = position, system.prior[0, 1], 1.0
 
@@ -144,19 +144,20 @@ def test_a_constraint_is_judged_by_its_worst_value_in_the_tube_and_in_the_termin
     flow, node, run = start(system, 0.02)
     run("aim", "advance", "judge")
     assert node.excess == pytest.approx(bowl(node.position + node.radii) + SLACK, abs=1e-13)
-    size = (node.position + node.radii) / flow.terminal.shape.item() ** 0.5 + SLACK
-    run("settle")
+    terminal = flow.designs[0].terminal
+    size = (node.position + node.radii) / terminal.shape.item() ** 0.5 + SLACK
+    run("settle", "stay")
     assert (node.settled, node.position) == (1, 0)
-    assert node.radii == pytest.approx(flow.terminal.radii(size).item(), abs=1e-13)
+    assert node.radii == pytest.approx(terminal.radii(size).item(), abs=1e-13)
     assert node.excess == pytest.approx(bowl(node.radii) + SLACK, abs=1e-13)
 
 
 def test_a_tube_that_sticks_out_of_the_terminal_ellipsoid_does_not_settle(start):
     flow, node, run = start(line(noise=0.02))
-    for gap, settled in ((0.0199, 0), (0.0201, 1)):
-        node.position = flow.terminal.shape.item() ** 0.5 - gap
+    for gap, settled in ((0.0199, False), (0.0201, True)):
+        node.position = flow.designs[0].terminal.shape.item() ** 0.5 - gap
         run("settle")
-        assert node.settled == settled
+        assert (node.excess <= 0) == settled
 
 
 def test_the_remainder_holds_for_every_operation_on_every_other():

@@ -12,11 +12,13 @@ import numpy as np
 
 from shieldgym.arrays import Array
 from shieldgym.models.symbolic.remainder import remainder_function
+from shieldgym.models.symbolic.smooth import evaluate
 from shieldgym.models.system import System
 from shieldgym.shields.rounding import SLACK
-from shieldgym.shields.system.rests import Regulator, at_rest, linearise, refusal, slowest
+from shieldgym.shields.system.rests import Regulator, at_rest, refusal, slowest
 
 _CELLS = (1, 16, 5, 3, 2, 2, 2)  # into which each parameter's range is cut, by their number
+_PLACES = (1, 8, 4, 3, 2)  # the same for the states along which a rest slides
 _MAX_POWER, _FADED = 4096, 1e-3
 _GROWTH, _TRIES = 1.05, 12
 
@@ -25,10 +27,20 @@ class UnstableLoopError(ArithmeticError):
     """The loop does not fade for every parameter."""
 
 
+def prior_cells(system: System) -> Array:
+    """Cut the prior into boxes, shape (cells, parameters, 2)."""
+    return _cut(system.prior, _CELLS[len(system.prior)])
+
+
 class ClosedLoop:
     """The loop for each cell of the prior. Its outputs are the states and then the actions.
 
+    Args:
+        places: The box within which the rest may lie. Given that, each cell is followed about the
+            state at which LQR leaves its centre, and not about the rest.
+
     Attributes:
+        offsets: From the rest to those states.
         matrices: A + BK at each cell's centre.
         segments: What the noise, the signals and a cell's width add in a step, as columns.
         base: The most that everything but the start and the remainder moves each output.
@@ -36,40 +48,61 @@ class ClosedLoop:
         memory: The steps after which the loop has all but forgotten a push.
     """
 
-    def __init__(self, system: System, lqr: Regulator) -> None:
-        self._system, (nx, _, count), (gain, _, self._rest) = system, system.sizes, lqr
-        half = np.ptp(system.prior, axis=1) / (2 * _CELLS[count])
-        centres = system.prior[:, :1] + np.outer(half, 2 * np.arange(_CELLS[count]) + 1)
-        cells = np.array(list(itertools.product(*centres)))
-        self._half = half = np.append(half, np.ptp(system.signals, axis=1) / 2)
-        self._points = at_rest(system, lqr.rest, cells)
-        a, b, c = linearise(system, lqr.rest, cells)
-        self.matrices, self.outputs = a + b @ gain, np.vstack([np.eye(nx), gain])
+    def __init__(self, system: System, lqr: Regulator, places: Array | None = None) -> None:
+        self._system, (nx, nu, _), (gain, _, self._rest) = system, system.sizes, lqr
+        self.outputs, cells = np.vstack([np.eye(nx), gain]), prior_cells(system)
+        half = np.ptp(np.vstack([cells[0], system.signals]), axis=1) / 2
+        points, self._slide = at_rest(system, lqr.rest, cells.mean(axis=2)), np.zeros(nx)
+        self.offsets, self._together = np.zeros((1, nx)), places is not None
+        if places is not None:
+            self.offsets = self._offsets(points)
+            points[:, : nx + nu] += self.offsets @ self.outputs.T
+            points = self._slid(points, places)
+        self._points, self._half = points, half
+        a, b, c = np.split(system.step.jacobians(points), [nx, nx + nu], axis=2)
+        self.matrices = a + b @ gain
         self._responses, self._last = self._powers()
         self.memory = len(self._responses)
 
         blur = np.abs(gain) @ system.noise + system.rounding
         self.blur, self.gaps = np.append(np.zeros(nx), blur), _gaps(system)
-        self.segments = np.dstack([b * (blur + self.gaps), c * half])
-        drift = system.step(self._points) - lqr.rest.state
-        pushed = self._summed(np.dstack([self.segments, drift])).sum(axis=2)
+        slides = ((a - np.eye(nx)) * self._slide)[:, :, self._slide > 0]
+        self.segments = np.dstack([b * (blur + self.gaps), c * half, slides])
+        pushes = np.dstack([self.segments, system.step(points) - points[:, :nx]])
+        pushed, box = self._summed(pushes).sum(axis=2), system.disturbance + SLACK
         blown = np.sqrt(self._summed(np.diag(system.gusts), squared=True).sum(axis=2))
         self._gains = self._summed(np.eye(nx)).max(axis=0)
-        self.base = (pushed + blown).max(axis=0) + self.blur
-        self.base += self._gains @ (system.disturbance + SLACK)
+        self.base = (pushed + blown).max(axis=0) + self.blur + self._gains @ box
+        terms = np.abs(self._responses @ pushes).sum(axis=3) + np.abs(self._responses) @ box
+        self._to_come = np.cumsum(terms[::-1], axis=0)[::-1] * self._together
 
     def spare(self) -> Array:
         """Return how far the gain may move each action, and saturate nothing nor widen a gap."""
-        choices, action = self._system.choice_actions, self._rest.action
+        choices, (nx, nu, _) = self._system.choice_actions, self._system.sizes
         low, high = (choices.min(axis=0), choices.max(axis=0)) if len(choices) else (-1, 1)
-        return np.minimum(action - low, high - action) + self.gaps
+        actions = self._points[:, nx : nx + nu]
+        return np.minimum(actions - low, high - actions).min(axis=0) + self.gaps
 
     def transients(self, shape: Array) -> Array:
-        """Return the most that each output of the linear loop ever reaches from an ellipsoid."""
+        """Return the most that each output reaches from an ellipsoid, in each step and cell.
+
+        One more step stands for all later ones.
+        """
         root = np.linalg.cholesky(shape)
-        if not np.linalg.norm(np.linalg.solve(root, self._last @ root), 2, axis=(1, 2)).max() < 1:
-            return np.full(len(self.base), np.inf)
-        return np.linalg.norm(self._responses @ root, axis=3).max(axis=(0, 1))
+        fade = np.linalg.norm(np.linalg.solve(root, self._last @ root), 2, axis=(1, 2)).max()
+        reached = np.linalg.norm(self._responses @ root, axis=3)
+        return np.vstack([reached, [reached.max(axis=0) * fade if fade < 1 else reached[0] + np.inf]])
+
+    def start(self, transients: Array) -> Array:
+        """Return what they add to `base`. In the early steps, part of `base` is still to come."""
+        early = (transients[:-1] - self._to_come).max(axis=(0, 1))
+        return np.maximum(early, transients[-1].max(axis=0))
+
+    def largest(self, transients: Array, room: Array) -> float:
+        """Return the factor on them at which the linear loop alone would fill some `room`."""
+        free = room - self.base + np.pad(self._to_come, [(0, 1), (0, 0), (0, 0)])
+        with np.errstate(over="ignore"):
+            return float((free / transients.clip(1e-300)).min())
 
     def bends(self, box: Array) -> Array:
         """Bound each state's remainder while the outputs are within a box."""
@@ -77,8 +110,11 @@ class ClosedLoop:
         if len(system.choices):  # the action is then a choice, whatever the gain asks for
             farthest = np.abs(system.choice_actions - self._rest.action).max(axis=0)
             box = np.append(box[: system.sizes[0]], farthest + system.rounding)
-        bends = _remainder(system)(self._points.T, np.append(box, self._half))
-        return np.fmin(bends.full().max(axis=1), 1e100)
+        radii, count = np.append(box, self._half), len(self._points)
+        radii[: len(self._slide)] += self._slide
+        radii, shape = np.tile(radii, (count, 1)), (count, len(self._slide))
+        bends = evaluate(_remainder(system, count), shape, self._points, radii)
+        return np.fmin(bends.max(axis=0), 1e100)
 
     def verify(self, start: Array, room: Array) -> tuple[Array, Array] | None:
         """Find boxes within `room` that hold themselves: without a start's transients, and with."""
@@ -94,6 +130,27 @@ class ClosedLoop:
                 return least, box
             box = np.maximum(box, _GROWTH * needed)
         return None
+
+    def _offsets(self, points: Array) -> Array:
+        """Find by Newton's method where LQR leaves each cell. Any drift that is left is counted."""
+        step, (size, nx) = self._system.step, self.outputs.shape
+        offsets = np.zeros((len(points), nx))
+        for _ in range(_TRIES):
+            moved = points + np.pad(offsets @ self.outputs.T, [(0, 0), (0, points.shape[1] - size)])
+            slopes = step.jacobians(moved)[:, :, :size] @ self.outputs - np.eye(nx)
+            if not (np.isfinite(slopes).all() and np.linalg.det(slopes).all()):
+                raise UnstableLoopError
+            offsets -= np.linalg.solve(slopes, (step(moved) - moved[:, :nx])[..., None])[..., 0]
+        return offsets
+
+    def _slid(self, points: Array, places: Array) -> Array:
+        """Repeat some points for each cell of the finite sides of `places`."""
+        sliding = np.flatnonzero(np.isfinite(places).all(axis=1) & (places[:, 0] < places[:, 1]))
+        cells = _cut(places[sliding], _PLACES[len(sliding)])
+        self._slide[sliding] = np.ptp(cells[0], axis=1) / 2 + SLACK
+        shifts = np.zeros((len(cells), 1, points.shape[1]))
+        shifts[:, 0, sliding] = cells.mean(axis=2) - self._rest.state[sliding]
+        return (points + shifts).reshape(-1, points.shape[1])
 
     def _powers(self) -> tuple[Array, Array]:
         """Return outputs × Aᵏ for k below some N, and Aᴺ."""
@@ -114,8 +171,14 @@ class ClosedLoop:
 
 
 @functools.lru_cache(maxsize=4)
-def _remainder(system: System) -> Any:
-    return remainder_function(system.step.function, convex=True)
+def _remainder(system: System, count: int) -> Any:
+    return remainder_function(system.step.function, convex=True).map(count)
+
+
+def _cut(ranges: Array, count: int) -> Array:
+    """Cut each side of a box into `count`. Neighbours share their edge exactly."""
+    sides = (itertools.pairwise(np.linspace(*one, count + 1)) for one in ranges)
+    return np.reshape(list(itertools.product(*sides)), (count ** len(ranges), len(ranges), 2))
 
 
 def _gaps(system: System) -> Array:

@@ -11,7 +11,6 @@ import scipy.optimize
 
 from shieldgym.arrays import Array
 from shieldgym.errors import InputError
-from shieldgym.models.symbolic import graph
 from shieldgym.models.system import System
 from shieldgym.shields.system import sections
 
@@ -20,6 +19,7 @@ _Found = TypeVar("_Found")
 REFUSED = "No terminal set can be certified: "
 _GUESSES, _PULL = 8, 1e-3  # of the search for a rest, and how hard each is drawn to its guess
 _NEARLY, _STILL = 1e-3, 1e-9  # drifts in a step, as shares of each state's scale
+_MOST_SLIDING = 4
 _EFFORTS = (1.0, 0.1, 0.01, 10.0, 1e-3)  # factors on the inputs' weights
 _HASTES = (1.0, 0.03)  # factors on the weights of states that have no limits
 _STRIDE, _MOST_TRIALS = 6.0, 48  # the factor by which one weight is then changed, and how often
@@ -70,7 +70,7 @@ def search_rest(system: System) -> Rest | None:
     (nx, nu, _), random = system.sizes, np.random.default_rng(0)
     middle, scale = np.append(middles(system), np.zeros(nu)), np.append(scales(system), np.ones(nu))
     bounds = np.vstack([system.limits, np.tile([-1.0, 1.0], (nu, 1))])
-    known = ~reads_layout(system)
+    known = ~sections.reads_layout(system)
 
     def solve(guess: Array, pull: float) -> Array:
         def residuals(point: Array) -> Array:
@@ -127,10 +127,26 @@ def trial_starts(system: System, rest: Rest, count: int) -> Array:
     return centre + (far - centre) * np.linspace(0.1, 1, count)[:, None] ** 0.5
 
 
-def reads_layout(system: System) -> Array:
-    """Say which rows of the constraints depend on the layout."""
-    reads = graph.dependencies(system.rows.function)
-    return np.array([max(one, default=0) >= system.sizes[0] for one in reads])
+def places(system: System, rest: Rest) -> list[Array]:
+    """Return boxes within which a rest may be moved, the widest first.
+
+    It is as good anywhere along a free state. Along some others, such as an arm's joints, the same
+    action holds it too, although the dynamics change.
+    """
+    nx, fixed = system.sizes[0], np.column_stack([rest.state, rest.state])
+    fixed[system.free] = -np.inf, np.inf
+    spans = middles(system)[:, None] + np.outer(scales(system), [-1, 1])
+    spans = np.where(np.isfinite(system.limits), system.limits, spans)
+    circular = system.windows.circular
+    spans[circular] = system.windows.starts[circular, None] + np.outer(
+        system.windows.periods[circular], [0, 1]
+    )
+    wider, point = fixed.copy(), np.append(*rest)
+    for i in np.setdiff1d(np.arange(nx), system.free):
+        shifts = np.outer(np.linspace(*spans[i], 6) - point[i], np.eye(len(point))[i])
+        if all(np.abs(_drift(system, point + shift)).max() <= _STILL for shift in shifts):
+            wider[i] = spans[i]
+    return [wider, fixed] if 0 < (wider != fixed).any(axis=1).sum() <= _MOST_SLIDING else [fixed]
 
 
 def regulator(
@@ -192,20 +208,21 @@ def best_regulator(
 
 
 def nearest_rest(
-    system: System, rest: Any, metric: Array, state: Any, margins: Any = None
+    system: System, rest: Any, metric: Array, state: Any, margins: Any = None, moving: Any = None
 ) -> tuple[Any, Any]:
-    """Move a rest along the free states towards a state. Return it, and the state less it.
+    """Move a rest towards a state, along the free or `moving` ones. Return it, and the state less it.
 
     With `margins`, it stays that far within the limits.
     """
-    along = np.eye(system.sizes[0])[:, system.free]
+    moving = system.free if moving is None else moving
+    along = np.eye(system.sizes[0])[:, moving]
     projection = along @ np.linalg.solve(along.T @ metric @ along, along.T @ metric)
     offset = sections.shortest(system, state - rest)
     shift = sections.sparse(projection) @ offset
-    for i in system.free.tolist() if margins is not None else ():
-        low, high = system.limits[i] - rest[i]
+    for i in moving.tolist() if margins is not None else ():
+        low, high = system.limits[i]
         margin = min(margins[i], (high - low) / 2)
-        shift[i] = ca.fmin(ca.fmax(shift[i], low + margin), high - margin)
+        shift[i] = ca.fmin(ca.fmax(shift[i], low - rest[i] + margin), high - rest[i] - margin)
     return sections.wrapped(system, rest + shift), offset - shift
 
 

@@ -13,7 +13,10 @@ import casadi as ca
 import numpy as np
 
 from shieldgym.arrays import Array
+from shieldgym.models.symbolic import graph
 from shieldgym.models.symbolic.concavity import proved_concave
+from shieldgym.models.symbolic.ranges import over_box
+from shieldgym.models.symbolic.smooth import Smooth
 from shieldgym.models.system import MAX_PARAMETERS, System
 from shieldgym.shields.rounding import SLACK
 
@@ -45,16 +48,12 @@ def section_fields(system: System) -> dict[str, Any]:
 
 
 class Control(NamedTuple):
-    """The action is `nominal` + `gain` e + ν, with |ν| ≤ `blur`, and within `reach` of `nominal`.
-
-    `turn` is how `nominal` answers to the held action.
-    """
+    """The action is `nominal` + `gain` e + ν, with |ν| ≤ `blur`, within `reach` of `nominal`."""
 
     nominal: Any
     gain: Any
     blur: Any
     reach: Any
-    turn: Any
 
 
 class Section:
@@ -70,11 +69,11 @@ class Section:
     def around(self, state: Any, radii: Any) -> dict[str, Any]:
         """Return the fields of a cross-section that holds a box."""
         nothing, radii = ca.SX(state.numel(), state.numel()), ca.SX(radii + SLACK)
-        fields = self._fields(state, self._enclose(nothing, ca.diag(radii)), nothing, radii)
+        fields = self._fields(state, enclose(nothing, ca.diag(radii), self._metric), nothing, radii)
         return {**fields, "response": np.zeros(self.response.numel())}
 
-    def moved(self, control: Control) -> dict[str, Any]:
-        """Return the fields after a step."""
+    def moved(self, control: Control, turn: Any) -> dict[str, Any]:
+        """Return the fields after a step. `turn` is how its action answers to the held one."""
         node, system, (nx, nu, count) = self._node, self._system, self._system.sizes
         middles, spans = system.signals.mean(axis=1), np.ptp(system.signals, axis=1) / 2
         # These stand for the arguments, so that the Jacobian holds them apart.
@@ -92,13 +91,13 @@ class Section:
         )
         fields = self._fields(
             system.step.function(point),
-            self._enclose(bounded, segments),
+            enclose(bounded, segments, self._metric),
             gusty + sparse(np.diag(system.gusts**2)),
             ca.fabs(closed) @ node.radii + ca.sum2(ca.fabs(segments)) + system.gusts,
         )
         return {
             **fields,
-            "response": a @ self.response + b @ control.turn,
+            "response": a @ self.response + b @ turn,
             "fresh": fields["fresh"] - (node.fresh == 1),
             "steps_left": node.steps_left - 1,
         }
@@ -117,9 +116,13 @@ class Section:
 
     def worst(self) -> tuple[Any, Any]:
         """Return the most that each constraint is within it, and their slopes."""
-        state = self._node.position
-        values, slopes = tangent(self._system.rows.function, state, self.layout)
-        return values + SLACK + self.reach(slopes) + self._bends(state, self._node.radii), slopes
+        node, system = self._node, self._system
+        values, slopes = tangent(system.rows.function, node.position, self.layout)
+        worst = values + SLACK + self.reach(slopes) + self._bends(node.position, node.radii)
+        for k in np.flatnonzero(stops(system)[np.isfinite(system.limits)]).tolist():
+            noise = ca.fabs(slopes[k, :]) @ system.noise  # only a start can be beyond a stop
+            worst[k] = ca.if_else(node.fresh == 0, -1, values[k] + noise)
+        return worst, slopes
 
     def worst_in_box(self, state: Any, radii: Any) -> Any:
         values, slopes = tangent(self._system.rows.function, state, self.layout)
@@ -144,20 +147,45 @@ class Section:
             "fresh": ca.if_else(fits(self._system, state, radii), self._node.fresh, math.nan),
         }
 
-    def _enclose(self, shape: Any, segments: Any) -> Any:
-        """Hold an ellipsoid plus some segments in one. Any positive sizes would be sound."""
-        own = root(ca.dot(self._metric, shape))
-        sizes = root(ca.sum1(segments * (self._metric @ segments))).T
-        return (own + ca.sum1(sizes)) * (
-            shape * (1 / own) + segments @ ca.diag(1 / sizes) @ segments.T
-        )
-
     def _bends(self, state: Any, radii: Any) -> Any:
         """Bound how far each constraint rises above its tangent, within the states' limits."""
         system = self._system
         radii = ca.vertcat(radii, ca.SX.zeros(system.layout_size))
         bends = system.rows.remainder(ca.vertcat(state, self.layout), radii)
         return ca.if_else(self._proved(self.layout) * system.concave.astype(float), 0, bends)
+
+
+def enclose(shape: Any, segments: Any, metric: Any) -> Any:
+    """Hold an ellipsoid plus some segments in one. Any positive sizes would be sound."""
+    own, sizes = root(ca.dot(metric, shape)), root(ca.sum1(segments * (metric @ segments))).T
+    return (own + ca.sum1(sizes)) * (shape * (1 / own) + segments @ ca.diag(1 / sizes) @ segments.T)
+
+
+def law(system: System) -> Smooth:
+    """Return the user's backup as an action, which is a choice if there are any."""
+    assert system.backup is not None
+    given = system.backup.function
+    return Smooth(
+        lambda x: nearest_choice(system, system.to_action(given(x))), system.sizes[:1], "backup"
+    )
+
+
+def stops(system: System) -> Array:
+    """Say which of the states' limits the dynamics keep by themselves, as a clip does."""
+    if not graph.has_kinks(system.step.function):
+        return np.zeros(system.limits.shape, bool)
+    actions = np.outer(1 + system.rounding, [-1, 1])
+    around = np.vstack([system.limits, actions, system.prior, system.signals])
+    low, high = (ca.evalf(x).full() for x in over_box(system.step.function, *map(ca.SX, around.T), SLACK))
+    pushes = (system.disturbance + system.gusts)[:, None]
+    kept = np.hstack([low - pushes >= system.limits[:, :1], high + pushes <= system.limits[:, 1:]])
+    return kept & np.isfinite(system.limits) & (system.windows.periods == 0)[:, None]
+
+
+def reads_layout(system: System) -> Array:
+    """Say which rows of the constraints depend on the layout."""
+    reads = graph.dependencies(system.rows.function)
+    return np.array([max(one, default=0) >= system.sizes[0] for one in reads])
 
 
 def wrapped(system: System, state: Any) -> Any:

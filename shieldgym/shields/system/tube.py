@@ -15,13 +15,16 @@ from shieldgym.models.symbolic.native import call
 from shieldgym.models.system import System
 from shieldgym.shields.gatekeeper.projection import copy
 from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions
-from shieldgym.shields.system.design import design
-from shieldgym.shields.system.flow import ROUTINES, Flow, node_dtype
+from shieldgym.shields.system import parts, rests, store
+from shieldgym.shields.system.design import designs
+from shieldgym.shields.system.flow import ROUTINES, Flow
+from shieldgym.shields.system.sections import stops
 
 MAX_BACKUP = 1000
 """The most steps that a backup may take to reach its terminal set."""
 _ADVICE_STEPS = 8  # how far a thorough check goes on after a failure
 _LONGEST_ADVICE = 2.0
+_TRIALS = 128  # starts, on which two designs are compared
 _ARRIVED = (
     0.03  # the distance from its rest, in the terminal set's norm, of a nominal that is there
 )
@@ -29,17 +32,12 @@ _ARRIVED = (
 
 @routine
 def anchor(c: Record, layout: Array, measurement: Record, parameters: Record, node: Record) -> None:
-    copy(measurement.state, node.position)
-    for k in range(layout.size):
-        node.layout[k] = layout.flat[k]
-    bounds, node.fresh, node.steps_left = parameters.bounds, 1.0, c.horizon - measurement.step
-    for k in range(len(bounds)):
-        if not bounds[k, 0] <= bounds[k, 1]:
-            node.fresh = math.nan
-        elif k < len(bounds) - 1:
-            node.centre[k] = 0.5 * (bounds[k, 0] + bounds[k, 1])
-            node.half[k] = 0.5 * (bounds[k, 1] - bounds[k, 0]) + 1e-15 * abs(node.centre[k])
-    call(c.begin, node)
+    """An episode uses the second design only for as long as the first cannot save its state."""
+    design = c.first
+    if c.both and (measurement.step == 0 or node.design != c.first):
+        _begin(c, layout, measurement, parameters.bounds, node, design)
+        design = design if back_up(c, layout, node, node.advice, False) else 1 - design
+    _begin(c, layout, measurement, parameters.bounds, node, design)
 
 
 @routine
@@ -47,7 +45,7 @@ def follow(
     c: Record, layout: Array, node: Record, action: Array, advice: Array, thorough: bool
 ) -> bool:
     copy(action, node.action)
-    call(c.aim, node)
+    parts.run(c, c.aim, node)
     sound = _advance(c, node)
     return _judge(c, node, advice, thorough) and sound
 
@@ -69,7 +67,7 @@ def back_up(c: Record, layout: Array, node: Record, advice: Array, thorough: boo
                 _advise(node, advice, thorough)  # it has come to rest, where it may not stay
                 return False
             spread = node.spread
-        call(c.aim_backup, node)
+        parts.run(c, c.aim_backup, node)
         safe = _advance(c, node) and safe
         safe = _judge(c, node, advice, thorough) and safe
     return safe and c.horizon > 0
@@ -83,7 +81,7 @@ def track(
     if not on_backup:
         copy(action, node.action)
     if moving:
-        call(c.aim_backup if on_backup else c.aim, node)
+        parts.run(c, c.aim_backup if on_backup else c.aim, node)
     copy(measurement.state, node.reading)
     call(c.steer, node)
     for j in range(len(out)):
@@ -102,16 +100,24 @@ def contains(c: Record, layout: Array, node: Record, measurement: Record) -> boo
 
 
 @routine
+def _begin(
+    c: Record, layout: Array, measurement: Record, bounds: Array, node: Record, design: int
+) -> None:
+    node.design, node.steps_left = design, c.horizon - measurement.step
+    parts.begin(c, layout, measurement.state, bounds, node)
+
+
+@routine
 def _advance(c: Record, node: Record) -> bool:
     """Take the step that was aimed, and say whether it left room for feedback."""
     sound = node.excess <= 0.0
-    call(c.advance, node)
+    parts.run(c, c.advance, node)
     return sound and node.fresh >= 0.0
 
 
 @routine
 def _judge(c: Record, node: Record, advice: Array, thorough: bool) -> bool:
-    call(c.judge, node)
+    parts.run(c, c.judge, node)
     _advise(node, advice, thorough)
     return node.excess <= 0.0
 
@@ -119,7 +125,9 @@ def _judge(c: Record, node: Record, advice: Array, thorough: bool) -> bool:
 @helper
 def _settles(c: Record, node: Record) -> bool:
     if c.horizon == 0 and node.distance <= 1.0:
-        call(c.settle, node)
+        parts.run(c, c.settle, node)
+        if node.excess <= 0.0:
+            parts.run(c, c.stay, node)
     return node.settled == 1.0
 
 
@@ -134,17 +142,19 @@ def _advise(node: Record, advice: Array, thorough: bool) -> None:
 
 
 @kernel
-def _first_failure(
-    constants: Array, layout: Array, measurement: Array, parameters: Array, nodes: Array
+def _try_starts(
+    constants: Array, layout: Array, measurements: Array, bounds: Array, design: int, nodes: Array
 ) -> None:
-    c, node = constants[0], nodes[0]
-    anchor(c, layout, measurement[0], parameters[0], node)
-    back_up(c, layout, node, nodes[1].advice, False)
+    """Leave each node where its backup ends, with an `excess` of −∞ if that is certified."""
+    for i in range(len(nodes)):
+        _begin(constants[0], layout, measurements[i], bounds, nodes[i], design)
+        safe = back_up(constants[0], layout, nodes[i], nodes[i].advice, False)
+        nodes[i].excess = -math.inf if safe else max(nodes[i].excess, 0.0)
 
 
 @functools.lru_cache(maxsize=32)
 def _flow(system: System) -> Flow:
-    return Flow(system, *design(system))
+    return Flow(system, designs(system))
 
 
 class SystemTube(Tube):
@@ -156,31 +166,31 @@ class SystemTube(Tube):
         self._problem, self.layouts, system = problem, problem.layouts, problem.system
         self.flow = flow = _flow(system)  # `constants` holds addresses within it
         nx, nu, _ = system.sizes
-        self.node_dtype, self.shown = node_dtype(system), system.shown
+        self.node_dtype, self.shown = parts.node_dtype(system, flow.designs), system.shown
         self.measurement_dtype = measurement_dtype(nu, state=(float, (nx,)))
-        self.method = flow.method
         whole = {name: flow.routines[name].address for name in ROUTINES}
-        whole["horizon"] = system.horizon or 0
+        whole |= {"horizon": system.horizon or 0, "both": len(flow.designs) - 1, "first": 0}
+        arrays = {"noise": system.noise, **parts.constants(system, flow.designs)}
         dtype = record(
-            **dict.fromkeys(whole, np.int64),
-            noise=(float, (nx,)),
+            **dict.fromkeys(whole, np.int64), **{k: (float, x.shape) for k, x in arrays.items()}
         )
-        self.constants = pack(
-            dtype,
-            **whole,
-            noise=system.noise,
-        )
+        self.constants = pack(dtype, **whole, **arrays)
+        if len(flow.designs) == 2:
+            self.constants["first"] = store.cached("first", system, self._better_design)["design"]
+        self.method = flow.designs[self.constants["first"][0]].phrase(system)
 
     def within_limits(self, measurements: Array) -> Array:
         return np.ones(len(measurements), bool)
 
     def explain_refusal(self, index: int, measurement: Record) -> str:
-        system, nodes = self._problem.system, np.zeros(2, self.node_dtype)
-        parameters = np.zeros(1, record(bounds=(float, (len(system.prior) + 1, 2))))
-        parameters["bounds"][0, :-1] = system.prior
-        layout = self.layouts[index]
-        _first_failure(self.constants, layout, np.array([measurement]), parameters, nodes)
-        node, cause = nodes[0], "does not reach a terminal set that keeps every constraint"
+        system, layout = self._problem.system, self.layouts[index]
+        node = self._try(measurement["state"][None], layout, self.constants["first"][0])[0]
+        end = "the set that `invariant` describes" if system.invariant else "a terminal set"
+        cause = f"does not reach {end} within {MAX_BACKUP} steps"
+        if node["distance"] <= 1:
+            cause = f"reaches {end}, but cannot be shown to stay there and keep every constraint"
+        if not np.isfinite(node["radii"]).all():
+            cause = "comes to where the model is not finite, or the tube grows without bound"
         with np.errstate(all="ignore"):
             point = np.append(node["position"], layout)[None]
             slopes = system.rows.jacobians(point)[0, :, : system.sizes[0]]
@@ -196,6 +206,8 @@ class SystemTube(Tube):
                 f"{where} may stop where {system.row_names[kinks.argmax()]} has no derivative. "
                 "Write a distance from there as its square."
             )
+        stopped = np.flatnonzero(stops(system)[np.isfinite(system.limits)])
+        worst[stopped if node["fresh"] == 0 else []] = -1
         if worst.max() > 0:
             steps = round((system.horizon or 0) - node["steps_left"])
             cause = f"may break {system.row_names[worst.argmax()]} after {steps} step(s)"
@@ -205,6 +217,24 @@ class SystemTube(Tube):
             f"{where} {cause}. Start nearer to rest, or lower the disturbance, the gusts, the "
             f"noise or the parameters' ranges{', or the horizon' * bool(system.horizon)}."
         )
+
+    def _try(self, states: Array, layout: Array, design: int) -> Array:
+        measurements = np.zeros(len(states), self.measurement_dtype)
+        measurements["state"], nodes = states, np.zeros(len(states), self.node_dtype)
+        bounds = np.vstack([self._problem.system.prior, [0.0, 0.0]])
+        _try_starts(self.constants, layout, measurements, bounds, design, nodes)
+        return nodes
+
+    def _better_design(self) -> dict[str, int]:
+        """Prefer feedback only if it saves more of some starts, or as many sooner."""
+        system, lqr = self._problem.system, self.flow.designs[0].lqr
+        starts = rests.trial_starts(system, lqr.rest if lqr else rests.stated_rest(system), _TRIALS)
+        scores = []
+        for design in range(2):
+            nodes = self._try(system.windows.wrap(starts), np.zeros(system.layout_size), design)
+            steps = (system.horizon or 0) - nodes["steps_left"][nodes["excess"] < 0]
+            scores.append((1 - 0.2 * np.minimum(steps / 100, 1)).sum())
+        return {"design": int(scores[1] > 1.02 * scores[0])}
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Addresses mean nothing in another process, so a copy is built anew."""
