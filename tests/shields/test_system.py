@@ -81,8 +81,18 @@ def support(packed, directions):
     return np.sqrt(np.einsum("di,nij,dj->nd", directions, shapes, directions).clip(0))
 
 
+def holding_the_truth(nodes, parameters):
+    """Return each node, or if it is split, the part whose cell holds the true parameters."""
+    found = np.zeros(len(nodes), nodes.dtype["parts"].base)
+    for k, (node, truth) in enumerate(zip(nodes, parameters, strict=True)):
+        parts, count = node["parts"][: node["used"]], len(truth)
+        holds = (np.abs(parts["centre"][:, :count] - truth) <= parts["half"][:, :count]).all(axis=1)
+        found[k] = parts[holds][0] if len(parts) else node[list(found.dtype.names)]
+    return found
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 6, 7, 8, 9, 10, 11, 12])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12])
 def test_every_sampled_trajectory_of_a_random_system_is_inside_the_computed_sets(seed):
     """Actions are held for 25 steps. Then nothing new is certified, so each backup runs on."""
     system, everyone = random_system(seed), np.arange(COUNT)
@@ -108,7 +118,7 @@ def test_every_sampled_trajectory_of_a_random_system_is_inside_the_computed_sets
             unshielded |= free.excess() > 0
             free.states = free.states.clip(-2, 2)
 
-        nodes = shield.committed
+        nodes = holding_the_truth(shield.committed, plant.parameters)
         errors, flowing = plant.states - nodes["position"], nodes["settled"] == 0
         widths = support(nodes["bounded"], directions) + support(nodes["gusty"], directions)
         shares = np.append(
@@ -166,12 +176,6 @@ def test_lqr_keeps_the_rim_of_the_terminal_ellipsoid_within_its_box(system):
 def test_a_system_without_a_terminal_set_is_refused_with_the_reason(changes, reason):
     with pytest.raises(InputError, match=f"No terminal set can be certified: .*{reason}"):
         SystemTube(pendulum(**changes).describe())
-
-
-def test_a_terminal_set_that_no_tube_could_enter_is_refused():
-    """This system has one, and a shield with it would only stand still."""
-    with pytest.raises(InputError, match=r"wider than any set|bends or jumps"):
-        SystemTube(random_system(5).describe())
 
 
 @pytest.mark.slow

@@ -120,7 +120,9 @@ class Tracking:
         if self._lqr is None or self._terminal is None:
             return state, np.inf
         metric = self._whiten.T @ self._whiten
-        rest, offset = nearest_rest(self._system, self._lqr.rest.state, metric, state, self._margins)
+        rest, offset = nearest_rest(
+            self._system, self._lqr.rest.state, metric, state, self._margins
+        )
         return rest, self._length(offset)
 
     def _length(self, offset: Any) -> Any:

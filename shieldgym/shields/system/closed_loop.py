@@ -91,7 +91,9 @@ class ClosedLoop:
         root = np.linalg.cholesky(shape)
         fade = np.linalg.norm(np.linalg.solve(root, self._last @ root), 2, axis=(1, 2)).max()
         reached = np.linalg.norm(self._responses @ root, axis=3)
-        return np.vstack([reached, [reached.max(axis=0) * fade if fade < 1 else reached[0] + np.inf]])
+        return np.vstack(
+            [reached, [reached.max(axis=0) * fade if fade < 1 else reached[0] + np.inf]]
+        )
 
     def start(self, transients: Array) -> Array:
         """Return what they add to `base`. In the early steps, part of `base` is still to come."""

@@ -112,7 +112,10 @@ def _gather(c: Record, node: Record) -> None:
         part = node.parts[k]
         copy(node.target, part.target)
         node.fresh += 0.0 * part.fresh
-        node.distance, node.spread = max(node.distance, part.distance), max(node.spread, part.spread)
+        node.distance, node.spread = (
+            max(node.distance, part.distance),
+            max(node.spread, part.spread),
+        )
         if part.excess > worst.excess or math.isnan(part.excess):
             worst = part
     node.excess, total = worst.excess, 0.0
@@ -122,7 +125,10 @@ def _gather(c: Record, node: Record) -> None:
         for k in range(node.used):
             away = node.parts[k].position[i] - middle.position[i]
             away -= np.rint(away / c.periods[i]) * c.periods[i] if c.periods[i] else 0.0
-            low, high = min(low, away - node.parts[k].radii[i]), max(high, away + node.parts[k].radii[i])
+            low, high = (
+                min(low, away - node.parts[k].radii[i]),
+                max(high, away + node.parts[k].radii[i]),
+            )
         node.radii[i] = 0.5 * (high - low)
         node.position[i] = middle.position[i] + (0.5 * (low + high) if high < math.inf else 0.0)
         total += node.radii[i] ** 2 if c.shown[i] else 0.0

@@ -176,7 +176,9 @@ def stops(system: System) -> Array:
         return np.zeros(system.limits.shape, bool)
     actions = np.outer(1 + system.rounding, [-1, 1])
     around = np.vstack([system.limits, actions, system.prior, system.signals])
-    low, high = (ca.evalf(x).full() for x in over_box(system.step.function, *map(ca.SX, around.T), SLACK))
+    low, high = (
+        ca.evalf(x).full() for x in over_box(system.step.function, *map(ca.SX, around.T), SLACK)
+    )
     pushes = (system.disturbance + system.gusts)[:, None]
     kept = np.hstack([low - pushes >= system.limits[:, :1], high + pushes <= system.limits[:, 1:]])
     return kept & np.isfinite(system.limits) & (system.windows.periods == 0)[:, None]

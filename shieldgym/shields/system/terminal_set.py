@@ -68,7 +68,9 @@ def terminal_set(system: System, lqr: Regulator, places: Array | None = None) ->
             loop = ClosedLoop(system, lqr, places)
     except UnstableLoopError:
         some = " for some parameters" * bool(len(system.prior))
-        raise refusal(f"LQR about {where} is unstable, or too slow,{some}".rstrip(",") + ".") from None
+        raise refusal(
+            f"LQR about {where} is unstable, or too slow,{some}".rstrip(",") + "."
+        ) from None
     sizes = _SIZES if places is None else _FINE_SIZES
     if places is None:
         places = np.column_stack([lqr.rest.state, lqr.rest.state])
@@ -136,7 +138,9 @@ def gramian(closed: Array, push: Array) -> Array:
     return 0.5 * (matrix + matrix.T)
 
 
-def _largest(loop: ClosedLoop, shape: Array, room: Array, sizes: Array) -> tuple[Array, Array, Array] | None:
+def _largest(
+    loop: ClosedLoop, shape: Array, room: Array, sizes: Array
+) -> tuple[Array, Array, Array] | None:
     """Return the largest multiple of a shape that is verified, with its two boxes."""
     transients, nx = loop.transients(shape), len(shape)
     if not np.isfinite(transients).all():
