@@ -153,18 +153,11 @@ class Feedback(Tracking):
         return {"action": action, "turn": turn, "excess": 1 - known, "backing": 1.0}
 
     def control(self) -> _Changes:
-        """Where the tube lies across an input's limit, all that the clip takes off is a blur."""
-        node, system = self._node, self._system
-        wanted, slopes, bend = self._linearised()
-        blur, gap = ca.fabs(slopes) @ system.noise + bend, 1 - ca.fabs(wanted)
-        spread = self._section.reach(slopes) + blur
-        clipped = ca.fmax(spread - ca.fabs(gap), 0)
-        blur, reach = (ca.if_else(gap > 0, x, 0) + clipped for x in (blur, spread - clipped))
-        blur, reach = (ca.if_else(node.backing, x, 0) + system.rounding for x in (blur, reach))
-        gain = ca.vertcat(
-            *(ca.if_else(node.backing * (gap[j] > 0), slopes[j, :], 0) for j in range(gap.numel()))
-        )
-        return Control(node.action, gain, blur, reach + SLACK)._asdict()
+        node, system, (wanted, slopes, bend) = self._node, self._system, self._linearised()
+        blur = ca.fabs(slopes) @ system.noise + bend
+        control = sections.clipped(wanted, slopes, self._section.reach(slopes), blur)
+        gain, blur, reach = (ca.if_else(node.backing, x, 0) for x in control[1:])
+        return Control(node.action, gain, blur + system.rounding, reach + system.rounding)._asdict()
 
     def completed(self, fields: _Changes) -> _Changes:
         node, lqr, terminal, state = self._node, self._lqr, self._terminal, fields["position"]

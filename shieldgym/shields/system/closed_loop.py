@@ -179,7 +179,7 @@ def _remainder(system: System, count: int) -> Any:
 
 def _cut(ranges: Array, count: int) -> Array:
     """Cut each side of a box into `count`. Neighbours share their edge exactly."""
-    sides = (itertools.pairwise(np.linspace(*one, count + 1)) for one in ranges)
+    sides = (itertools.pairwise(np.linspace(low, high, count + 1)) for low, high in ranges)
     return np.reshape(list(itertools.product(*sides)), (count ** len(ranges), len(ranges), 2))
 
 

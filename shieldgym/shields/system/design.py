@@ -85,7 +85,7 @@ def _unpacked(found: dict[str, Array], feedback: bool) -> Design:
 
 def _search(system: System) -> dict[bool, tuple[Regulator, TerminalSet]]:
     """Return LQR and its terminal set for tracking, under False, and for feedback, under True."""
-    found, reason = {}, ""
+    found, reason = dict[bool, tuple[Regulator, TerminalSet]](), ""
     for rest in rests.rests(system):
         for feedback in (False, True):
             tuned = found and system.weighted and not (len(system.prior) or system.backup)

@@ -19,15 +19,12 @@ from shieldgym.models.system import System
 from shieldgym.progress import progress_bars
 from shieldgym.shields.system import rests, store
 from shieldgym.shields.system.recurrence import DONE, MOST_STEPS, Loop, Recurrence
-from shieldgym.shields.system.terminal_set import causes
+from shieldgym.shields.system.terminal_set import causes, gramian
 
 _GUESSES, _FAR, _SPARE = 6, 1e5, 0.02  # in finding a box around the set. Beyond `_FAR` is infinity
 _BATCH, _PROBES, _PLOTS = 2048, 8, 32  # boxes, points among them, and ways of pushing each point
 _THINNEST = 1e-5  # a box, as a share of the set
 _OPERATION, _BOX = 0.25e-9, 2e-6  # in seconds, on the machine that limits refer to
-import os
-
-P = float(os.environ.get("P", 1))
 _QUIET = 1.0  # the seconds of work before a progress bar is shown
 
 
@@ -86,15 +83,26 @@ class _Search:
     def run(self) -> dict[str, Any]:
         system, loop, size = self._system, self._loop, self._size
         self._look_for_escape(self._points)
-        metric = np.diag(self._scale[:size] ** -2.0)
+        metric = self._metric()
         least, greatest = self._cover(Recurrence(loop, self._root[:size], metric))
         turning, bounds = loop.periods[:, None] > 0, system.limits.copy()
         bounds[loop.states] = np.where(turning, loop.limits, self._root[:size])
         visited = np.tile([-np.inf, np.inf], (len(bounds), 1))
         visited[loop.states] = np.where(turning, loop.limits, np.column_stack([least, greatest]))
-        weights = np.full(len(bounds), 1e-4 * np.diag(metric).min())
-        weights[loop.states] = np.diag(metric)
-        return {"bounds": bounds, "visited": visited, "metric": np.diag(weights)}
+        whole = np.eye(len(bounds)) * 1e-4 * np.diag(metric).min()
+        whole[np.ix_(loop.states, loop.states)] = metric
+        return {"bounds": bounds, "visited": visited, "metric": whole}
+
+    def _metric(self) -> Array:
+        """Weigh an error by all that it will grow into, if the loop is stable amid the set."""
+        loop, size, plain = self._loop, self._size, np.diag(self._scale[: self._size] ** -2.0)
+        point = np.concatenate(
+            [self._points.mean(axis=0), self._middle[size:], loop.ranges.mean(1)]
+        )
+        closed = loop.step.jacobians(point[None])[0, :, :size]
+        if not (np.isfinite(closed).all() and 0 < (rate := rests.slowest(closed)) < 0.999):
+            return plain
+        return gramian(closed.T / rate**0.5, plain)
 
     def _cover(self, recurrence: Recurrence) -> tuple[Array, Array]:
         """Cut boxes, the smallest first, until all pass. Return the box that their states visit."""
@@ -132,9 +140,8 @@ class _Search:
         """Cut each box across a side that is long, and adds to its failure."""
         widths, each = np.ptp(self._places(boxes), axis=2), np.arange(len(boxes))
         blame = np.nan_to_num(blame / blame.max(axis=1, keepdims=True), nan=1.0)
-        sides = np.where(np.isinf(boxes).any(axis=2), widths, 0).argmax(axis=1)
-        sides = np.where(np.isinf(boxes).any(axis=2), 1.0, blame)
-        sides = ((sides + 0.02) * widths**P).argmax(axis=1)
+        blame[np.isinf(boxes).any(axis=2)] = 1.0
+        sides = ((blame + 0.02) * widths**0.25).argmax(axis=1)
         if (thin := widths.max(axis=1) < _THINNEST).any():
             raise self._undecided(self._middles(boxes[thin])[:_PROBES, : self._size])
         cuts, halves = self._middles(boxes)[each, sides], boxes.repeat(2, axis=0)
@@ -252,8 +259,8 @@ class _Search:
         return InputError(
             f"it is too close to decide. No escape was found, but near {self._shown(points[0])}, "
             f"the bounds that cover {causes(self._system)} do not show a safe return within "
-            f"{MOST_STEPS} steps. Choose a set that is clear of the constraints, and whose edge the "
-            "backup draws inwards."
+            f"{MOST_STEPS} steps. Choose a set that is clear of the constraints, and whose edge "
+            "the backup draws inwards."
         )
 
     def _too_large(self, boxes: Array, done: float, limit: float) -> InputError:

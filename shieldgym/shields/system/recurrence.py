@@ -33,6 +33,8 @@ class Loop:
     Attributes:
         states: The system's index of each of those.
         step: The next state, from the state, the parameters, and what varies within `ranges`.
+        law: The backup's action, from a reading.
+        plant: The next state, from the state, the action, the parameters and the signals.
         ranges: Of the sensor's errors, the actions' rounding and the signals.
         pushes: The most that the disturbance and a gust add to each state in a step.
         rows: The invariant's entries, and then the constraints that read no layout.
@@ -62,6 +64,12 @@ class Loop:
         self.states = states = sorted(found)
         spread, size = sparse(np.eye(nx)[:, states]), len(states)
         self.step = Smooth(lambda x, *more: step(spread @ x, *more)[states], (size, *sizes), "loop")
+        self.law = Smooth(lambda x: law(spread @ x), (size,), "backup")
+        self.plant = Smooth(
+            lambda x, *more: system.step.function(ca.vertcat(spread @ x, *more))[states],
+            (size, *system.step.sizes[1:]),
+            "dynamics",
+        )
         self.pushes, self.limits = (
             (system.disturbance + system.gusts)[states],
             system.limits[states],
@@ -108,7 +116,8 @@ class Recurrence:
         )
         self._box = box = native.symbols(self.dtype)
         advanced = self._advanced()
-        self._routines = [native.compile_update(box, one) for one in (self._begun(), advanced)]
+        self._begin = native.compile_update(box, self._begun())
+        self._advance = native.compile_update(box, advanced)
         self.cost = native.cost(box, advanced)
 
     def run(self, boxes: Array) -> Array:
@@ -120,7 +129,7 @@ class Recurrence:
         """
         records = np.zeros(len(boxes), self.dtype)
         records["low"], records["high"] = boxes[..., 0], boxes[..., 1]
-        _run(*(one.address for one in self._routines), records)
+        _run(self._begin.address, self._advance.address, records)
         return records
 
     def _begun(self) -> dict[str, Any]:
@@ -144,6 +153,7 @@ class Recurrence:
             "rest": rest,
             "shape": packed(ca.diag(rest)),
             "generators": generators,
+            "blame": self._bending(centre, half / 100, generators, half),  # if no step is finite
             "first_values": values,
             "first_slopes": slopes @ generators,
             "least": ca.if_else(ca.sum1(outside), math.inf, box.low[:size]),
@@ -152,16 +162,10 @@ class Recurrence:
 
     def _advanced(self) -> dict[str, Any]:
         box, loop, size, width = self._box, self._loop, self._size, self._width
-        spans = np.ptp(loop.ranges, axis=1) / 2
-        point = ca.vertcat(box.centre, loop.ranges.mean(axis=1))
-        centre, slopes = tangent(loop.step.function, point)
-        a, generators = slopes[:, :size], ca.reshape(box.generators, size, width)
-        generators = a @ generators + slopes[:, size:width] @ ca.diag(box.half)[size:, :]
-        radii = ca.vertcat(ca.fmax(box.high - box.centre, box.centre - box.low), spans)
-        pushes = loop.step.remainder(point, radii) + loop.pushes + SLACK
-        bent = box.bent + self._bending(point, radii)
-        varying = (slopes[:, width:] @ sparse(np.diag(spans)))[:, np.flatnonzero(spans).tolist()]
-        segments = ca.horzcat(ca.diag(pushes), varying)
+        generators = ca.reshape(box.generators, size, width)
+        radii = ca.fmax(box.high - box.centre, box.centre - box.low)
+        centre, a, c, segments = self._linearised(radii)
+        generators = a @ generators + c @ ca.diag(box.half)[size:, :]
         shape = sections.enclose(full(packed(a @ full(box.shape) @ a.T)), segments, self._metric)
         rest = _lesser(ca.fabs(a) @ box.rest + ca.sum2(ca.fabs(segments)), root(ca.diag(shape)))
 
@@ -179,7 +183,7 @@ class Recurrence:
             "high": high,
             "centre": centre,
             "generators": generators,
-            "bent": bent,
+            "bent": box.bent + self._bending(box.centre, radii, box.generators, box.half),
         }
         worst, blame = self._worst(**fields, shape=shape, rest=rest)
         safe, home = self._within(low, high)
@@ -199,6 +203,27 @@ class Recurrence:
             "steps": box.steps + 1,
             "verdict": ca.if_else(safe, ca.if_else(home + still, DONE, going), FAILED),
         }
+
+    def _linearised(self, radii: Any) -> tuple[Any, Any, Any, Any]:
+        """Return the next centre, its slopes in the state and in θ, and the rest as segments."""
+        box, loop, size, system = self._box, self._loop, self._size, self._loop.system
+        (_, nu, count), noise = system.sizes, system.noise[loop.states]
+        wanted, gain = tangent(loop.law.function, box.centre[:size])
+        along = ca.sum2(ca.fabs(gain @ ca.reshape(box.generators, size, -1)))
+        along += _reach(gain, full(box.shape), box.rest)
+        blur = ca.fabs(gain) @ noise + loop.law.remainder(box.centre[:size], radii[:size] + noise)
+        control = sections.clipped(wanted, gain, _lesser(along, ca.fabs(gain) @ radii[:size]), blur)
+        middles, spans = system.signals.mean(axis=1), np.ptp(system.signals, axis=1) / 2
+        point = ca.vertcat(box.centre[:size], control.nominal, box.centre[size:, 0], middles)
+        radii = ca.vertcat(radii[:size], control.reach + system.rounding, radii[size:, 0], spans)
+        centre, slopes = tangent(loop.plant.function, point)
+        a, b, c, d = ca.horzsplit(slopes, np.cumsum([0, size, nu, count, len(spans)]).tolist())
+        segments = ca.horzcat(
+            ca.diag(loop.plant.remainder(point, radii) + loop.pushes + SLACK),
+            b @ ca.diag(control.blur + system.rounding),
+            d @ sparse(np.diag(spans)),
+        )
+        return centre, a + b @ control.gain, c, segments
 
     def _image(self, low: Any, high: Any) -> tuple[Any, Any]:
         """Return the box after a step from a box of states, by interval arithmetic alone."""
@@ -223,15 +248,15 @@ class Recurrence:
         kept = over_box(loop.rows.function, low, high, SLACK)[1][loop.own :, 0] <= 0
         return _all(next_low >= low, next_high <= high, kept, self._within(low, high)[0]), low, high
 
-    def _bending(self, point: Any, radii: Any) -> Any:
+    def _bending(self, centre: Any, radii: Any, generators: Any, half: Any) -> Any:
         """Estimate how much of a step's remainder is due to each side of the first box."""
         remainder, size = self._loop.step.remainder, self._size
-        symbols = remainder.sx_in()
+        symbols, ranges = remainder.sx_in(), self._loop.ranges
+        point = ca.vertcat(centre, ranges.mean(axis=1))
+        radii = ca.vertcat(radii, np.ptp(ranges, axis=1) / 2)
         total = ca.dot(ca.sqrt(ca.diag(self._metric)), remainder(*symbols))
         slopes = ca.Function("slopes", symbols, [ca.gradient(total, symbols[1])])(point, radii)
-        sides = ca.vertcat(
-            ca.fabs(ca.reshape(self._box.generators, size, -1)), ca.diag(self._box.half)[size:, :]
-        )
+        sides = ca.vertcat(ca.fabs(ca.reshape(generators, size, -1)), ca.diag(half)[size:, :])
         shares = sides.T @ slopes[: self._width]
         return ca.if_else(shares < math.inf, shares, 0)
 
@@ -257,7 +282,7 @@ class Recurrence:
         """
         rows, box = self._loop.rows, self._box
         values, slopes = tangent(rows.function, centre)
-        loose = _lesser(ca.fabs(slopes) @ rest, root(ca.sum2((slopes @ shape) * slopes)))
+        loose = _reach(slopes, shape, rest)
         values += loose + rows.remainder(centre, ca.fmax(high - centre, centre - low)) + SLACK
         slopes, firsts = slopes @ generators, ca.reshape(box.first_slopes, -1, self._width)
         worst = over_box(rows.function, low, high, SLACK)[1]
@@ -273,6 +298,11 @@ class Recurrence:
             ca.sum2(blamed**2)
         )
         return worst, blamed.T @ shares
+
+
+def _reach(directions: Any, shape: Any, rest: Any) -> Any:
+    rounded = root(ca.sum2((directions @ shape) * directions))
+    return _lesser(ca.fabs(directions) @ rest, rounded)
 
 
 def _lesser(bound: Any, other: Any) -> Any:

@@ -143,7 +143,7 @@ def places(system: System, rest: Rest) -> list[Array]:
     )
     wider, point = fixed.copy(), np.append(*rest)
     for i in np.setdiff1d(np.arange(nx), system.free):
-        shifts = np.outer(np.linspace(*spans[i], 6) - point[i], np.eye(len(point))[i])
+        shifts = np.outer(np.linspace(spans[i, 0], spans[i, 1], 6) - point[i], np.eye(len(point))[i])
         if all(np.abs(_drift(system, point + shift)).max() <= _STILL for shift in shifts):
             wider[i] = spans[i]
     return [wider, fixed] if 0 < (wider != fixed).any(axis=1).sum() <= _MOST_SLIDING else [fixed]
@@ -210,7 +210,7 @@ def best_regulator(
 def nearest_rest(
     system: System, rest: Any, metric: Array, state: Any, margins: Any = None, moving: Any = None
 ) -> tuple[Any, Any]:
-    """Move a rest towards a state, along the free or `moving` ones. Return it, and the state less it.
+    """Move a rest along the free or `moving` states towards a state. Return it, and what is left.
 
     With `margins`, it stays that far within the limits.
     """

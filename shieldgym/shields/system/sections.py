@@ -170,15 +170,29 @@ def law(system: System) -> Smooth:
     )
 
 
+def clipped(wanted: Any, slopes: Any, along: Any, blur: Any) -> Control:
+    """Clip the action `wanted` + `slopes` e + ν to [−1, 1]. All that the clip takes off is a blur.
+
+    `along` bounds |`slopes` e|, and `blur` bounds |ν|.
+    """
+    gap = 1 - ca.fabs(wanted)
+    beyond = ca.fmax(along + blur - ca.fabs(gap), 0)
+    return Control(
+        ca.fmin(ca.fmax(wanted, -1), 1),
+        ca.vertcat(*(ca.if_else(gap[j] > 0, slopes[j, :], 0) for j in range(gap.numel()))),
+        ca.if_else(gap > 0, blur, 0) + beyond,
+        ca.if_else(gap > 0, along + blur, beyond),
+    )
+
+
 def stops(system: System) -> Array:
     """Say which of the states' limits the dynamics keep by themselves, as a clip does."""
     if not graph.has_kinks(system.step.function):
         return np.zeros(system.limits.shape, bool)
     actions = np.outer(1 + system.rounding, [-1, 1])
     around = np.vstack([system.limits, actions, system.prior, system.signals])
-    low, high = (
-        ca.evalf(x).full() for x in over_box(system.step.function, *map(ca.SX, around.T), SLACK)
-    )
+    ends = over_box(system.step.function, ca.SX(around[:, 0]), ca.SX(around[:, 1]), SLACK)
+    low, high = (ca.evalf(end).full() for end in ends)
     pushes = (system.disturbance + system.gusts)[:, None]
     kept = np.hstack([low - pushes >= system.limits[:, :1], high + pushes <= system.limits[:, 1:]])
     return kept & np.isfinite(system.limits) & (system.windows.periods == 0)[:, None]

@@ -50,7 +50,7 @@ class TerminalSet(NamedTuple):
         return self.least + size * (self.greatest - self.least)
 
     def target(self, system: System, metric: Array, state: Any, offset: Any) -> Any:
-        """Return the rest in `places` that puts a centre nearest to a state, clear of the limits."""
+        """Return the rest in `places` that puts a centre near a state, and clear of the limits."""
         (low, high), margins = self.places.T, self.radii(min(1.1 * self.fill + _CLEAR, 1))
         rest = np.where(low < high, middles(system), low) + offset
         rest = nearest_rest(system, rest, metric, state, margins, np.flatnonzero(low < high))[0]
