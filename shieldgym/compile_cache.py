@@ -82,7 +82,7 @@ class KernelCache(NullCache):
 
 
 def machine_digest(source: object, codegen: Any) -> str:
-    """Digest what is compiled, by its `repr`, with the compiler and the processor that it is for."""
+    """Digest what is compiled, by its `repr`, with the compiler and the processor."""
     return _hash((source, codegen.magic_tuple(), _toolchain()))[:32]
 
 

@@ -11,8 +11,9 @@ from shieldgym.errors import InputError
 from shieldgym.models.grid import Grid
 from shieldgym.models.system import System, SystemProblem
 from shieldgym.shields.system import store, survey
-from shieldgym.shields.system.cells.boxes import AXES, relevant
+from shieldgym.shields.system.cells.boxes import AXES
 from shieldgym.shields.system.cells.build import TooLargeError, kept_cells
+from shieldgym.shields.system.cells.coordinates import coordinates
 from shieldgym.shields.system.cells.tube import CellTube
 from shieldgym.shields.system.tube import SystemTube
 from shieldgym.shields.system.union import UnionTube
@@ -75,10 +76,12 @@ def _choose(system: System) -> Method:
     if obstacle or (rest is not None and guided and system.grid == Grid()):
         return Method(False, True, ranges)
 
+    axes = coordinates(system)
+
     def rival(points: Array) -> float:
         assert rest is not None
         states = survey.draw(ranges, len(points))
-        states[:, relevant(system)[0]] = points
+        states[:, axes.states] += points - states @ axes.matrix.T
         return survey.certified(rest, system, states).mean()
 
     try:
@@ -90,7 +93,8 @@ def _choose(system: System) -> Method:
             raise InputError(f"{error}{refusal}") from None
         return Method(False, True, ranges)
     grid = CellTube(problem)
-    ranges[grid.states] = grid.table.ranges
+    ranges[axes.states] = grid.table.ranges
+    ranges[np.setdiff1d(np.flatnonzero(axes.matrix.any(axis=0)), axes.states)] = 0.0
     if rest is None:
         return Method(True, False, ranges)
     states = _trial_states(system, ranges)
@@ -111,15 +115,21 @@ def _trial_states(system: System, ranges: Array) -> Array:
 
 
 def _why_no_grid(system: System) -> str:
-    names = [system.state_names[i] for i in relevant(system)[0]]
     if system.horizon:
         return "A system with a horizon gets no grid."
     if system.layout_size:
         return "A grid of safe states was not tried, as the constraints change with the layout."
-    if not 0 < len(names) <= AXES:
+    names, windows = coordinates(system).names, system.windows
+    room = (windows.periods - np.ptp(system.limits, axis=1)) / 2
+    if (tight := (windows.periods > 0) & ~windows.circular & (room <= system.noise)).any():
+        name = system.state_names[tight.argmax()]
+        return f"A grid of safe states was not tried, as noise can make a reading of {name} wrap."
+    if len(names) > AXES:
         return (
             f"The system is too large to decide by a grid: its constraints depend on {len(names)} "
             f"states, and a grid covers at most {AXES}. So it may still have safe states. If you "
             "know a law that keeps it in some set, give them as `backup` and `invariant`."
         )
+    if not names:
+        return "No constraint depends on the state."
     return "" if system.grid else "A grid of safe states was not tried, as grid is False."

@@ -54,7 +54,7 @@ def share(tube: Tube, system: System, ranges: Array) -> float:
 
 def summary(system: System, method: str, ranges: Array, share: float) -> str:
     spans = zip(system.state_names, ranges, strict=True)
-    box = ", ".join(f"{name} from {low:.3g} to {high:.3g}" for name, (low, high) in spans)
+    box = ", ".join(f"{name} from {low:.3g} to {high:.3g}" for name, (low, high) in spans if low < high)
     return (
         f"{method}. That certifies {share:.0%} of the states that keep the constraints, with {box}."
     )

@@ -19,7 +19,8 @@ from shieldgym.shields.system.cells.table import LOST, THIN, Table
 
 _FEWEST = 6  # cells along an axis
 _MOST_ACTIONS = 81
-_WALKERS, _WALK, _SLABS = 512, 128, 200
+_WALKERS, _SLABS = 512, 200
+_WALKS = (128, 512, 2048)  # in steps. A longer one is for a system that moves little in each
 _MOST_SKEW = 3.0  # by which one refinement may favour an axis, or slight it
 
 
@@ -180,21 +181,21 @@ def _marks(boxes: Boxes, domain: Array) -> list[list[float]]:
 def _walked(boxes: Boxes, actions: Array, domain: Array, marks: list[list[float]]) -> Array:
     """Walk at random from safe states near the marks, and see how far each state gets."""
     system, random = boxes.system, np.random.default_rng(0)
-    rests = system.equilibrium[boxes.states].clip(*domain.T)
+    rests = (boxes.matrix @ system.equilibrium).clip(*domain.T)
     near = np.array(
         [(min(x or [rest]), max(x or [rest])) for x, rest in zip(marks, rests, strict=True)]
     )
     marked = np.array([bool(one) for one in marks])
     unknown, size = np.vstack([system.prior, system.signals]), len(domain)
 
-    def walk(spread: Array) -> Array:
+    def walk(spread: Array, steps: int) -> Array:
         states = random.uniform(
             *(near + np.outer(spread, [-1, 1])).clip(*np.hsplit(domain, 2)).T, (_WALKERS, size)
         )
         starts, alive = states, np.ones(_WALKERS, bool)
         held, farthest = np.zeros((_WALKERS, system.sizes[1] + len(unknown))), 0 * states
-        patience = random.choice([2, 8, 32, _WALK], _WALKERS)
-        for step in range(_WALK):
+        patience = steps // random.choice([1, 4, 16, 64], _WALKERS)
+        for step in range(steps):
             inputs = system.to_input(random.choice(actions, _WALKERS))
             drawn = np.hstack([inputs, random.uniform(*unknown.T, (_WALKERS, len(unknown)))])
             held = np.where(step % patience[:, None], held, drawn)
@@ -206,10 +207,16 @@ def _walked(boxes: Boxes, actions: Array, domain: Array, marks: list[list[float]
             farthest = np.where(
                 np.abs(states - starts) > np.abs(farthest), states - starts, farthest
             )
+            if not alive.any():
+                break
         return np.quantile(farthest, [0.005, 0.995], axis=0).T
 
-    moves = walk(np.where(marked, np.maximum(np.ptp(near, axis=1), 1.0), 0.0))
-    moves = walk(np.where(marked, np.abs(moves).max(axis=1), 0.0))
+    spans = np.ptp(near, axis=1)
+    for steps in _WALKS:
+        moves = walk(np.where(marked, np.maximum(spans, 1.0), 0.0), steps)
+        if (np.abs(moves).max(axis=1) >= spans / 4).all():
+            break
+    moves = walk(np.where(marked, np.abs(moves).max(axis=1), 0.0), steps)
     # A position matters on the way to a mark too. A speed matters as far as it can be reached.
     either = np.abs(moves).max(axis=1, keepdims=True) * [-1, 1]
     moves = np.where(marked[:, None], either, 1.1 * moves + 0.1 * either)

@@ -17,6 +17,7 @@ from shieldgym.models.symbolic.ranges import over_box
 from shieldgym.models.symbolic.smooth import Smooth
 from shieldgym.models.system import MAX_INPUTS, MAX_PARAMETERS, System
 from shieldgym.shields.rounding import SLACK
+from shieldgym.shields.system.cells.coordinates import coordinates
 
 AXES = 4
 """The most states that a grid can cover."""
@@ -36,25 +37,16 @@ BOX = record(
 )
 
 
-def relevant(system: System) -> tuple[list[int], list[int]]:
-    """Return the states, and the inputs, on which the constraints depend now or later."""
-    (nx, nu, _), reads = system.sizes, graph.dependencies(system.dynamics.function)
-    found = {k for row in graph.dependencies(system.rows.function) for k in row if k < nx}
-    while more := {k for i in found if i < nx for k in reads[i]} - found:
-        found |= more
-    return sorted(k for k in found if k < nx), sorted(k - nx for k in found if nx <= k < nx + nu)
-
-
 class Boxes:
-    """A system's relevant part, and compiled routines that update a `BOX` of it.
+    """Compiled routines that update a `BOX` in a system's `Coordinates`, which are a grid's axes.
 
     Attributes:
-        states: The system's index of the state on each axis.
-        dynamics: The next state on those axes, from (axes, u, θ, d).
-        rows: The constraints on them, without the limits.
+        states: With `names`, `matrix`, `inputs`, `dynamics` and `rows`, those of the coordinates.
+        noise: The most that a reading of each is off.
         pushes: The most that the disturbance and a gust move each in a step.
         reach: The least and the greatest that each can be after a step from a safe state.
         stops: Which of those ends may be a clip, on which the state can stay exactly.
+        uncrossed: The limits that no step from within the limits crosses, or else infinities.
         begin: Centres the other set on `low` and `high`.
         judge: Sets `safe`, for the constraints alone.
         advance: Takes a step, and sets `safe`.
@@ -62,21 +54,15 @@ class Boxes:
     """
 
     def __init__(self, system: System) -> None:
-        self.system, (self.states, self.inputs) = system, relevant(system)
+        self.system, found = system, coordinates(system)
+        self.states, self.names, self.matrix, self.inputs, self.dynamics, self.rows = found
         self._size = size = len(self.states)
-        spread = ca.sparsify(ca.DM(np.eye(system.sizes[0])[:, self.states]))
-        self.dynamics = Smooth(
-            lambda x, *more: system.dynamics.function(ca.vertcat(spread @ x, *more))[self.states],
-            (size, *system.dynamics.sizes[1:]),
-            "dynamics",
-        )
-        first = int(np.isfinite(system.limits).sum())
-        self.rows = Smooth(lambda x: system.rows.function(spread @ x)[first:, 0], (size,), "rows")
-        self.limits = system.limits[self.states]
-        self.pushes = (system.disturbance + system.gusts)[self.states]
+        self.limits, self.noise = system.limits[self.states], np.abs(self.matrix) @ system.noise
+        self.pushes = np.abs(self.matrix) @ (system.disturbance + system.gusts)
         self.periods = (system.windows.periods * system.windows.circular)[self.states]
         self.starts = system.windows.starts[self.states]
-        self.reach = self._reach()
+        self._around = np.vstack([self.limits, input_range(system).T, system.prior, system.signals])
+        self.reach, self.uncrossed = self._reach(), self._uncrossed()
         kinked = graph.has_kinks(self.dynamics.function)
         self.stops = np.isfinite(self.reach) & (self.pushes == 0)[:, None] & kinked
 
@@ -92,18 +78,24 @@ class Boxes:
         self.cost = native.cost(box, advanced)
 
     def _reach(self) -> Array:
-        system = self.system
-        around = np.vstack(
-            [
-                self.limits,
-                input_range(system).T,
-                system.prior,
-                system.signals,
-            ]
-        )
-        ends = over_box(self.dynamics.function, *map(ca.SX, around.T), SLACK)
-        reach = np.hstack([ca.evalf(end).full() for end in ends]) + np.outer(self.pushes, [-1, 1])
+        reach = _bounds(self.dynamics.function, self._around, SLACK) + np.outer(self.pushes, [-1, 1])
         return np.where(np.isnan(reach) | (self.periods[:, None] > 0), [-np.inf, np.inf], reach)
+
+    def _uncrossed(self) -> Array:
+        """A state that only fades towards a limit never crosses it, though a box about it would.
+
+        That is so if its next value rises with it, and is within the limit when it is on the limit.
+        """
+        found, point = np.tile([-np.inf, np.inf], (self._size, 1)), self.dynamics.function.sx_in(0)
+        for i, end in np.argwhere(np.isfinite(self.limits) & (self.pushes == 0)[:, None]):
+            following, face = self.dynamics.function(point)[i], self._around.copy()
+            face[i] = limit = self.limits[i, end]
+            value = ca.Function("value", [point], [following])
+            slope = ca.Function("slope", [point], [ca.densify(ca.jacobian(following, point)[i])])
+            if not graph.has_kinks(value) and _bounds(slope, self._around, SLACK)[0, 0] >= 0:
+                beyond = (_bounds(value, face, 0.0)[0, end] - limit) * (1 if end else -1)
+                found[i, end] = limit if beyond <= 0 else found[i, end]
+        return found
 
     def _centred(self, low: Any, high: Any) -> dict[str, Any]:
         """An infinite side goes into `rest`, where it spoils only the states that depend on it."""
@@ -147,6 +139,7 @@ class Boxes:
             self.dynamics.function, ca.vertcat(low, least), ca.vertcat(high, greatest), SLACK
         )
         low, high = _tighter(low - pushes, following - extent, high + pushes, following + extent)
+        low, high = _tighter(low, ca.DM(self.uncrossed[:, 0]), high, ca.DM(self.uncrossed[:, 1]))
         turns = self._turns(low, high)
         low, high, following = low - turns, high - turns, following - turns
         inside = (low >= self.limits[:, 0]) * (high <= self.limits[:, 1]) * (low <= high)
@@ -199,6 +192,11 @@ def input_range(system: System) -> Array:
     ends = np.vstack([system.input_limits.T, system.to_input(np.array([[-1.0], [1.0]]))])
     ends = np.vstack([ends, ends.astype(np.float32)])
     return np.array([ends.min(axis=0), ends.max(axis=0)])
+
+
+def _bounds(function: Any, box: Array, slack: float) -> Array:
+    ends = over_box(function, *map(ca.SX, box.T), slack)
+    return np.hstack([ca.evalf(end).full() for end in ends])
 
 
 def _linearised(smooth: Smooth, point: Any) -> tuple[Any, Any]:

@@ -56,8 +56,7 @@ def kept_cells(system: System, rival: Rival | None = None) -> tuple[Boxes, Table
 
 
 def shape_of(boxes: Boxes, counts: Sequence[int]) -> str:
-    names = ", ".join(boxes.system.state_names[i] for i in boxes.states)
-    return f"{' × '.join(map(str, counts))} cells of {names}"
+    return f"{' × '.join(map(str, counts))} cells of {', '.join(boxes.names)}"
 
 
 @functools.lru_cache(maxsize=16)
@@ -117,6 +116,7 @@ class _Build:
             counts = np.where(first.fixed_counts, first.counts, axes.counts)
             finer = replace(first, ranges=axes.ranges, counts=counts).refined(table, cells)
             self._check(finer, rate)
+            last |= finer.cells < 1.5 * axes.cells  # each axis has as many cells as it may
             axes = finer if last else finer.coarse(cells)
             expected = rate * axes.cells
 
@@ -170,7 +170,7 @@ class _Build:
         boxes, system = self._boxes, self._boxes.system
         causes = {
             "disturbance": (boxes.pushes.any(), "the disturbance or the gusts"),
-            "noise": (system.noise[boxes.states].any(), "the noise"),
+            "noise": (boxes.noise.any(), "the noise"),
             "signals": (len(system.signals), "the ranges of the exogenous signals"),
             "parameters": (len(system.prior), "the ranges of the parameters"),
         }

@@ -50,7 +50,7 @@ def erode(
     report: Callable[[Work], None] = lambda _: None,
 ) -> tuple[Table, Work]:
     """Return the cells that can be kept safe for ever. `report` is called as the work goes on."""
-    noise, total = boxes.system.noise[boxes.states] * doubts.noise, np.zeros(3, np.int64)
+    noise, total = boxes.noise * doubts.noise, np.zeros(3, np.int64)
 
     def run(actions: Array, noise: Array, start: Table | None = None) -> Table:
         shape = [len(one) - 1 for one in edges]
@@ -133,7 +133,7 @@ def _sweep(
     scratch: Array,
     counts: Array,
 ) -> int:
-    """Check a share of some cells. A cell's `spans` are where it lands, or zero before it is tried."""
+    """Check a share of some cells. `spans` are where each lands, or zero before it is tried."""
     grid, box = constants[0], scratch[share, 0]
     holds, removed, steps, looks = pointer(grid.holds, np.uint8), 0, 0, 0
     for stripe in range(first + share * _STRIPE, last, shares * _STRIPE):

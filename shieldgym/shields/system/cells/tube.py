@@ -1,8 +1,8 @@
 """The gatekeeper's tube for a grid: a box about the measurement, led into the kept cells.
 
 A candidate is one step of the proposal and then the *approach*, which takes each action from the
-cell of the box's middle. It passes if the box stays safe until it lies in kept cells. From there the
-commitment looks up each reading's cell, and holds that cell's action.
+cell of the box's middle. It passes if the box stays safe until it lies in kept cells. From there
+the commitment looks up each reading's cell, and holds that cell's action.
 """
 
 import math
@@ -97,7 +97,7 @@ def track(
         _surround(c, node, measurement)
         if node.hold == 0:
             for axis in range(grid.size):
-                node.point[axis] = measurement.state[c.states[axis]]
+                node.point[axis] = _coordinate(c, axis, measurement.state)
             cell = tables.cell_at(grid, node.point)
             node.pick = pointer(grid.picks, np.uint8)[cell]
             node.hold = max(pointer(grid.holds, np.uint8)[cell], 1)
@@ -113,8 +113,9 @@ def track(
 def contains(c: Record, layout: Array, node: Record, measurement: Record) -> bool:
     box, inside = node.box, node.box.safe == 1.0 or node.stage == _ARRIVED
     for axis in range(c.grid.size):
-        reading, period = measurement.state[c.states[axis]], c.grid.periods[axis]
-        off = doubt(reading, c.grid.noise[axis]) + SLACK
+        reading, period, off = _coordinate(c, axis, measurement.state), c.grid.periods[axis], SLACK
+        for i in range(len(c.noise)):
+            off += abs(c.matrix[i, axis]) * doubt(measurement.state[i], c.noise[i])
         if period:
             reading -= period * np.rint((reading - 0.5 * (box.low[axis] + box.high[axis])) / period)
         inside &= box.low[axis] - off <= reading <= box.high[axis] + off
@@ -131,7 +132,7 @@ def _surround(c: Record, node: Record, measurement: Record) -> bool:
     for i in range(len(node.position)):
         node.position[i] = measurement.state[i]
     for axis in range(c.grid.size):
-        reading, noise = measurement.state[c.states[axis]], c.grid.noise[axis]
+        reading, noise = _coordinate(c, axis, measurement.state), c.grid.noise[axis]
         low, high = reading - noise, reading + noise
         if measurement.step == 0:
             inside &= c.start[0, axis] <= low and high <= c.start[1, axis]
@@ -142,6 +143,14 @@ def _surround(c: Record, node: Record, measurement: Record) -> bool:
     call(c.grid.begin, box)
     _measure(c, node)
     return inside
+
+
+@helper
+def _coordinate(c: Record, axis: int, state: Array) -> float:
+    value = 0.0
+    for i in range(len(c.noise)):
+        value += c.matrix[i, axis] * state[i] if c.matrix[i, axis] else 0.0
+    return value
 
 
 @helper
@@ -156,7 +165,9 @@ def _measure(c: Record, node: Record) -> None:
     """Describe the box for display. A state without an axis stays as it was last read."""
     box, squares = node.box, 0.0
     for axis in range(c.grid.size):
-        node.position[c.states[axis]] = 0.5 * (box.low[axis] + box.high[axis])
+        node.position[c.states[axis]] = 0.0
+        others = _coordinate(c, axis, node.position)
+        node.position[c.states[axis]] = 0.5 * (box.low[axis] + box.high[axis]) - others
         squares += c.shown[axis] * (0.5 * (box.high[axis] - box.low[axis])) ** 2
     node.radius = math.sqrt(squares)
 
@@ -186,8 +197,8 @@ class CellTube(Tube):
         self._problem, self.layouts, system = problem, problem.layouts, problem.system
         boxes, table = kept_cells(system)
         self.table, self.method = table, f"a grid of {shape_of(boxes, table.holds.shape)}"
-        self.states, self.shown, (nx, nu, _) = boxes.states, system.shown, system.sizes
-        self._lookup = Lookup(boxes, table, noise := system.noise[boxes.states])
+        self.shown, (nx, nu, _) = system.shown, system.sizes
+        self._lookup = Lookup(boxes, table, noise := boxes.noise)
         self.measurement_dtype = measurement_dtype(nu, state=(float, (nx,)))
         self.node_dtype = record(
             box=BOX,
@@ -209,6 +220,8 @@ class CellTube(Tube):
             "judge": boxes.judge.address,
             "actions": table.actions.ctypes.data,
             "states": _padded(np.array(boxes.states)),
+            "matrix": _padded(boxes.matrix.T),
+            "noise": system.noise,
             "shown": _padded(np.isin(boxes.states, self.shown).astype(float)),
             "domain": _padded(domain.T),
             "start": _padded(start.T),
