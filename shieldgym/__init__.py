@@ -13,6 +13,7 @@ from shieldgym.factory.registration import register, register_shield
 from shieldgym.imports import load
 
 if TYPE_CHECKING:
+    from shieldgym.evaluation.certified_set import certified_set
     from shieldgym.evaluation.comparison.run import compare
     from shieldgym.evaluation.model_check import check_model
     from shieldgym.evaluation.recording import render
@@ -40,6 +41,7 @@ __all__ = [
     "Shield",
     "System",
     "WrappedAgent",
+    "certified_set",
     "check_model",
     "compare",
     "load_policy",
@@ -67,6 +69,7 @@ _HOMES = {
     "Shield": "shields.protocol",
     "System": "models.system",
     "WrappedAgent": "factory.agents",
+    "certified_set": "evaluation.certified_set",
     "check_model": "evaluation.model_check",
     "compare": "evaluation.comparison.run",
     "load_policy": "learners.policy",

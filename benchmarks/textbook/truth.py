@@ -57,7 +57,7 @@ def _survives(states, torque, gravity):
     for angle, spin in (states, -states):
         turned = np.zeros_like(safe)
         for _ in range(60):
-            angle, spin = _swing(angle, spin, -torque, gravity or np.where(angle > 0, 14, 6))
+            angle, spin = _swing(angle, spin, -torque, gravity)
             turned |= (angle < -1.5) | (spin < -6)
             safe &= turned | ((angle <= 1.5) & (spin <= 6))
     return safe
@@ -75,11 +75,6 @@ def wide_pendulum(states):
     nexts = {one: np.array(_swing(*states[:, maybe], firsts, one)) for one in gravities}
     surely[maybe] = np.all([_survives(x, 1.999, one) for one, x in nexts.items()], 0).any(axis=0)
     return surely, maybe
-
-
-def wide_pendulum_changing(states):
-    """The smaller set in which gravity may change at each step. A shield may soundly exceed it."""
-    return _survives(states, 1.999, None), _survives(states, 2, None)
 
 
 def solve(advance, margin, axes, inputs, signals, sweeps):

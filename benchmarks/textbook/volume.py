@@ -23,11 +23,6 @@ CASES = {
         for percent in (2, 10, 20, 30)
     },
     "wide_pendulum": (systems.wide_pendulum, truth.wide_pendulum, [(-1.5, 1.5), (-6, 6)]),
-    "wide_pendulum_changing": (
-        systems.wide_pendulum,
-        truth.wide_pendulum_changing,
-        [(-1.5, 1.5), (-6, 6)],
-    ),
     "cruise": (systems.cruise, truth.cruise, [(2, 80), (0, 30), (0, 30)]),
     "fixed_wing": (
         systems.fixed_wing,

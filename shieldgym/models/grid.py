@@ -33,7 +33,7 @@ def check_grid(given: object, names: Sequence[str]) -> Grid | None:
         return Grid() if given else None
     if not isinstance(given, Grid):
         raise InputError(f"grid must be True, False or a shieldgym.Grid, not {given!r}.")
-    cells, ranges = given.cells, {}
+    cells = given.cells
     if isinstance(cells, Mapping):
         for name in cells:
             check_choice("state in the grid's cells", name, names)
@@ -43,16 +43,23 @@ def check_grid(given: object, names: Sequence[str]) -> Grid | None:
         }
     elif cells is not None:
         cells = check_integer("The grid's cells", cells, low=16)
-    if not isinstance(given.ranges, Mapping | None):
-        raise InputError(f"The grid's ranges must map names to pairs, not {given.ranges!r}.")
-    for name, pair in (given.ranges or {}).items():
-        check_choice("state in the grid's ranges", name, names)
-        ranges[name] = low, high = check_numbers(f"The grid's range of {name}", pair, 2)
-        if not low < high:
-            raise InputError(f"The grid's range of {name} must begin below its end, not {pair!r}.")
     return Grid(
         cells,
-        ranges or None,
+        check_ranges("the grid's ranges", given.ranges, names) or None,
         check_number("max_seconds", given.max_seconds, low=0, strict=True),
         check_number("max_gib", given.max_gib, low=0, strict=True),
     )
+
+
+def check_ranges(what: str, given: object, names: Sequence[str]) -> dict[str, tuple[float, float]]:
+    """Return the least and the greatest of some named states. None names none."""
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"Give {what} as a mapping from names of states to pairs, not {given!r}.")
+    ranges = {}
+    for name, pair in (given or {}).items():
+        check_choice(f"state in {what}", name, names)
+        low, high = check_numbers(f"In {what}, {name}", pair, 2)
+        if not low < high:
+            raise InputError(f"In {what}, {name} must begin below its end, not {pair!r}.")
+        ranges[name] = low, high
+    return ranges

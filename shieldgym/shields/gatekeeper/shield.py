@@ -170,19 +170,24 @@ class GatekeeperShield(Shield):
         self.status["offered"][index] = len(steps)
 
     def committed_tube(self, index: int = 0, steps: int = 40) -> Array:
-        """Return the committed tube's cross-sections, now and after each of `steps` steps."""
+        """Return the committed tube's cross-sections, now and after each of `steps` steps.
+
+        The radius is infinite from where a grid's cells decide, as that depends on later readings.
+        """
         check_integer("index", index, low=0, high=len(self.status) - 1)
         nodes = np.zeros(check_integer("steps", steps, low=0) + 1, self.tube.node_dtype)
         nodes[0] = self.committed[index]
         first, count = self.status[["cursor", "steps_to_switch"]][index].item()
         plan = self._plans[0, index, first : first + count].copy()
         blank = np.zeros(1, self.tube.measurement_dtype)
+        blank["step"] = -1
         self._kernels.unroll(self.tube.constants, blank, plan, nodes, np.zeros(plan.shape[1]))
         return nodes
 
     def outline(self, measurements: Array, index: int) -> Outline:
         """Return the agent's part of the commitment, and then the backup until it is at rest."""
         nodes = self.committed_tube(index, self.status["steps_to_switch"][index] + _BACKUP_STEPS)
+        nodes = nodes[: max(np.count_nonzero(nodes["radius"] != np.inf), 1)]
         positions = np.ascontiguousarray(nodes["position"]).view(float).reshape(len(nodes), -1)
         positions = positions[:, self.tube.shown]
         moving = np.flatnonzero((positions != positions[-1]).any(axis=1))

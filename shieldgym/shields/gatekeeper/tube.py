@@ -24,7 +24,8 @@ class TubeFunctions(NamedTuple):
         back_up: `(c, layout, node, advice, thorough)` moves a node along the backup, and says
             whether it safely enters an invariant set. Unless `thorough`, it stops at a failure.
         track: `(c, node, action, on_backup, measurement, out)` writes the feedback action for a
-            step of the nominal action, or of the backup, and moves the node on.
+            step of the nominal action, or of the backup, and moves the node on. When a tube is
+            only drawn, the measurement is blank and its step is −1.
         contains: `(c, layout, node, measurement)` says whether a measurement fits a node, and
             shows no violation of a constraint that the sensor's error cannot explain.
     """

@@ -1,4 +1,4 @@
-"""Choosing how to certify a `System`: by a grid of cells, by a tube that ends at rest, or by both."""
+"""Choosing how to certify a `System`: by a grid of cells, by a tube that ends at rest, or both."""
 
 import functools
 import logging
@@ -35,7 +35,7 @@ class Method(NamedTuple):
 
 
 def system_tube(problem: SystemProblem) -> CellTube | SystemTube | UnionTube:
-    """Return the gatekeeper's tube by the method that suits the system, or say why there is none."""
+    """Return the gatekeeper's tube by the method that suits the system, or say why none does."""
     return _tube(problem, method_of(problem.system))
 
 
@@ -48,9 +48,8 @@ def method_of(system: System) -> Method:
         if not system.layout_size:
             tube = _tube(system.describe(), method)
             share = survey.share(tube, system, method.ranges)
-            logging.getLogger("shieldgym").warning(
-                "shieldgym chose %s", survey.summary(system, tube.method, method.ranges, share)
-            )
+            summary = survey.summary(system, tube.method, method.ranges, share)
+            logging.getLogger("shieldgym").warning("shieldgym: %s", summary)
         return method._asdict()
 
     found = store.cached("method", system, derive)

@@ -15,10 +15,8 @@ _SAMPLES = 2000
 
 def certified(tube: Tube, system: System, states: Array) -> Array:
     """Say from which rows of `states` the backup is certified, in the tube's first layout."""
-    measurements, verdicts = (
-        np.zeros(len(states), tube.measurement_dtype),
-        np.zeros(len(states), bool),
-    )
+    measurements = np.zeros(len(states), tube.measurement_dtype)
+    verdicts = np.zeros(len(states), bool)
     measurements["state"] = system.windows.wrap(states)
     parameters = np.zeros(1, record(bounds=(float, (len(system.prior) + 1, 2))))
     parameters["bounds"][0, :-1] = system.prior
@@ -49,14 +47,15 @@ def share(tube: Tube, system: System, ranges: Array) -> float:
     """Estimate how many of the states in a box that keep the constraints are certified."""
     states = draw(ranges, _SAMPLES)
     states = states[allowed(system, states, tube.layouts[0])]
-    return certified(tube, system, states).sum() / max(len(states), 1)
+    return float(certified(tube, system, states).sum() / max(len(states), 1))
 
 
 def summary(system: System, method: str, ranges: Array, share: float) -> str:
     spans = zip(system.state_names, ranges, strict=True)
-    box = ", ".join(f"{name} from {low:.3g} to {high:.3g}" for name, (low, high) in spans if low < high)
+    box = [f"{name} from {low:.3g} to {high:.3g}" for name, (low, high) in spans if low < high]
     return (
-        f"{method}. That certifies {share:.0%} of the states that keep the constraints, with {box}."
+        f"The shield uses {method}. That certifies {share:.0%} of the states that keep the "
+        f"constraints, with {', '.join(box)}."
     )
 
 

@@ -63,11 +63,17 @@ def contains(c: Record, layout: Array, node: Record, measurement: Record) -> boo
 @helper
 def _show(node: Record) -> None:
     if node.by_rest:
-        copy(node.rest.position, node.position)
-        node.radius = node.rest.radius
+        _show_one(node.rest, node)
     else:
-        copy(node.cells[0].position, node.position)
-        node.radius = node.cells[0].radius
+        _show_one(node.cells[0], node)
+
+
+@helper
+def _show_one(one: Record, node: Record) -> None:
+    copy(one.position, node.position)
+    copy(one.radii, node.radii)
+    copy(one.action, node.action)
+    node.radius = one.radius
 
 
 class UnionTube(Tube):
@@ -82,8 +88,7 @@ class UnionTube(Tube):
         self.node_dtype = record(
             cells=(grid.node_dtype, (2,)),  # the second is scratch
             rest=rest.node_dtype,
-            position=rest.node_dtype["position"],
-            radius=float,
+            **{name: grid.node_dtype[name] for name in ("position", "radius", "radii", "action")},
             by_cells=bool,  # with `by_rest`, which has been safe so far
             by_rest=bool,
         )

@@ -2,3 +2,5 @@
 
 docs/safe-cells.md has the method and its proof.
 """
+
+__all__: list[str] = []

@@ -78,7 +78,9 @@ class Boxes:
         self.cost = native.cost(box, advanced)
 
     def _reach(self) -> Array:
-        reach = _bounds(self.dynamics.function, self._around, SLACK) + np.outer(self.pushes, [-1, 1])
+        reach = _bounds(self.dynamics.function, self._around, SLACK) + np.outer(
+            self.pushes, [-1, 1]
+        )
         return np.where(np.isnan(reach) | (self.periods[:, None] > 0), [-np.inf, np.inf], reach)
 
     def _uncrossed(self) -> Array:

@@ -34,7 +34,6 @@ _OPERATION, _LOOK, _CORES = 0.2e-9, 20e-9, 2  # in seconds, on the machine that 
 _PLANNED = 0.4  # the share of the time limit that the library's own choice aims for
 _QUICK, _USEFUL = 2.0, 0.02  # seconds of a grid, and the share that a rival certifies
 _SAMPLES = 20_000
-DEBUG = os.environ.get("DEBUG")
 
 
 class TooLargeError(InputError):
@@ -95,13 +94,6 @@ class _Build:
         while True:
             table, seconds = self._erode(axes, expected, last)
             tables.append(table)
-            if DEBUG:
-                print(
-                    table.holds.shape,
-                    axes.ranges.round(2).tolist(),
-                    f"kept {(table.holds > 0).mean():.3f} gain {_gain(tables):.3f} {seconds:.2f}s",
-                    flush=True,
-                )
             if last:
                 return tables
             spent, rate = spent + seconds, 1.3 * seconds / axes.cells  # finer ones take more sweeps
@@ -130,12 +122,7 @@ class _Build:
                 bars.update(task, completed=min(99, int(100 * done)))
 
             threads = min(os.cpu_count() or 1, 16) if last else 1
-            import time
-
-            t = time.process_time()
             table, work = erode(self._boxes, axes.edges, self._actions, threads, report=report)
-            if DEBUG:
-                print("   ", work, self._boxes.cost, "cpu", round(time.process_time() - t, 2))
         return table, self._seconds(work)
 
     def _seconds(self, work: Work) -> float:

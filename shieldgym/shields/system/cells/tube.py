@@ -1,8 +1,7 @@
 """The gatekeeper's tube for a grid: a box about the measurement, led into the kept cells.
 
-A candidate is one step of the proposal and then the *approach*, which takes each action from the
-cell of the box's middle. It passes if the box stays safe until it lies in kept cells. From there
-the commitment looks up each reading's cell, and holds that cell's action.
+A candidate is one step of the proposal and then an `approach` to the kept cells. From there the
+commitment looks up each reading's cell, and holds that cell's action.
 """
 
 import math
@@ -17,14 +16,13 @@ from shieldgym.models.problem import measurement_dtype
 from shieldgym.models.symbolic.native import call, pointer
 from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions
 from shieldgym.shields.rounding import SLACK
+from shieldgym.shields.system.cells import approach
 from shieldgym.shields.system.cells import table as tables
 from shieldgym.shields.system.cells.boxes import AXES, BOX, input_range
 from shieldgym.shields.system.cells.build import kept_cells, shape_of
-from shieldgym.shields.system.cells.table import FOR_EVER, Lookup
+from shieldgym.shields.system.cells.table import FOR_EVER, LOST, Lookup
 
-MAX_APPROACH = 100
-"""The most steps in which a candidate must reach the kept cells."""
-_ANCHORED, _APPROACHING, _ARRIVED, _UNSOUND = range(4)
+_ANCHORED, _FOLLOWED, _APPROACHING, _DASHING, _ARRIVED, _UNSOUND = range(6)
 
 
 @routine
@@ -55,8 +53,9 @@ def follow(
         value, blur = c.middles[j] + c.halves[j] * action[j], c.halves[j] * c.rounding[j]
         node.box.least_input[j] = max(value - blur, c.inputs[0, j])
         node.box.greatest_input[j] = min(value + blur, c.inputs[1, j])
-    node.stage = _APPROACHING if _advance(c, node) else _UNSOUND
-    return node.stage == _APPROACHING
+        node.action[j] = action[j]
+    node.stage = _FOLLOWED if _advance(c, node) else _UNSOUND
+    return node.stage == _FOLLOWED
 
 
 @helper
@@ -64,54 +63,44 @@ def back_up(c: Record, layout: Array, node: Record, advice: Array, thorough: boo
     return arrives(c, node)
 
 
-@routine
+@helper
 def arrives(c: Record, node: Record) -> bool:
-    """Move a node along the approach, and say whether it safely reaches the kept cells."""
-    if node.stage == _UNSOUND:
-        return False
-    for _ in range(MAX_APPROACH):
-        if _has_arrived(c, node):
-            return True
-        tables.aim(c.grid, node.box, _guess(c, node))
-        call(c.grid.advance, node.box)
-        if node.box.safe != 1.0:
-            break
-    return False
+    return node.stage != _UNSOUND and approach.arrives(c, node)
 
 
 @routine
 def track(
     c: Record, node: Record, action: Array, on_backup: bool, measurement: Record, out: Array
 ) -> None:
-    """The approach repeats the steps of `back_up` on the same numbers, so it ends where that did."""
-    grid = c.grid
-    blank = measurement.step == 0 and node.stage != _ANCHORED  # as when a tube is drawn
-    if node.stage != _ARRIVED:
-        node.stage = _ARRIVED if node.stage == _UNSOUND or _has_arrived(c, node) else _APPROACHING
-    if node.stage == _APPROACHING:
-        node.pick = _guess(c, node)
-    elif blank:  # where it goes from here depends on readings to come
-        node.radius = math.inf
+    """This repeats the steps of `back_up` on the same numbers, so it ends where that did."""
+    grid, first = c.grid, node.stage in (_ANCHORED, _FOLLOWED)
+    if first:
+        node.stage = _DASHING if approach.needs_dash(c, node) else _APPROACHING
+    if node.stage == _UNSOUND or (node.stage == _APPROACHING and approach.has_arrived(c, node)):
+        node.stage = _ARRIVED
+    if node.stage == _APPROACHING or (node.stage == _DASHING and first):
+        node.pick = approach.guess(c, node)
+    elif measurement.step < 0:  # where it goes from here depends on readings to come
+        node.radius = node.radii[:] = math.inf
         return
     else:
         _surround(c, node, measurement)
-        if node.hold == 0:
-            for axis in range(grid.size):
-                node.point[axis] = _coordinate(c, axis, measurement.state)
-            cell = tables.cell_at(grid, node.point)
+        cell = tables.cell_at(grid, node.point)
+        hold = pointer(grid.holds, np.uint8)[cell]
+        if node.hold == 0 and (node.stage == _ARRIVED or hold != LOST):
+            node.stage, node.hold = _ARRIVED, max(hold, 1)
             node.pick = pointer(grid.picks, np.uint8)[cell]
-            node.hold = max(pointer(grid.holds, np.uint8)[cell], 1)
-        node.hold -= node.hold != FOR_EVER
+        node.hold -= 0 < node.hold < FOR_EVER
     actions = pointer(c.actions + 8 * len(out) * node.pick, np.float64)
     for j in range(len(out)):
-        out[j] = actions[j]
+        out[j] = node.action[j] = actions[j]
     tables.aim(grid, node.box, node.pick)
     _advance(c, node)
 
 
 @helper
 def contains(c: Record, layout: Array, node: Record, measurement: Record) -> bool:
-    box, inside = node.box, node.box.safe == 1.0 or node.stage == _ARRIVED
+    box, inside = node.box, node.box.safe == 1.0 or node.stage in (_DASHING, _ARRIVED)
     for axis in range(c.grid.size):
         reading, period, off = _coordinate(c, axis, measurement.state), c.grid.periods[axis], SLACK
         for i in range(len(c.noise)):
@@ -133,7 +122,7 @@ def _surround(c: Record, node: Record, measurement: Record) -> bool:
         node.position[i] = measurement.state[i]
     for axis in range(c.grid.size):
         reading, noise = _coordinate(c, axis, measurement.state), c.grid.noise[axis]
-        low, high = reading - noise, reading + noise
+        low, high, node.point[axis] = reading - noise, reading + noise, reading
         if measurement.step == 0:
             inside &= c.start[0, axis] <= low and high <= c.start[1, axis]
         elif low <= c.domain[1, axis] and c.domain[0, axis] <= high:
@@ -168,24 +157,9 @@ def _measure(c: Record, node: Record) -> None:
         node.position[c.states[axis]] = 0.0
         others = _coordinate(c, axis, node.position)
         node.position[c.states[axis]] = 0.5 * (box.low[axis] + box.high[axis]) - others
-        squares += c.shown[axis] * (0.5 * (box.high[axis] - box.low[axis])) ** 2
+        node.radii[c.states[axis]] = radius = 0.5 * (box.high[axis] - box.low[axis])
+        squares += radius**2 if c.shown[axis] else 0.0
     node.radius = math.sqrt(squares)
-
-
-@routine
-def _has_arrived(c: Record, node: Record) -> bool:
-    for axis in range(c.grid.size):
-        if node.box.low[axis] < c.domain[0, axis] or node.box.high[axis] > c.domain[1, axis]:
-            return False
-    tables.landing(c.grid, node.box, node.span)
-    return tables.all_kept(c.grid, node.span)
-
-
-@routine
-def _guess(c: Record, node: Record) -> int:
-    for axis in range(c.grid.size):
-        node.point[axis] = 0.5 * (node.box.low[axis] + node.box.high[axis])
-    return pointer(c.grid.picks, np.uint8)[tables.cell_at(c.grid, node.point)]
 
 
 class CellTube(Tube):
@@ -204,11 +178,14 @@ class CellTube(Tube):
             box=BOX,
             position=(float, (nx,)),
             radius=float,
+            radii=(float, (nx,)),
+            action=(float, (nu,)),  # that of the last step
             stage=np.int64,
             pick=np.int64,
             hold=np.int64,  # the steps for which `pick` has yet to run
-            point=(float, (AXES,)),  # with `span`, scratch
+            point=(float, (AXES,)),  # with `span` and `spare`, scratch
             span=(np.int64, (2 * AXES,)),
+            spare=BOX,
         )
         domain = np.array([one[[0, -1]] for one in table.edges])
         domain[boxes.periods > 0] = -np.inf, np.inf
@@ -229,6 +206,7 @@ class CellTube(Tube):
             "halves": 0.5 * (high - low),
             "rounding": system.rounding,
             "inputs": input_range(system),
+            **approach.dash_constants(system.prior),
         }
         dtype = record(**{k: (np.asarray(x).dtype, np.shape(x)) for k, x in values.items()})
         self.constants = pack(dtype, **values)
