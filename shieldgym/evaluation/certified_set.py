@@ -59,7 +59,7 @@ class CertifiedSet:
         point = self._point(axes, {} if at is None else at)
         widths = np.where(np.ptp(box, axis=1), np.ptp(box, axis=1), np.ptp(box, axis=1).max())
         borders = np.where(np.ptp(box, axis=1), _BORDER * ~system.windows.circular, 0.5) * widths
-        ticks = [np.linspace(*(box[k] + [-borders[k], borders[k]]), _PIXELS) for k in axes]
+        ticks = [np.linspace(box[k, 0] - borders[k], box[k, 1] + borders[k], _PIXELS) for k in axes]
         states = np.tile(point, (_PIXELS ** len(axes), 1))
         states[:, axes] = np.stack(np.meshgrid(*ticks), axis=-1).reshape(len(states), -1)
         kinds = survey.allowed(system, states, self._tube.layouts[0]).astype(int)
@@ -80,7 +80,8 @@ class CertifiedSet:
         held = (f"{name} = {point[k]:.3g}" for k, name in enumerate(names) if k not in axes)
         plane.set_title(", ".join(held), fontsize=10, wrap=True)
         plane.set_xlabel(names[axes[0]])
-        plane.set(**({"ylabel": names[axes[1]]} if len(axes) == 2 else {"yticks": []}))
+        plane.set_ylabel(names[axes[-1]])
+        plane.yaxis.set_visible(len(axes) == 2)
         patches = [Patch(color=colour, label=kind) for kind, colour in reversed(_KINDS.items())]
         figure.legend(handles=patches, loc="outside lower center", ncols=3, frameon=False)
         return figure

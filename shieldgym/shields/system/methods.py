@@ -84,7 +84,7 @@ def _choose(system: System) -> Method:
         return survey.certified(rest, system, states).mean()
 
     try:
-        kept_cells(system, rest and rival)
+        kept_cells(system, None if rest is None else rival)
     except TooLargeError:
         raise
     except InputError as error:

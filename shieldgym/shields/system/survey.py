@@ -52,7 +52,10 @@ def share(tube: Tube, system: System, ranges: Array) -> float:
 
 def summary(system: System, method: str, ranges: Array, share: float) -> str:
     spans = zip(system.state_names, ranges, strict=True)
-    box = [f"{name} from {low:.3g} to {high:.3g}" for name, (low, high) in spans if low < high]
+    box = [
+        f"{name} from {low:.3g} to {high:.3g}" if low < high else f"{name} at {low:.3g}"
+        for name, (low, high) in spans
+    ]
     return (
         f"The shield uses {method}. That certifies {share:.0%} of the states that keep the "
         f"constraints, with {', '.join(box)}."

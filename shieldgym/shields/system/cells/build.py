@@ -15,6 +15,7 @@ import scipy.ndimage
 
 from shieldgym.arrays import Array
 from shieldgym.errors import InputError
+from shieldgym.models.grid import MAX_AXIS
 from shieldgym.models.system import System
 from shieldgym.progress import progress_bars
 from shieldgym.shields.system import store
@@ -69,10 +70,8 @@ class _Build:
         self._boxes, self._rival, self._grid = boxes, rival, boxes.system.grid
         self._actions = candidate_actions(boxes)
         self._first = first = first_axes(boxes, self._actions)
-        cells = self._grid.cells
-        self._asked = first.cells if first.fixed_counts.all() else cells
-        if not isinstance(self._asked, int):
-            self._asked = None
+        cells = first.cells if first.fixed_counts.all() else self._grid.cells
+        self._asked = cells if isinstance(cells, int) else None
 
     def run(self) -> dict[str, Any]:
         self._check(self._first, 0.0)
@@ -140,7 +139,7 @@ class _Build:
         """Refuse a grid that the user asked for, if it is too large."""
         grid, axes = self._grid, axes.with_cells(self._asked or 1)
         counts = [len(one) - 1 for one in axes.edges]
-        longest = self._boxes.system.state_names[self._boxes.states[np.argmax(counts)]]
+        longest = self._boxes.names[np.argmax(counts)]
         for need, unit, limit, name in (
             (axes.cells * BYTES_PER_CELL / 2**30, "GiB", grid.max_gib, "max_gib"),
             (axes.cells * rate, "s", grid.max_seconds, "max_seconds"),
@@ -164,15 +163,16 @@ class _Build:
 
         def cured(name: str) -> bool:
             doubts = Doubts(**{name: False})
-            return erode(boxes, axes.edges, self._actions, doubts=doubts)[0].holds.any()
+            return bool(erode(boxes, axes.edges, self._actions, doubts=doubts)[0].holds.any())
 
         cures = [phrase for name, (present, phrase) in causes.items() if present and cured(name)]
         cause = f" Some are found without {', or without '.join(cures)}." if cures else ""
-        finer = "ask for more cells" if self._asked else "raise max_seconds"
+        finer = "ask for more cells" if self._asked else "raise max_seconds and max_gib"
+        advice = f" For finer ones, {finer} in shieldgym.Grid."
         return (
             f"No safe state was found among {shape_of(boxes, table.holds.shape)}.{cause} Either no "
             "controller can keep the constraints for ever, or these cells are too coarse to show "
-            f"it. For finer ones, {finer} in shieldgym.Grid."
+            f"it.{advice * (min(table.holds.shape) < MAX_AXIS)}"
         )
 
 
