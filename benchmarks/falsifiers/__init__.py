@@ -12,7 +12,7 @@ import importlib
 from collections.abc import Callable
 from typing import NamedTuple
 
-ROBOTS = ("drag_quadrotor", "course", "franka", "terrain", "collector", "forest", "system")
+ROBOTS = ("drag_quadrotor", "course", "franka", "terrain", "collector", "forest", "system", "cells")
 
 
 class Finding(NamedTuple):

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from shieldgym.models.course.vehicles import Quadcopter, Unicycle
 from shieldgym.models.symbolic.intervals import IntervalFunction, slope_function
+from shieldgym.models.symbolic.ranges import over_box
 from shieldgym.models.symbolic.smooth import Smooth
 
 POINT = ca.SX.sym("point", 2)
@@ -73,6 +74,37 @@ def test_kinks_and_jumps_enclose_their_values_and_their_chords(centre, radius):
         chords = (np.diff(values.reshape(-1, 9, 9)) / np.diff(grid[0])).reshape(len(values), -1)
         assert ((slopes[:, :1] - 1e-9 <= chords) & (chords <= slopes[:, 1:] + 1e-9)).all()
         assert np.isfinite(slopes[:3]).all()
+
+
+@pytest.mark.parametrize("function", [OPERATIONS, KINKED], ids=["smooth", "kinked"])
+def test_a_box_is_enclosed_or_else_marked_as_undefined_even_with_infinite_sides(function):
+    random, ends = np.random.default_rng(0), ca.SX.sym("ends", 4)
+    bounds = ca.Function("bounds", [ends], list(over_box(function, ends[:2], ends[2:], 1e-9)))
+    enclosed = 0
+    for _ in range(300):
+        box = np.sort(random.choice([-np.inf, *np.arange(-6, 7) / 2, np.inf], (2, 2), False), 0)
+        low, high = (end.full() for end in bounds(box.ravel()))
+        grid = np.stack(np.meshgrid(*np.linspace(*box.clip(-12, 12), 49).T)).reshape(2, -1)
+        values = np.array(function.map(grid.shape[1])(grid))
+        slack, defined = 1e-12 * np.abs(values), (low <= high).ravel()
+        with np.errstate(invalid="ignore"):
+            assert ((low <= values + slack) & (values - slack <= high))[defined].all()
+        enclosed += np.isfinite(high - low).mean() / 300
+    assert enclosed > 0.4
+
+
+def test_the_remainder_holds_across_kinks_and_jumps_and_is_zero_beside_them():
+    smooth, random = Smooth(KINKED, (2,), "kinked"), np.random.default_rng(0)
+    centres, radii = random.uniform(-3, 3, (500, 2)), 10 ** random.uniform(-2, 0.5, (500, 2))
+    spans = ca.SX.sym("spans", 2)
+    remainder = ca.Function("remainder", [POINT, spans], [smooth.remainder(POINT, spans)])
+    bounds = remainder.map(500)(centres.T, radii.T).full().T
+    for _ in range(40):
+        moves = radii * random.uniform(-2, 2, radii.shape).clip(-1, 1)
+        tangents = smooth(centres) + np.einsum("nij,nj->ni", smooth.jacobians(centres), moves)
+        assert (np.abs(smooth(centres + moves) - tangents) <= bounds + 1e-12).all()
+    beside = np.abs(np.diff(centres)[:, 0]) > radii.sum(axis=1)
+    assert not bounds[beside][:, [0, 2]].any()
 
 
 def test_bounds_are_tight_where_nothing_repeats():

@@ -55,7 +55,7 @@ def _operate(jump: float, code: int, *operands: _Node) -> _Node:
         case ca.OP_FMIN | ca.OP_FMAX:
             return _extreme(a, b, 1 if code == ca.OP_FMAX else -1)
         case graph.WHERE:
-            return _branch(*operands, jump)
+            return _branch(a, operands[1], b, jump)
         case ca.OP_NOT | ca.OP_SIGN:
             value, steady = ca.SX.unary(code, a.value), _steady(a)
             jump *= 2 if code == ca.OP_SIGN else 1

@@ -30,7 +30,7 @@ def certified(tube: Tube, system: System, states: Array) -> Array:
 def allowed(system: System, states: Array, layout: Array) -> Array:
     """Say which rows of `states` keep every limit and constraint."""
     points = np.hstack([system.windows.wrap(states), np.tile(layout, (len(states), 1))])
-    return (system.rows(points) <= 0).all(axis=1)
+    return system.rows(points).max(axis=1) <= 0
 
 
 def default_ranges(system: System) -> Array:
@@ -63,7 +63,7 @@ def summary(system: System, method: str, ranges: Array, share: float) -> str:
 
 
 def draw(ranges: Array, count: int) -> Array:
-    return np.random.default_rng(0).uniform(*ranges.T, (count, len(ranges)))
+    return np.random.default_rng(0).uniform(ranges[:, 0], ranges[:, 1], (count, len(ranges)))
 
 
 @functools.cache

@@ -26,10 +26,8 @@ def dash_constants(prior: Array) -> dict[str, Array]:
     parts = np.array(list(itertools.product(pairs, repeat=len(prior))))
     parts = parts.reshape(len(parts), len(prior), 2)
     order = np.argsort(-np.abs(parts).sum(axis=(1, 2)), kind="stable")
-    return {
-        "parts": np.pad(
-            parts[order], [(0, 0), (0, 1), (0, 0)]
-        ),  # a spare row, as in a set's bounds
+    return {  # each has a spare row, as a set's bounds have
+        "parts": np.pad(parts[order], [(0, 0), (0, 1), (0, 0)]),
         "wide": np.append(_WIDE * np.ptp(prior, axis=1), np.inf),
     }
 

@@ -48,7 +48,7 @@ class Axes:
         for (low, high), stops, span, count in zip(
             self.domain, self.stops, self.ranges, self.counts, strict=True
         ):
-            even = np.unique([low, *np.linspace(*span, round(count) + 1), high])
+            even = np.unique([low, *np.linspace(span[0], span[1], round(count) + 1), high])
             even = np.insert(even, 0, [low] * int(stops[0]))
             last = np.nextafter(high, -np.inf) if high else -THIN
             found.append(np.insert(even, -1, [last] * int(stops[1])))
@@ -158,13 +158,16 @@ def _marks(boxes: Boxes, domain: Array) -> list[list[float]]:
     if not rows.outputs:
         return marks
     bounds = Smooth(
-        lambda *box: ca.vertcat(*over_box(rows.function, *box, SLACK)), (size, size), "bounds"
+        lambda low, high: ca.vertcat(*over_box(rows.function, low, high, SLACK)),
+        (size, size),
+        "bounds",
     )
     far = np.geomspace(1e-4, 1e7, _SLABS)
     for axis in [*np.flatnonzero(np.isinf(domain).any(axis=1))] * 2:  # one cut can allow another
         edges, changes = np.array([-np.inf, *-far, *far, np.inf]), np.zeros(0, int)
         for _ in range(3):
-            closer = (np.linspace(*edges[[k - 1, k + 1]].clip(-1e7, 1e7), 33) for k in changes)
+            finite = edges.clip(-1e7, 1e7)
+            closer = (np.linspace(finite[k - 1], finite[k + 1], 33) for k in changes)
             edges = np.unique(np.concatenate([edges, *closer]).clip(*domain[axis]))
             slabs = np.tile(domain.T, (len(edges) - 1, 1, 1))
             slabs[:, 0, axis], slabs[:, 1, axis] = edges[:-1], edges[1:]
@@ -186,18 +189,19 @@ def _walked(boxes: Boxes, actions: Array, domain: Array, marks: list[list[float]
         [(min(x or [rest]), max(x or [rest])) for x, rest in zip(marks, rests, strict=True)]
     )
     marked = np.array([bool(one) for one in marks])
-    unknown, size = np.vstack([system.prior, system.signals]), len(domain)
+    unknown = np.vstack([system.prior, system.signals])
+
+    def drawn_from(ranges: Array) -> Array:
+        return random.uniform(ranges[:, 0], ranges[:, 1], (_WALKERS, len(ranges)))
 
     def walk(spread: Array, steps: int) -> Array:
-        states = random.uniform(
-            *(near + np.outer(spread, [-1, 1])).clip(*np.hsplit(domain, 2)).T, (_WALKERS, size)
-        )
+        states = drawn_from((near + np.outer(spread, [-1, 1])).clip(*np.hsplit(domain, 2)))
         starts, alive = states, np.ones(_WALKERS, bool)
         held, farthest = np.zeros((_WALKERS, system.sizes[1] + len(unknown))), 0 * states
         patience = steps // random.choice([1, 4, 16, 64], _WALKERS)
         for step in range(steps):
             inputs = system.to_input(random.choice(actions, _WALKERS))
-            drawn = np.hstack([inputs, random.uniform(*unknown.T, (_WALKERS, len(unknown)))])
+            drawn = np.hstack([inputs, drawn_from(unknown)])
             held = np.where(step % patience[:, None], held, drawn)
             alive &= ((boxes.limits[:, 0] <= states) & (states <= boxes.limits[:, 1])).all(axis=1)
             alive &= (boxes.rows(states) <= 0).all(axis=1) if boxes.rows.outputs else True

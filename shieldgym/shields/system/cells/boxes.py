@@ -197,7 +197,7 @@ def input_range(system: System) -> Array:
 
 
 def _bounds(function: Any, box: Array, slack: float) -> Array:
-    ends = over_box(function, *map(ca.SX, box.T), slack)
+    ends = over_box(function, ca.SX(box[:, 0]), ca.SX(box[:, 1]), slack)
     return np.hstack([ca.evalf(end).full() for end in ends])
 
 

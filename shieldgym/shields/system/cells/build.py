@@ -31,7 +31,8 @@ Rival = Callable[[Array], float]
 _FIRST_CELLS = (256, 4096, 16_000, 30_000)  # by the number of axes
 _GROWTH = 8  # in cells, from one grid to the next
 _GAIN_PER_SECOND = 0.01  # the least that the last refinement must have added, to go on for so long
-_OPERATION, _LOOK, _CORES = 0.2e-9, 20e-9, 2  # in seconds, on the machine that limits refer to
+# The seconds that each part of the work takes on the machine that limits refer to, and its cores.
+_OPERATION, _LOOK, _READ, _CORES = 0.2e-9, 5e-9, 6e-9, 2
 _PLANNED = 0.4  # the share of the time limit that the library's own choice aims for
 _QUICK, _USEFUL = 2.0, 0.02  # seconds of a grid, and the share that a rival certifies
 _SAMPLES = 20_000
@@ -125,7 +126,8 @@ class _Build:
         return table, self._seconds(work)
 
     def _seconds(self, work: Work) -> float:
-        return (work.steps * (self._boxes.cost + 300) * _OPERATION + work.looks * _LOOK) / _CORES
+        operations = work.steps * (self._boxes.cost + 300)
+        return (operations * _OPERATION + work.looks * _LOOK + work.reads * _READ) / _CORES
 
     def _outdone(self, table: Table, last: bool, seconds: float) -> bool:
         """Say whether the rival does so much better that the next grid is not worth its time."""

@@ -26,10 +26,11 @@ _STRIPE, _BATCH = 2**10, 2**17  # the cells that a thread takes in a row, and al
 
 
 class Work(NamedTuple):
-    """What an erosion took: steps of a box, and looks at where a cell lands."""
+    """What an erosion took: steps of a box, looks at where a cell lands, and cells seen there."""
 
     steps: int
     looks: int
+    reads: int
 
 
 class Doubts(NamedTuple):
@@ -50,7 +51,7 @@ def erode(
     report: Callable[[Work], None] = lambda _: None,
 ) -> tuple[Table, Work]:
     """Return the cells that can be kept safe for ever. `report` is called as the work goes on."""
-    noise, total = boxes.noise * doubts.noise, np.zeros(3, np.int64)
+    noise, total = boxes.noise * doubts.noise, np.zeros(4, np.int64)
 
     def run(actions: Array, noise: Array, start: Table | None = None) -> Table:
         shape = [len(one) - 1 for one in edges]
@@ -106,7 +107,7 @@ def _sweeps(
     prior = prior if doubts.parameters else prior.mean(axis=1, keepdims=True).repeat(2, axis=1)
     scratch["least_parameter"][..., : len(prior)] = prior[:, 0]
     scratch["greatest_parameter"][..., : len(prior)] = prior[:, 1]
-    spans, counts = np.zeros((size, 2 * AXES), np.int16), np.zeros((threads, 3), np.int64)
+    spans, counts = np.zeros((size, 2 * AXES), np.int16), np.zeros((threads, 4), np.int64)
     fixed = lookup.constants, sides, len(table.actions), spans, scratch, counts
     removed, backwards = 1, False
     while removed:
@@ -135,17 +136,18 @@ def _sweep(
 ) -> int:
     """Check a share of some cells. `spans` are where each lands, or zero before it is tried."""
     grid, box = constants[0], scratch[share, 0]
-    holds, removed, steps, looks = pointer(grid.holds, np.uint8), 0, 0, 0
+    holds, removed, steps, looks, reads = pointer(grid.holds, np.uint8), 0, 0, 0, 0
     for stripe in range(first + share * _STRIPE, last, shares * _STRIPE):
         for k in range(stripe, min(stripe + _STRIPE, last)):
             cell = len(spans) - 1 - k if backwards else k
             if holds[cell] == LOST or holds[cell] == FOR_EVER:
                 continue
-            looks += 1
+            looks, reads = looks + 1, reads + tables.volume(spans[cell])
             if spans[cell, AXES] == 0 or not tables.all_kept(grid, spans[cell]):
                 steps += _search(grid, sides, actions, cell, box, spans[cell])
                 removed += holds[cell] == LOST
-    counts[share, 0], counts[share, 1], counts[share, 2] = removed, steps, looks
+    counts[share, 0], counts[share, 1] = removed, steps
+    counts[share, 2], counts[share, 3] = looks, reads
     return 0
 
 

@@ -135,9 +135,14 @@ def landing(grid: Record, box: Record, span: Array) -> None:
 
 
 @helper
+def volume(span: Array) -> int:
+    return np.int64(span[4]) * span[5] * span[6] * span[7]
+
+
+@helper
 def all_kept(grid: Record, span: Array) -> bool:
     """Say whether every cell of a `landing` is kept. A large one mostly fails at a corner."""
-    small = np.int64(span[4]) * span[5] * span[6] * span[7] <= _FEW
+    small = volume(span) <= _FEW
     return (small or _all_kept(grid, span, True)) and _all_kept(grid, span, False)
 
 
