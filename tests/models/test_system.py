@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_equal
 
-from shieldgym import Constraint, System
+from shieldgym import Constraint, Grid, System
 from shieldgym.controllers import nrto
 from shieldgym.errors import InputError
 from shieldgym.models.periodic import Windows
@@ -54,10 +54,10 @@ def clock(demand, hours=(0, 24), **changes):
         ({"invariant": NEAR}, "Give that law too"),
         ({"invariant": [lambda x: x[0]], "backup": lambda x: -x[0]}, "Constraint.name, function"),
         ({"grid": "fine"}, "grid must be"),
-        ({"grid": shieldgym.Grid(cells=2.5)}, "The grid's cells"),
-        ({"grid": shieldgym.Grid(cells={"nowhere": 10})}, "state in the grid's cells"),
-        ({"grid": shieldgym.Grid(ranges=[0, 1])}, "the grid's ranges as a mapping"),
-        ({"grid": shieldgym.Grid(max_seconds=0)}, "max_seconds"),
+        ({"grid": Grid(cells=2.5)}, "The grid's cells"),
+        ({"grid": Grid(cells={"nowhere": 10})}, "state in the grid's cells"),
+        ({"grid": Grid(ranges=[0, 1])}, "the grid's ranges as a mapping"),
+        ({"grid": Grid(max_seconds=0)}, "max_seconds"),
     ],
 )
 def test_a_bad_argument_is_refused_by_name(changes, message):
