@@ -68,13 +68,13 @@ class Tracking:
 
     def settle(self) -> _Changes:
         """Find whether the terminal set about the nearest rest is safe, and holds the tube."""
-        node, section = self._node, self._section
+        section = self._section
         if self._terminal is None:
             return {"excess": 1.0}
         spread = section.spread(sparse(self._whiten))
         rest, radii, size = self._terminal_box(self._terminal, spread)
         values = ca.vertcat(section.worst_in_box(rest, radii), size - 1)
-        verdict = sections.verdict(values, ca.jtimes(values, node.position, section.response))
+        verdict = sections.verdict(values, self._response(values))
         excess = ca.if_else(sections.fits(self._system, rest, radii), verdict["excess"], np.inf)
         return {**verdict, "excess": excess, "spread": spread}
 
@@ -110,6 +110,10 @@ class Tracking:
             "excess": -ca.mmin(room),
         }
 
+    def _response(self, values: Any) -> Any:
+        """Return how some expressions of the node answer to the held action."""
+        return ca.jtimes(values, self._node.position, self._section.response)
+
     def _terminal_box(self, terminal: Any, spread: Any) -> tuple[Any, Any, Any]:
         rest, distance = self._rest(self._node.position)
         size = distance + spread + SLACK
@@ -132,8 +136,8 @@ class Tracking:
 class Feedback(Tracking):
     """The agent's actions run as they are, and then the backup runs on the readings.
 
-    The library's own backup is LQR about a `target`, which is fixed as the backup begins. A user's
-    hands over to that when the tube has entered its terminal set, and never in an invariant set.
+    The library's own backup is LQR about a `target`, the rest that is nearest to the nominal. A
+    user's hands over to that when the tube has entered its terminal set, and never in an invariant.
     """
 
     def __init__(self, system: System, design: Design, node: SimpleNamespace, section: Section):
@@ -149,7 +153,8 @@ class Feedback(Tracking):
             away = ca.fabs(sections.shortest(system, node.position - node.target)) + node.radii
             for i in np.flatnonzero(system.windows.circular).tolist():
                 known *= away[i] + system.noise[i] + SLACK < system.windows.periods[i] / 2
-        turn = ca.diag(action == wanted) @ slopes @ self._section.response
+        turn = slopes @ (self._section.response - (0 if self._law else self._target_response()))
+        turn = ca.diag(action == wanted) @ turn
         return {"action": action, "turn": turn, "excess": 1 - known, "backing": 1.0}
 
     def control(self) -> _Changes:
@@ -160,15 +165,14 @@ class Feedback(Tracking):
         return Control(node.action, gain, blur + system.rounding, reach + system.rounding)._asdict()
 
     def completed(self, fields: _Changes) -> _Changes:
-        node, lqr, terminal, state = self._node, self._lqr, self._terminal, fields["position"]
-        if lqr is None or terminal is None:
+        node, state = self._node, fields["position"]
+        if self._terminal is None:
             inside = self._invariant and ca.mmax(self._invariant.rows.function(state)) <= 0
             return {"reserve": 0 * node.action, "distance": ca.if_else(inside or 0, 1, np.inf)}
-        metric = lqr.cost if self._law is None else self._whiten.T @ self._whiten
-        target = terminal.target(self._system, metric, state, node.offset)
-        if self._law is None:
-            target = ca.if_else(fields.get("backing", node.backing), node.target, target)
-        distance = self._rest(state, target)[1]
+        target = shared = self._target(state)
+        if len(self._system.prior):  # parts take the middle one's, and know only the last of those
+            shared = ca.if_else(fields.get("backing", node.backing), node.target, target)
+        distance = self._rest(state, shared)[1]
         return {"reserve": 0 * node.action, "distance": distance, "target": target}
 
     def settle(self) -> _Changes:
@@ -210,6 +214,20 @@ class Feedback(Tracking):
         assert self._lqr is not None
         offset = sections.shortest(self._system, state - self._node.target)
         return self._lqr.rest.action + sparse(self._lqr.gain) @ offset
+
+    def _target(self, state: Any) -> Any:
+        assert self._lqr is not None
+        assert self._terminal is not None
+        metric = self._lqr.cost if self._law is None else self._whiten.T @ self._whiten
+        return self._terminal.target(self._system, metric, state, self._node.offset)
+
+    def _target_response(self) -> Any:
+        position = self._node.position
+        return ca.jtimes(self._target(position), position, self._section.response)
+
+    def _response(self, values: Any) -> Any:
+        through_target = ca.jtimes(values, self._node.target, self._target_response())
+        return super()._response(values) + through_target
 
     def _rest(self, state: Any, target: Any = None) -> tuple[Any, Any]:
         rest = (self._node.target if target is None else target) + self._node.offset

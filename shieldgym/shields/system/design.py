@@ -141,7 +141,7 @@ def _share_saved(system: System, lqr: Regulator, terminal: TerminalSet, feedback
 
     def step(state: Any, start: Any, drift: Any, parameters: Any) -> list[Any]:
         if feedback:
-            rest = terminal.target(system, lqr.cost, start, np.zeros(nx))
+            rest = terminal.target(system, lqr.cost, start if count else state, np.zeros(nx))
             error = sections.shortest(system, state - rest)
             rest, offset = rest + drift, error - drift
         else:

@@ -120,8 +120,8 @@ class Section:
         values, slopes = tangent(system.rows.function, node.position, self.layout)
         worst = values + SLACK + self.reach(slopes) + self._bends(node.position, node.radii)
         for k in np.flatnonzero(stops(system)[np.isfinite(system.limits)]).tolist():
-            noise = ca.fabs(slopes[k, :]) @ system.noise  # only a start can be beyond a stop
-            worst[k] = ca.if_else(node.fresh == 0, -1, values[k] + noise)
+            # Only a start can be beyond a stop, or a nominal that began at a noisy reading.
+            worst[k] = values[k] + node.fresh * ca.fabs(slopes[k, :]) @ system.noise
         return worst, slopes
 
     def worst_in_box(self, state: Any, radii: Any) -> Any:
