@@ -48,6 +48,7 @@ def swing(scale):
         parameters={"gravity": (10 - 2 * scale, 10 + 2 * scale)},
         disturbance=scale * np.array([1e-4, 3e-3]),
         noise=scale * np.array([1e-3, 5e-3]),
+        grid=False,
     )
 
 
@@ -96,6 +97,7 @@ def cart(scale):
         disturbance=scale * np.array([1e-5, 1e-5, 1e-3, 3e-3]),
         noise=scale * 1e-4,
         equilibrium=stated.equilibrium,
+        grid=False,
     )
 
 

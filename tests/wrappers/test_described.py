@@ -198,7 +198,9 @@ def test_narrow_inputs_and_plans_are_in_the_environments_units():
 )
 def test_a_singularity_at_rest_is_named(changes, message):
     with pytest.raises(UncertifiedStartError, match=message):
-        swing(pendulum(**changes, noise=0, grid=False)).reset(seed=0, options={"x_init": 0.0, "y_init": 0.0})
+        swing(pendulum(**changes, noise=0, grid=False)).reset(
+            seed=0, options={"x_init": 0.0, "y_init": 0.0}
+        )
 
 
 def test_the_model_check_says_when_it_saw_nothing():

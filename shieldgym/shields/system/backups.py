@@ -167,8 +167,8 @@ class Feedback(Tracking):
     def completed(self, fields: _Changes) -> _Changes:
         node, state = self._node, fields["position"]
         if self._terminal is None:
-            inside = self._invariant and ca.mmax(self._invariant.rows.function(state)) <= 0
-            return {"reserve": 0 * node.action, "distance": ca.if_else(inside or 0, 1, np.inf)}
+            inside = ca.mmax(self._invariant.rows.function(state)) <= 0 if self._invariant else 0
+            return {"reserve": 0 * node.action, "distance": ca.if_else(inside, 1, np.inf)}
         target = shared = self._target(state)
         if len(self._system.prior):  # parts take the middle one's, and know only the last of those
             shared = ca.if_else(fields.get("backing", node.backing), node.target, target)

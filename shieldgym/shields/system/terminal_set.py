@@ -119,7 +119,7 @@ def terminal_set(system: System, lqr: Regulator, places: Array | None = None) ->
     return found[best]._replace(fill=fills[best])
 
 
-def causes(system: System) -> str:
+def causes(system: System, choices: bool = True) -> str:
     """Name what is uncertain in a system."""
     named = {
         "the disturbance": system.disturbance.any(),
@@ -127,7 +127,7 @@ def causes(system: System) -> str:
         "the noise": system.noise.any(),
         "the parameters' ranges": len(system.prior),
         "the signals": len(system.signals),
-        "the gaps between the choices": len(system.choices),
+        "the gaps between the choices": choices and len(system.choices),
     }
     *first, last = [name for name, present in named.items() if present] or ["rounding"]
     return f"{', '.join(first)} and {last}" if first else last

@@ -15,10 +15,9 @@ from shieldgym.models.symbolic.native import call
 from shieldgym.models.system import System
 from shieldgym.shields.gatekeeper.projection import copy
 from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions
-from shieldgym.shields.system import parts, rests, store
+from shieldgym.shields.system import parts, refusals, rests, store
 from shieldgym.shields.system.design import designs
 from shieldgym.shields.system.flow import ROUTINES, Flow
-from shieldgym.shields.system.sections import stops
 
 MAX_BACKUP = 1000
 """The most steps that a backup may take to reach its terminal set."""
@@ -145,11 +144,12 @@ def _advise(node: Record, advice: Array, thorough: bool) -> None:
 def _try_starts(
     constants: Array, layout: Array, measurements: Array, bounds: Array, design: int, nodes: Array
 ) -> None:
-    """Leave each node where its backup ends, with an `excess` of −∞ if that is certified."""
+    """Leave each node where its backup ends. Its `excess` is −∞ if that is certified."""
     for i in range(len(nodes)):
         _begin(constants[0], layout, measurements[i], bounds, nodes[i], design)
         safe = back_up(constants[0], layout, nodes[i], nodes[i].advice, False)
-        nodes[i].excess = -math.inf if safe else max(nodes[i].excess, 0.0)
+        _judge(constants[0], nodes[i], nodes[i].advice, False)
+        nodes[i].excess = -math.inf if safe else nodes[i].excess
 
 
 @functools.lru_cache(maxsize=32)
@@ -183,40 +183,9 @@ class SystemTube(Tube):
         return np.ones(len(measurements), bool)
 
     def explain_refusal(self, index: int, measurement: Record) -> str:
-        system, layout = self._problem.system, self.layouts[index]
-        node = self._try(measurement["state"][None], layout, self.constants["first"][0])[0]
-        end = "the set that `invariant` describes" if system.invariant else "a terminal set"
-        cause = f"does not reach {end} within {MAX_BACKUP} steps"
-        if node["distance"] <= 1:
-            cause = f"reaches {end}, but cannot be shown to stay there and keep every constraint"
-        if not np.isfinite(node["radii"]).all():
-            cause = "comes to where the model is not finite, or the tube grows without bound"
-        with np.errstate(all="ignore"):
-            point = np.append(node["position"], layout)[None]
-            slopes = system.rows.jacobians(point)[0, :, : system.sizes[0]]
-            worst = system.rows(point)[0] + np.abs(slopes) @ node["radii"]
-        where = f"From the state {measurement['state'].round(4).tolist()}, the backup"
-        if not np.isfinite(node["action"]).all():
-            return f"{where} gives an input that is not finite. Look for a division by zero in it."
-        with np.errstate(all="ignore"):
-            rest = np.append(system.equilibrium, layout)[None]
-            kinks = ~np.isfinite(system.rows.jacobians(rest)[0, :, : system.sizes[0]]).all(axis=1)
-        if kinks.any() and not worst.max() > 0:
-            return (
-                f"{where} may stop where {system.row_names[kinks.argmax()]} has no derivative. "
-                "Write a distance from there as its square."
-            )
-        stopped = np.flatnonzero(stops(system)[np.isfinite(system.limits)])
-        worst[stopped if node["fresh"] == 0 else []] = -1
-        if worst.max() > 0:
-            steps = round((system.horizon or 0) - node["steps_left"])
-            cause = f"may break {system.row_names[worst.argmax()]} after {steps} step(s)"
-        elif node["reserve"].max() > 1:
-            cause = f"may need more {system.input_names[node['reserve'].argmax()]} than there is"
-        return (
-            f"{where} {cause}. Start nearer to rest, or lower the disturbance, the gusts, the "
-            f"noise or the parameters' ranges{', or the horizon' * bool(system.horizon)}."
-        )
+        state, layout = measurement["state"], self.layouts[index]
+        node = self._try(state[None], layout, self.constants["first"][0])[0]
+        return refusals.explain(self._problem.system, state, layout, node, MAX_BACKUP)
 
     def _try(self, states: Array, layout: Array, design: int) -> Array:
         measurements = np.zeros(len(states), self.measurement_dtype)
@@ -232,7 +201,7 @@ class SystemTube(Tube):
         scores = []
         for design in range(2):
             nodes = self._try(system.windows.wrap(starts), np.zeros(system.layout_size), design)
-            steps = (system.horizon or 0) - nodes["steps_left"][nodes["excess"] < 0]
+            steps = (system.horizon or 0) - nodes["steps_left"][nodes["excess"] == -np.inf]
             scores.append((1 - 0.2 * np.minimum(steps / 100, 1)).sum())
         return {"design": int(scores[1] > 1.02 * scores[0])}
 
