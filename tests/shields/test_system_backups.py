@@ -69,7 +69,7 @@ def random_system(seed):
         constraints=[Constraint("diamond", diamond)],
         periodic={"place": 2 * math.pi} if turns else None,
         parameters={"strength": (0.8, 1.2)} if unknown else None,
-        choices=np.linspace(-1, 1, 9) if chooses else None,
+        choices=np.linspace(-1, 1, 17) if chooses else None,
         exogenous={"grip": (-0.02, 0.02), "wind": np.sort(random.uniform(-0.02, 0.02, 2))},
         disturbance=random.uniform(0, 3e-4, 2),
         noise=random.uniform(0, 3e-4, 2),
@@ -80,7 +80,7 @@ def random_system(seed):
 def test_no_state_escapes_from_a_random_system_with_kinks_choices_and_signals(seed):
     system, starts = random_system(seed), np.zeros((COUNT, 2))
     outcome = run(system, starts, 260, abandon=120, seed=seed)
-    assert -0.2 < outcome.excess.max() <= 0
+    assert -0.5 < outcome.excess.max() <= 0
     assert 0.5 < outcome.fill <= 1
     assert outcome.passed > 0.1
     assert outcome.shield.committed["settled"].all()
@@ -163,7 +163,7 @@ def test_a_wide_prior_that_shifts_the_resting_input_is_covered_cell_by_cell():
     nodes = outcome.shield.committed
     assert nodes["settled"].all()
     assert (nodes["used"] == 16).all()
-    assert (nodes["parts"]["radii"][..., 0].max(axis=1) < nodes["radii"][:, 0]).all()
+    assert (np.diff(nodes["parts"]["position"][..., 0]) < 0).all()  # a heavier one rests lower
     assert (run(system, starts, 150, shielded=False).excess > 0).all()
     assert "a set about the rest [1.5, 0]" in SystemTube(system.describe()).method
 

@@ -25,6 +25,7 @@ from shieldgym.shields.system.sections import full, packed, root, sparse, tangen
 MOST_STEPS = 200
 """Within which a state must be back."""
 GOING, DONE, FAILED = 0.0, 1.0, 2.0
+_SHRINK = 1e-3  # of a box, to see which of its sides a remainder is due to
 
 
 class Loop:
@@ -153,7 +154,7 @@ class Recurrence:
             "rest": rest,
             "shape": packed(ca.diag(rest)),
             "generators": generators,
-            "blame": self._bending(centre, half / 100, generators, half),  # if no step is finite
+            "blame": self._bending(centre, half, generators, half),  # if no step is finite
             "first_values": values,
             "first_slopes": slopes @ generators,
             "least": ca.if_else(ca.sum1(outside), math.inf, box.low[:size]),
@@ -249,15 +250,25 @@ class Recurrence:
         return _all(next_low >= low, next_high <= high, kept, self._within(low, high)[0]), low, high
 
     def _bending(self, centre: Any, radii: Any, generators: Any, half: Any) -> Any:
-        """Estimate how much of a step's remainder is due to each side of the first box."""
-        remainder, size = self._loop.step.remainder, self._size
-        symbols, ranges = remainder.sx_in(), self._loop.ranges
-        point = ca.vertcat(centre, ranges.mean(axis=1))
-        radii = ca.vertcat(radii, np.ptp(ranges, axis=1) / 2)
-        total = ca.dot(ca.sqrt(ca.diag(self._metric)), remainder(*symbols))
-        slopes = ca.Function("slopes", symbols, [ca.gradient(total, symbols[1])])(point, radii)
+        """Estimate how much of a step's remainder is due to each side of the first box.
+
+        It is taken over a far smaller box, as an infinite remainder would say nothing. The backup
+        counts apart from the plant, since a clip at the centre would hide it.
+        """
+        loop, size, system = self._loop, self._size, self._loop.system
+        nu, weights = system.sizes[1], ca.sqrt(ca.diag(self._metric))
+        point, box = ca.SX.sym("point", self._width), ca.SX.sym("radii", self._width)
+        wanted, gain = tangent(loop.law.function, point[:size])
+        action, moves = ca.fmin(ca.fmax(wanted, -1), 1), ca.fabs(gain) @ box[:size]
+        at = ca.vertcat(point[:size], action, point[size:, 0], system.signals.mean(axis=1))
+        spans = np.ptp(system.signals, axis=1) / 2 * _SHRINK
+        bends = loop.plant.remainder(at, ca.vertcat(box[:size], moves, box[size:, 0], spans))
+        b = tangent(loop.plant.function, at)[1][:, size : size + nu]
+        bends += ca.fabs(b) @ loop.law.remainder(point[:size], box[:size])
+        slopes = ca.Function("slopes", [point, box], [ca.gradient(ca.dot(weights, bends), box)])
+        slopes = slopes(centre, radii * _SHRINK)
         sides = ca.vertcat(ca.fabs(ca.reshape(generators, size, -1)), ca.diag(half)[size:, :])
-        shares = sides.T @ slopes[: self._width]
+        shares = sides.T @ slopes
         return ca.if_else(shares < math.inf, shares, 0)
 
     def _within(self, low: Any, high: Any) -> tuple[Any, Any]:

@@ -195,15 +195,19 @@ class SystemTube(Tube):
         return nodes
 
     def _better_design(self) -> dict[str, int]:
-        """Prefer feedback only if it saves more of some starts, or as many sooner."""
+        """Prefer the one that saves more of some starts, or as many sooner.
+
+        In a tie, a user's backup acts as feedback if its tube then ends narrower.
+        """
         system, lqr = self._problem.system, self.flow.designs[0].lqr
         starts = rests.trial_starts(system, lqr.rest if lqr else rests.stated_rest(system), _TRIALS)
-        scores = []
-        for design in range(2):
-            nodes = self._try(system.windows.wrap(starts), np.zeros(system.layout_size), design)
-            steps = (system.horizon or 0) - nodes["steps_left"][nodes["excess"] == -np.inf]
-            scores.append((1 - 0.2 * np.minimum(steps / 100, 1)).sum())
-        return {"design": int(scores[1] > 1.02 * scores[0])}
+        starts, layout = system.windows.wrap(starts), np.zeros(system.layout_size)
+        nodes = np.stack([self._try(starts, layout, design) for design in range(2)])
+        saved, steps = nodes["excess"] == -np.inf, (system.horizon or 0) - nodes["steps_left"]
+        tracked, fed = (saved * (1 - 0.2 * np.minimum(steps / 100, 1))).sum(axis=1)
+        widths = nodes["radii"][:, saved.all(axis=0)] @ np.sqrt(system.state_weights)
+        narrower = system.backup is not None and widths[1].sum() < widths[0].sum()
+        return {"design": int(fed > (0.98 if narrower else 1.02) * tracked)}
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Addresses mean nothing in another process, so a copy is built anew."""
