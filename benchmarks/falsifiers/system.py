@@ -1,14 +1,16 @@
-"""The automatic tube, on three systems that a user might describe.
+"""The automatic tube, on four systems that a user might describe.
 
 The shield commits to one proposal from one start, and is then left unable to certify anything. So
 it follows that commitment through its backup and into its terminal set. Identification is off, and
 the tube is the one for the whole prior. The shares are those of each state's radius, each action's
 reserve, each constraint's clearance from the nominal, and the model error that is left for MuJoCo.
+Three systems track a nominal. The convoy's backup acts as feedback, with a tube for each cell of
+the prior, and ends in an `invariant`. Its radii are then those of the box that was verified.
 
 Each environment of a batch aims at one of the first three, at one step. The adjoint of the closed
-loop, linearised about the true path, gives the gradient in every push, gust, sensor error and
-parameter. They move to the point of their sets that it favours, which is the conditional gradient
-method. In turn with that, a compass search moves the start and the proposal.
+loop, linearised about the true path, gives the gradient in every push, gust, signal, sensor
+error and parameter. They move to the point of their sets that it favours, which is the conditional
+gradient method. In turn with that, a compass search moves the start and the proposal.
 """
 
 import functools
@@ -24,6 +26,7 @@ import numpy as np
 
 import shieldgym
 from benchmarks.falsifiers import Falsifier, Finding
+from benchmarks.textbook.restless import convoy
 from shieldgym.shields.gatekeeper.shield import GatekeeperShield
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -32,10 +35,11 @@ STEPS = 40
 
 class Case(NamedTuple):
     describe: Callable  # returns the `System`, from a factor on every bound
-    plant: Callable  # returns the true step, of one state, input and parameter
-    starts: list[float]  # how far from zero a start may be
+    plant: Callable  # returns the true step, of a state, an input, and parameters and signals
+    starts: list[float]  # how far from `centre` a start may be
     shrunk: float  # the factor that the shield is then told
     model_error: float = 0.0  # the part of the disturbance that is left to the plant
+    centre: float = 0.0
 
 
 def swing(scale):
@@ -113,6 +117,12 @@ def mujoco_cart():
     return step
 
 
+def lorries(state, pushes, uncertain):
+    (grip, lead), speeds = uncertain, state[1:4]
+    rates = [speeds[0], 10 - speeds[0] / 2 + lead, *grip * pushes, *-np.diff(speeds)]
+    return state + np.array(rates) / 10
+
+
 class Search:
     """A batch of attempts. Pushes, gusts, errors and parameters are in units of their bounds."""
 
@@ -132,6 +142,8 @@ class Search:
         self.step = (STEPS ** random.random(count)).astype(int)
         self.sign = np.where(self.bound < nx + nu, random.choice([-1.0, 1.0], count), 1.0)
         self.pushes, self.gusts, self.errors = np.zeros((3, STEPS + 1, count, nx))
+        self.signals = np.zeros((STEPS, count, len(system.signals)))
+        self.gains = np.zeros((STEPS, count, nu, nx))  # of each action in its reading
         self.parameters, self.found = np.zeros((count, unknown)), Finding(0.0, "nowhere")
 
     def run(self, choices):
@@ -139,7 +151,7 @@ class Search:
         system, shield, nx = self.truth, self.shield, self.truth.sizes[0]
         theta = system.prior.mean(axis=1) + self.parameters * np.ptp(system.prior, axis=1) / 2
         measurement = self.problem.new_measurements()
-        measurement["state"] = choices[:, :nx] * self.case.starts
+        measurement["state"] = self.case.centre + choices[:, :nx] * self.case.starts
         states = measurement["state"] - self.errors[0] * system.noise
         shield.sets["bounds"] = self.problem.new_estimator().sets["bounds"]
         started = shield.try_start(measurement, self.everyone)
@@ -148,15 +160,18 @@ class Search:
             actions = choices[:, nx:].copy()
             shield.decide(measurement, actions)
             shield.sets["bounds"] = np.nan
-            path.append(np.hstack([states, actions, theta]))
+            self.gains[k] = self.feedback(measurement["state"], actions) if k else 0.0
+            signals = system.signals.mean(1) + self.signals[k] * np.ptp(system.signals, axis=1) / 2
+            uncertain = np.hstack([theta, signals])
+            path.append(np.hstack([states, actions, uncertain]))
             inputs = system.to_input(actions).astype(np.float32).astype(float)
-            ends = np.array([*map(self.plant, states, inputs, theta)])
+            ends = np.array([*map(self.plant, states, inputs, uncertain)])
             if self.case.model_error:
                 missed = np.abs(ends - system.step(path[-1]))[started].max(initial=0)
                 self.note(missed / self.case.model_error, "the model's error")
             states = ends + self.pushes[k] * (system.disturbance - self.case.model_error)
             states += self.gusts[k] * system.gusts
-            states[~started] = measurement["state"][~started] = 0.0
+            states[~started] = measurement["state"][~started] = self.case.centre
             measurement["state"] = states + self.errors[k + 1] * system.noise
             measurement["step"] += 1
             measurement["tick"] += 1
@@ -168,14 +183,23 @@ class Search:
         aimed = self.sign * shares[self.step, self.everyone, self.bound]
         return np.where(started, aimed, -np.inf), np.array(path)
 
+    def feedback(self, readings, actions):
+        if self.truth.invariant is None:
+            return self.gain
+        acting = (self.shield.committed["backing"][:, None] == 1) & (np.abs(actions) < 1)
+        strokes = np.ptp(self.truth.input_limits, axis=1) / 2
+        return self.truth.backup.jacobians(readings) * (acting / strokes)[..., None]
+
     def shares(self, states, readings):
         """In the terminal set, an action's bound is saturation."""
         nodes, system = self.shield.committed, self.truth
         feedback, settled = (readings - nodes["position"]) @ self.gain.T, nodes["settled"] == 1
+        reserve = np.where(self.gain.any(), nodes["reserve"], 1.0)
         return np.hstack(
             [
                 (states - nodes["position"]) / nodes["radii"],
-                np.where(settled[:, None], nodes["action"] + feedback, feedback / nodes["reserve"]),
+                np.where(settled[:, None], nodes["action"] + feedback, feedback / reserve)
+                * self.gain.any(),
                 1 - system.rows(states) / system.rows(nodes["position"]),
             ]
         )
@@ -192,12 +216,13 @@ class Search:
         aim = self.sign[:, None] * rows[self.everyone, self.bound]
         pushes, errors = np.zeros((2, STEPS + 1, count, nx))
         errors[self.step, self.everyone] = aim  # which only an action's share feels
-        adjoint, parameters = np.zeros((count, nx)), 0.0
+        adjoint, parameters, first = np.zeros((count, nx)), 0.0, sum(system.sizes)
         for k in reversed(range(STEPS)):
             pushes[k] = adjoint = adjoint + aim * (self.step == k + 1)[:, None]
             back = np.vecmat(adjoint, system.step.jacobians(path[k]))
-            fed = back[:, nx : nx + nu] @ self.gain if k else 0.0
-            adjoint, parameters = back[:, :nx] + fed, parameters + back[:, nx + nu :]
+            fed = np.vecmat(back[:, nx : nx + nu], self.gains[k])
+            adjoint, parameters = back[:, :nx] + fed, parameters + back[:, nx + nu : first]
+            self.signals[k] = np.sign(back[:, first:])
             errors[k] += fed if k else -adjoint
         self.pushes, self.errors, self.parameters = map(np.sign, (pushes, errors, parameters))
         gusts = pushes * system.gusts
@@ -229,6 +254,7 @@ CASES = {
     "Pendulum-v1": Case(swing, gymnasium_pendulum, [0.2, 0.6], 0.95),
     "a ferry": Case(ferry, lambda: functools.partial(ferry_step, maths=np), [0.7, 0.6], 0.99),
     "InvertedPendulum-v5": Case(cart, mujoco_cart, [0.7, 0.1, 0.7, 0.7], 0.85, model_error=1e-5),
+    "a convoy": Case(convoy, lambda: lorries, [1, 2, 4, 4, 8, 8], 0.9, centre=20.0),
 }
 FALSIFIERS = {
     f"System gatekeeper on {name}": Falsifier(

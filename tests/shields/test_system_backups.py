@@ -1,4 +1,4 @@
-"""The tube that ends at a rest, on systems with kinks, choices, signals, a backup or a wide prior."""
+"""The tube that ends at a rest, with kinks, choices, signals, a backup or a wide prior."""
 
 import math
 
@@ -52,7 +52,7 @@ def random_system(seed):
     random = np.random.default_rng(seed)
     kinks = [KINKS[(seed + k) % len(KINKS)] for k in range(3)]
     edges, (spring, drag) = random.uniform(0.3, 0.6, 3), random.uniform(-0.3, 0.3, 2)
-    chooses, turns, unknown = seed % 2 == 1, seed % 3 == 2, seed % 4 == 2
+    chooses, turns, unknown = seed % 2 == 1, seed % 3 == 2, seed % 4 >= 2
 
     def step(x, u, *more):
         signal, strength = more[-1], more[0][0] if unknown else 1.0
@@ -69,7 +69,7 @@ def random_system(seed):
         constraints=[Constraint("diamond", diamond)],
         periodic={"place": 2 * math.pi} if turns else None,
         parameters={"strength": (0.8, 1.2)} if unknown else None,
-        choices=np.linspace(-1, 1, 17) if chooses else None,
+        choices=np.linspace(-1, 1, 17 if seed % 3 == 1 else 9) if chooses else None,
         exogenous={"grip": (-0.02, 0.02), "wind": np.sort(random.uniform(-0.02, 0.02, 2))},
         disturbance=random.uniform(0, 3e-4, 2),
         noise=random.uniform(0, 3e-4, 2),
@@ -80,7 +80,7 @@ def random_system(seed):
 def test_no_state_escapes_from_a_random_system_with_kinks_choices_and_signals(seed):
     system, starts = random_system(seed), np.zeros((COUNT, 2))
     outcome = run(system, starts, 260, abandon=120, seed=seed)
-    assert -0.5 < outcome.excess.max() <= 0
+    assert -0.3 < outcome.excess.max() <= 0
     assert 0.5 < outcome.fill <= 1
     assert outcome.passed > 0.1
     assert outcome.shield.committed["settled"].all()

@@ -135,6 +135,40 @@ def test_the_allowances_for_rounding_are_all_there(start):
         terminal_set.terminal_set(cramped, rests.regulator(cramped))
 
 
+@pytest.mark.parametrize(
+    ("law", "changes"),
+    [
+        (lambda x: -4 * x, {}),
+        (lambda x: -2 * x - 4 * x**2, {}),
+        (lambda x: -2 * x - 2 * np.fabs(x - 0.1), {}),
+        (None, {"choices": np.linspace(-1, 1, 9), "noise": 0.01}),
+    ],
+)
+def test_a_step_of_feedback_holds_its_bend_its_clip_and_its_rounding(law, changes, start):
+    system = line(**{"noise": 0.04, "backup": law, "horizon": law and 9} | changes)
+    noise, fills = system.noise[0], []
+    errors, misreadings = (x.ravel() for x in np.meshgrid(*[np.linspace(-noise, noise, 21)] * 2))
+    flow, node, run = start(system, feedback=True)
+    for position in np.linspace(-0.6, 0.6, 121):
+        node.position, node.fresh = position, 1.0
+        run("begin", "aim_backup", "advance")
+        readings = position + errors + misreadings
+        if law:
+            actions = law(readings).clip(-1, 1)
+        else:
+            actions = np.round(4 * flow.designs[0].lqr.gain.item() * readings).clip(-4, 4) / 4
+        reached = A * (position + errors) + B * actions
+        fills.append(np.abs(reached - node.position).max() / node.radii)
+    assert 0.95 < max(fills) <= 1
+
+
+def test_a_constraint_is_bounded_tightly_across_its_kink(start):
+    system = line(noise=0.1, constraints=[shieldgym.Constraint("vee", lambda x: ca.fabs(x) - 0.2)])
+    _, node, run = start(system, 0.01)
+    run("judge")
+    assert -0.09 < node.excess < -0.09 + 1e-8
+
+
 def bowl(x):
     return x + 2 * x**2 - 0.1
 

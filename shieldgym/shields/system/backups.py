@@ -15,6 +15,7 @@ from shieldgym.models.symbolic.smooth import Smooth
 from shieldgym.models.system import System
 from shieldgym.shields.rounding import SLACK
 from shieldgym.shields.system import sections
+from shieldgym.shields.system.closed_loop import choice_gaps
 from shieldgym.shields.system.design import Design
 from shieldgym.shields.system.rests import nearest_rest
 from shieldgym.shields.system.sections import Control, Section, sparse
@@ -208,7 +209,7 @@ class Feedback(Tracking):
             bend = law.remainder(node.position, node.radii + self._system.noise)
             return *sections.tangent(law.function, node.position), bend
         assert self._lqr is not None
-        return self._regulated(node.position), sparse(self._lqr.gain), 0.0
+        return self._regulated(node.position), sparse(self._lqr.gain), choice_gaps(self._system)
 
     def _regulated(self, state: Any) -> Any:
         assert self._lqr is not None

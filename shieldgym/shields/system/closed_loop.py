@@ -21,6 +21,7 @@ _CELLS = (1, 16, 5, 3, 2, 2, 2)  # into which each parameter's range is cut, by 
 _PLACES = (1, 8, 4, 3, 2)  # the same for the states along which a rest slides
 _MAX_POWER, _FADED = 4096, 1e-3
 _GROWTH, _TRIES = 1.05, 12
+_COARSE = 0.4  # a gap beyond which the farthest choice is the better bound on an action
 
 
 class UnstableLoopError(ArithmeticError):
@@ -65,7 +66,7 @@ class ClosedLoop:
         self.memory = len(self._responses)
 
         blur = np.abs(gain) @ system.noise + system.rounding
-        self.blur, self.gaps = np.append(np.zeros(nx), blur), _gaps(system)
+        self.blur, self.gaps = np.append(np.zeros(nx), blur), choice_gaps(system)
         slides = ((a - np.eye(nx)) * self._slide)[:, :, self._slide > 0]
         self.segments = np.dstack([b * (blur + self.gaps), c * half, slides])
         pushes = np.dstack([self.segments, system.step(points) - points[:, :nx]])
@@ -109,9 +110,11 @@ class ClosedLoop:
     def bends(self, box: Array) -> Array:
         """Bound each state's remainder while the outputs are within a box."""
         system = self._system
-        if len(system.choices):  # the action is then a choice, whatever the gain asks for
-            farthest = np.abs(system.choice_actions - self._rest.action).max(axis=0)
-            box = np.append(box[: system.sizes[0]], farthest + system.rounding)
+        if len(system.choices):  # the action is a choice, and within a gap of what the gain asks
+            nx, nu, _ = system.sizes
+            away = np.abs(system.choice_actions[:, None] - self._points[:, nx : nx + nu])
+            farthest = away.max(axis=(0, 1)) + system.rounding
+            box = np.append(box[:nx], np.where(self.gaps < _COARSE, box[nx:] + self.gaps, farthest))
         radii, count = np.append(box, self._half), len(self._points)
         radii[: len(self._slide)] += self._slide
         radii, shape = np.tile(radii, (count, 1)), (count, len(self._slide))
@@ -183,7 +186,8 @@ def _cut(ranges: Array, count: int) -> Array:
     return np.reshape(list(itertools.product(*sides)), (count ** len(ranges), len(ranges), 2))
 
 
-def _gaps(system: System) -> Array:
+def choice_gaps(system: System) -> Array:
+    """Return the most that rounding to a choice moves each action that is among the choices."""
     choices = np.unique(system.choice_actions, axis=0)
     levels = [np.unique(column) for column in choices.T]
     if np.prod([len(one) for one in levels]) != len(choices):

@@ -13,7 +13,7 @@ from shieldgym.models.symbolic import graph
 from shieldgym.models.symbolic.smooth import Smooth
 from shieldgym.models.system import System
 from shieldgym.shields.system import rests, sections, store
-from shieldgym.shields.system.closed_loop import prior_cells
+from shieldgym.shields.system.closed_loop import choice_gaps, prior_cells
 from shieldgym.shields.system.invariant import Invariant, verified
 from shieldgym.shields.system.rests import Regulator, Rest
 from shieldgym.shields.system.terminal_set import TerminalSet, terminal_set
@@ -89,7 +89,7 @@ def _search(system: System) -> dict[bool, tuple[Regulator, TerminalSet]]:
     for rest in rests.rests(system):
         for feedback in (False, True):
             tuned = found and system.weighted and not (len(system.prior) or system.backup)
-            if feedback and (tuned or len(system.choices) or not _boundable(system)):
+            if feedback and (tuned or not _boundable(system) or _chatters(system)):
                 continue
             try:
                 found[feedback] = _at_rest(system, rest, feedback)
@@ -130,6 +130,18 @@ def _boundable(system: System) -> bool:
     return True
 
 
+def _chatters(system: System) -> bool:
+    """Say whether there are choices that cannot stand in for a clipped linear law."""
+    if not len(choices := system.choice_actions):
+        return False
+    if system.backup is not None or (np.ptp(choices, axis=0) < 2).any():
+        return True
+    try:
+        return bool(choice_gaps(system).max() > 0.5)
+    except InputError:
+        return True
+
+
 def _share_saved(system: System, lqr: Regulator, terminal: TerminalSet, feedback: bool) -> float:
     """Return the share of some starts that LQR brings safely to rest, with nothing to push them."""
     (nx, _, count), metric = system.sizes, np.linalg.inv(terminal.shape)
@@ -151,7 +163,8 @@ def _share_saved(system: System, lqr: Regulator, terminal: TerminalSet, feedback
             )
         action = sections.nearest_choice(system, lqr.rest.action + lqr.gain @ error)
         point = ca.vertcat(state, ca.fmin(ca.fmax(action, -1), 1), parameters, middles)
-        radii = terminal.radii(size := ca.sqrt(ca.bilin(metric, offset, offset)))
+        size = ca.sqrt(ca.bilin(metric, offset, offset))
+        radii = terminal.radii(ca.fmax(size, terminal.fill if feedback else 0))
         outside = ca.fmax(size - 1, worst(rest - radii, rest + radii))
         return [worst(state), outside, sections.wrapped(system, system.step.function(point))]
 

@@ -252,8 +252,8 @@ class Recurrence:
     def _bending(self, centre: Any, radii: Any, generators: Any, half: Any) -> Any:
         """Estimate how much of a step's remainder is due to each side of the first box.
 
-        It is taken over a far smaller box, as an infinite remainder would say nothing. The backup
-        counts apart from the plant, since a clip at the centre would hide it.
+        That of the whole loop shows the clips within the box. But it may be infinite, and a clip at
+        the centre hides the backup. So the plant and the backup also count apart, in a small box.
         """
         loop, size, system = self._loop, self._size, self._loop.system
         nu, weights = system.sizes[1], ca.sqrt(ca.diag(self._metric))
@@ -265,11 +265,14 @@ class Recurrence:
         bends = loop.plant.remainder(at, ca.vertcat(box[:size], moves, box[size:, 0], spans))
         b = tangent(loop.plant.function, at)[1][:, size : size + nu]
         bends += ca.fabs(b) @ loop.law.remainder(point[:size], box[:size])
-        slopes = ca.Function("slopes", [point, box], [ca.gradient(ca.dot(weights, bends), box)])
-        slopes = slopes(centre, radii * _SHRINK)
-        sides = ca.vertcat(ca.fabs(ca.reshape(generators, size, -1)), ca.diag(half)[size:, :])
-        shares = sides.T @ slopes
-        return ca.if_else(shares < math.inf, shares, 0)
+        whole = loop.step.remainder(
+            ca.vertcat(point, loop.ranges.mean(axis=1)), ca.vertcat(box, np.ptp(loop.ranges, 1) / 2)
+        )
+        slopes = [ca.gradient(ca.dot(weights, one), box) for one in (bends, whole)]
+        slopes = ca.Function("slopes", [point, box], slopes)
+        sides = ca.vertcat(ca.fabs(ca.reshape(generators, size, -1)), ca.diag(half)[size:, :]).T
+        shares = slopes(centre, radii * _SHRINK)[0] / _SHRINK, slopes(centre, radii)[1]
+        return sum(ca.if_else(sides @ one < math.inf, sides @ one, 0) for one in shares)
 
     def _within(self, low: Any, high: Any) -> tuple[Any, Any]:
         """Say whether a box keeps the limits and can be read, and whether it is within `bounds`."""

@@ -143,7 +143,9 @@ def places(system: System, rest: Rest) -> list[Array]:
     )
     wider, point = fixed.copy(), np.append(*rest)
     for i in np.setdiff1d(np.arange(nx), system.free):
-        shifts = np.outer(np.linspace(spans[i, 0], spans[i, 1], 6) - point[i], np.eye(len(point))[i])
+        shifts = np.outer(
+            np.linspace(spans[i, 0], spans[i, 1], 6) - point[i], np.eye(len(point))[i]
+        )
         if all(np.abs(_drift(system, point + shift)).max() <= _STILL for shift in shifts):
             wider[i] = spans[i]
     return [wider, fixed] if 0 < (wider != fixed).any(axis=1).sum() <= _MOST_SLIDING else [fixed]

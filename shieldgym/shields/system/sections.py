@@ -119,6 +119,7 @@ class Section:
         node, system = self._node, self._system
         values, slopes = tangent(system.rows.function, node.position, self.layout)
         worst = values + SLACK + self.reach(slopes) + self._bends(node.position, node.radii)
+        worst = self._tightened(worst, node.position, node.radii)
         for k in np.flatnonzero(stops(system)[np.isfinite(system.limits)]).tolist():
             # Only a start can be beyond a stop, or a nominal that began at a noisy reading.
             worst[k] = values[k] + node.fresh * ca.fabs(slopes[k, :]) @ system.noise
@@ -126,7 +127,8 @@ class Section:
 
     def worst_in_box(self, state: Any, radii: Any) -> Any:
         values, slopes = tangent(self._system.rows.function, state, self.layout)
-        return values + SLACK + ca.fabs(slopes) @ radii + self._bends(state, radii)
+        worst = values + SLACK + ca.fabs(slopes) @ radii + self._bends(state, radii)
+        return self._tightened(worst, state, radii)
 
     def spread(self, whiten: Any) -> Any:
         """Bound ‖whiten e‖."""
@@ -146,6 +148,14 @@ class Section:
             "radius": self.radius(radii),
             "fresh": ca.if_else(fits(self._system, state, radii), self._node.fresh, math.nan),
         }
+
+    def _tightened(self, worst: Any, state: Any, radii: Any) -> Any:
+        """A tangent is loose across a kink, where plain interval arithmetic may do better."""
+        if not graph.has_kinks(rows := self._system.rows.function):
+            return worst
+        low, high = (ca.vertcat(state + side * radii, self.layout) for side in (-1, 1))
+        plain = over_box(rows, low, high, SLACK)[1] + SLACK
+        return ca.if_else(plain < worst, plain, worst)
 
     def _bends(self, state: Any, radii: Any) -> Any:
         """Bound how far each constraint rises above its tangent, within the states' limits."""

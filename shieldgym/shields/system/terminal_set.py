@@ -62,7 +62,7 @@ def terminal_set(system: System, lqr: Regulator, places: Array | None = None) ->
 
     With `places`, the rest may lie anywhere in that box, and each cell of the prior has a centre.
     """
-    where, chooses = shown(lqr.rest.state), len(system.choices) > 0
+    where, chooses = shown(lqr.rest.state), len(system.choices) > 0 and places is None
     try:
         with np.errstate(all="ignore"):
             loop = ClosedLoop(system, lqr, places)
