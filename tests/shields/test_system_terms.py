@@ -140,7 +140,7 @@ def test_the_allowances_for_rounding_are_all_there(start):
     [
         (lambda x: -4 * x, {}),
         (lambda x: -2 * x - 4 * x**2, {}),
-        (lambda x: -2 * x - 2 * np.fabs(x - 0.1), {}),
+        (lambda x: -2 * x - 2 * ca.fabs(x - 0.1), {}),
         (None, {"choices": np.linspace(-1, 1, 9), "noise": 0.01}),
     ],
 )
@@ -154,7 +154,7 @@ def test_a_step_of_feedback_holds_its_bend_its_clip_and_its_rounding(law, change
         run("begin", "aim_backup", "advance")
         readings = position + errors + misreadings
         if law:
-            actions = law(readings).clip(-1, 1)
+            actions = system.backup(readings[:, None]).ravel().clip(-1, 1)
         else:
             actions = np.round(4 * flow.designs[0].lqr.gain.item() * readings).clip(-4, 4) / 4
         reached = A * (position + errors) + B * actions
