@@ -4,8 +4,9 @@ Each has a window, one period long, in which the user's functions are read. A se
 across the window's seam, so those functions are extended to repeat on both sides of it.
 """
 
+import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -18,7 +19,8 @@ from shieldgym.models.symbolic.smooth import Smooth
 _Result = Literal["state", "input", "constraint"]
 _SAMPLES, _ALIKE = 256, 1e-10
 _WHOLE_TURN = 1e-3  # limits such as ±3.1415 fall this share of the period short of it, or less
-_WAVES = (ca.OP_SIN, ca.OP_COS, ca.OP_TAN)
+_WAVES = {ca.OP_SIN: math.tau, ca.OP_COS: math.tau, ca.OP_TAN: math.pi}
+_ROUNDING = 1e-14
 
 
 class Windows:
@@ -51,6 +53,16 @@ class Windows:
             self.starts[i] = (limits[i].mean() if self._placed[i] else 0.0) - period / 2
         self.circular = (self.periods > 0) & (spans >= self.periods * (1 - _WHOLE_TURN))
         self._wrapping = np.flatnonzero(self.periods).tolist()
+
+    def check_noise(self, limits: Array, noise: Array) -> None:
+        """Refuse limits so near the seam that a reading of a state within them could wrap."""
+        room = (self.periods - np.ptp(limits, axis=1)) / 2
+        if (tight := (self.periods > 0) & ~self.circular & (room <= noise)).any():
+            raise InputError(
+                f"The limits of {self._names[tight.argmax()]} are within the noise of where it "
+                "wraps. Give it limits that span its whole period, and state the present ones as "
+                "a Constraint."
+            )
 
     def wrap(self, states: Array) -> Array:
         """Move each periodic entry of some states into its window, in place, and return them."""
@@ -87,11 +99,11 @@ class Windows:
         for i in np.flatnonzero(self.circular).tolist():
             point, turn = ca.SX.sym("point", len(around)), self.periods[i] * np.eye(len(around))[i]
             carried = turn[:size] if result == "state" else 0.0
+            if np.allclose(_shifts(smooth.function, i, self.periods[i]), carried, _ROUNDING, 0):
+                continue
             points = self._samples(around)
             here, beyond = smooth(points), smooth(points + turn) - carried
             alike = np.isclose(here, beyond, _ALIKE, _ALIKE, equal_nan=True)
-            if alike.all() and not _has_kink_in(function, i):
-                continue
             if result == "constraint":
                 alike = (here > 0) == (beyond > 0)
             if not (self._placed[i] or alike[points[:, i] < 0].all()):
@@ -118,12 +130,31 @@ class Windows:
         return np.random.default_rng(0).uniform(low, high, (_SAMPLES, len(low)))
 
 
-def _has_kink_in(function: Any, index: int) -> bool:
-    """Say whether an entry reaches a kink other than through a wave. Samples could miss that."""
+class _Term(NamedTuple):
+    shift: float  # what a period adds to it everywhere, or NaN if that is not known
+    constant: float = 0.0  # its value, if it is a number
 
-    def apply(code: int, *operands: tuple[bool, bool]) -> tuple[bool, bool]:
-        bare, kinked = map(any, zip(*operands, strict=True))
-        return bare and code not in _WAVES, kinked or (bare and code in graph.KINKS)
 
-    found = graph.fold(function, lambda k: (k == index, False), lambda _: (False, False), apply)
-    return any(kinked for _, kinked in found)
+def _shifts(function: Any, index: int, period: float) -> list[float]:
+    """Prove from the formulas what each output gains when one entry grows by a period."""
+
+    def apply(code: int, *terms: _Term) -> _Term:
+        a, b = terms[0], terms[-1]
+        if code in (ca.OP_ADD, ca.OP_TWICE, ca.OP_SUB):
+            return _Term(a.shift - b.shift if code == ca.OP_SUB else a.shift + b.shift)
+        if code == ca.OP_NEG:
+            return _Term(-a.shift)
+        if code == ca.OP_MUL and (factor := a.constant or b.constant):
+            return _Term(factor * (a.shift + b.shift))
+        if code == ca.OP_DIV and b.constant:
+            return _Term(a.shift / b.constant)
+        if code in _WAVES and math.isfinite(turns := a.shift / _WAVES[code]):
+            return _Term(0.0 if math.isclose(turns, round(turns), rel_tol=_ROUNDING) else math.nan)
+        if code == graph.WHERE and a.shift == 0 and terms[1].shift == b.shift:
+            return _Term(b.shift)
+        return _Term(math.nan if any(term.shift for term in terms) else 0.0)
+
+    terms = graph.fold(
+        function, lambda k: _Term(float(period) * (k == index)), lambda x: _Term(0.0, x), apply
+    )
+    return [term.shift for term in terms]

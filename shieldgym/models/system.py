@@ -135,11 +135,17 @@ class System:
         )
         self.signal_names, self.signals = _ranges("exogenous", exogenous or {}, 0, MAX_SIGNALS)
         self.choices = _choices(choices, self.input_limits)
+        if len(np.unique(self.choice_actions, axis=0)) < len(np.unique(self.choices, axis=0)):
+            raise InputError(
+                "Two of the choices differ by less than float32 can tell within the limits in "
+                "`inputs`. Make them equal, or move them further apart."
+            )
         self.grid = check_grid(grid, self.state_names)
         self.sizes = nx, nu, _ = len(self.limits), len(self.input_limits), len(self.prior)
         self.period = check_number("period", period, low=0, strict=True)
         self.disturbance = check_bound("disturbance", disturbance, nx)
         self.gusts, self.noise = check_bound("gusts", gusts, nx), check_bound("noise", noise, nx)
+        self.windows.check_noise(self.limits, self.noise)
         self.horizon = None if horizon is None else check_integer("horizon", horizon, low=1)
         self.layout_size = check_integer("layout_size", layout_size, low=0, high=1024)
         self.read_state, self.read_layout = read_state, read_layout

@@ -93,6 +93,22 @@ def test_a_box_is_enclosed_or_else_marked_as_undefined_even_with_infinite_sides(
     assert enclosed > 0.4
 
 
+def numeric_bounds(expression, low, high):
+    ends = over_box(ca.Function("f", [POINT], [expression]), ca.SX(low), ca.SX(high), 1e-9)
+    return [float(ca.evalf(end)) for end in ends]
+
+
+def test_a_range_of_numbers_is_not_taken_for_one_exponent():
+    assert numeric_bounds(X**Y, [2, 0], [2, 2]) == pytest.approx([1, 4])
+    assert np.isnan(numeric_bounds(X**Y, [-2, 1], [-1, 2])).all()
+
+
+@pytest.mark.parametrize("side", [X / 49, X * (1 / 49), X / Y, 0.1 * X - 3.9])
+def test_a_comparison_that_rounding_could_flip_takes_both_branches(side):
+    assert numeric_bounds(ca.if_else(side >= 1, 5, 3), [49, 49], [49, 49]) == [3, 5]
+    assert numeric_bounds(ca.if_else(X >= 49, 5, 3), [49, 49], [49, 49]) == [5, 5]
+
+
 def test_the_remainder_holds_across_kinks_and_jumps_and_is_zero_beside_them():
     smooth, random = Smooth(KINKED, (2,), "kinked"), np.random.default_rng(0)
     centres, radii = random.uniform(-3, 3, (500, 2)), 10 ** random.uniform(-2, 0.5, (500, 2))

@@ -42,6 +42,8 @@ def clock(demand, hours=(0, 24), **changes):
         ({"choices": [0.0, math.nan]}, "choices"),
         ({"choices": ["left", "right"]}, "choices"),
         ({"choices": [0.0, 3.5]}, r"choice \[3.5\] is beyond the limits"),
+        ({"choices": [0.0, 1e-9]}, "differ by less than float32"),
+        ({"periodic": {"x": 2.2}, "noise": 0.15}, "within the noise of where it wraps"),
         ({"exogenous": [(-1, 1)]}, "exogenous must map each name"),
         ({"exogenous": {"wind": (1, -1)}}, "wind must be two finite numbers"),
         ({"exogenous": {"wind": (0, math.inf)}}, "wind must be two finite numbers"),
@@ -108,6 +110,30 @@ def test_functions_repeat_on_both_sides_of_the_seam(demand, truth):
     assert_allclose(system.rows(states)[:, -1], -wanted, atol=1e-12)
     assert_allclose(system.backup(states)[:, 0], wanted, atol=1e-12)
     assert system.row_names == ("level ≥ -1", "level ≤ 1", "curfew")
+
+
+@pytest.mark.parametrize(
+    ("hill", "repeats"),
+    [
+        (lambda x: ca.exp(-((x[0] - 0.1) ** 2) - (x[1] - 50) ** 2), False),
+        (lambda x: ca.fmax(x[1] - 5, 0) * x[0], False),
+        (lambda x: ca.sin(x[0] * x[1]), False),
+        (lambda x: ca.sin(x[0] / 2), False),
+        (lambda x: ca.fabs(ca.cos(3 * x[0] - x[1])) * ca.tan(x[0] / 2), True),
+    ],
+)
+def test_a_function_is_extended_unless_its_formula_proves_that_it_repeats(hill, repeats):
+    system = System(
+        lambda x, u: x + u,
+        {"angle": (0, math.tau), "radius": (-math.inf, math.inf)},
+        {"turn": (-1, 1)},
+        constraints=[Constraint("hill", hill)],
+        periodic={"angle": math.tau},
+        period=1,
+    )
+    here, beyond = system.rows(np.array([[0.1, 50.3], [0.1 + math.tau, 50.3]]))
+    assert here == pytest.approx(beyond)
+    assert ("<" not in str(system.rows.function(ca.SX.sym("x", 2)))) == repeats
 
 
 def test_without_limits_a_function_that_depends_on_the_seam_is_refused():

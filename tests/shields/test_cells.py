@@ -20,7 +20,7 @@ from shieldgym.shields.system.cells.boxes import BOX, Boxes
 from shieldgym.shields.system.cells.build import kept_cells
 from shieldgym.shields.system.cells.coordinates import coordinates
 from shieldgym.shields.system.cells.erosion import erode
-from shieldgym.shields.system.cells.table import FOR_EVER
+from shieldgym.shields.system.cells.table import FOR_EVER, THIN, inner
 
 pytestmark = pytest.mark.slow
 
@@ -153,6 +153,48 @@ def test_a_state_may_fade_towards_its_limit_but_not_be_pushed_over_it():
 
     assert shieldgym.make_shield(epidemic()).certifies([[0.9, 0.001], [0.9, 0.09]]).all()
     assert np.isinf(Boxes(epidemic(disturbance=[0, 1e-4])).uncrossed[1, 0])
+
+
+def test_a_limit_is_not_taken_as_uncrossed_for_the_least_value_of_an_exponent():
+    def step(x, u, d):
+        return [0.9 * x[0] + 0.05 * u[0] * 2 ** d[0]]
+
+    system = System(step, {"x": (-1, 1)}, {"u": (-1, 1)}, exogenous={"d": (0, 2)}, period=1)
+    shield, state = shieldgym.make_shield(system), [0.5]
+    shield.reset(state)
+    for _ in range(30):
+        state = step(state, (decision := shield.filter(state, [1.0])).action, [2])
+        assert state[0] <= 1
+    assert decision.intervened
+
+
+def test_only_a_clip_lets_a_start_be_within_the_noise_of_a_limit():
+    def certifies(step):
+        system = System(step, {"x": (0, 1)}, {"u": (0, 1)}, noise=0.01, period=1)
+        return shieldgym.make_shield(system).certifies([[-0.005], [0.5]]).tolist()
+
+    assert certifies(lambda x, u: 0.9 * x + 0.2 * u) == [False, True]
+    assert certifies(lambda x, u: ca.fmax(x + 0.2 * u - 0.1, 0)) == [True, True]
+
+
+def test_the_cell_of_an_upper_stop_is_verified_for_all_that_it_holds():
+    assert inner(np.array([-1, -THIN, 0, 1])).tolist() == [-1, np.nextafter(-THIN, 0), 0]
+    backwards = System(
+        lambda x, u: [x[0] + 0.1 * x[1], ca.fmin(x[1] + 0.1 * u[0], 0)],
+        {"place": (0, 20), "speed": (-5, 0)},
+        {"pedal": (-1, 2)},
+        period=0.1,
+    )
+    assert kept_cells(backwards)[1].keeps(np.array([[0.5, 0], [10, -4]])).all()
+
+
+def test_a_creep_that_the_noise_hides_ends_the_certificate_once_it_breaks_a_limit():
+    shield, place = shieldgym.make_shield(parking(noise=0.01)), -0.5
+    shield.reset([place, 0.0])
+    while shield.filter([place, 0.0], [-1.0]).certified:
+        assert place <= 0.011
+        place += 0.005
+    assert place > -0.1
 
 
 def test_a_wide_prior_costs_only_what_its_worst_end_does():

@@ -72,21 +72,25 @@ def over_box(function: Any, low: Any, high: Any, slack: float) -> _Range:
 
 
 def _strictly(slack: float, code: int, *operands: _Strict) -> _Strict:
-    (a, b), ends = (operands[0].ends, operands[-1].ends), [x.ends for x in operands]
+    """Rounding could flip a truth value, so whatever decides one is taken with its allowance."""
+    deciding = 1 if code == graph.WHERE else 2 * (code in graph.LOGIC or code == ca.OP_SIGN)
+    ends = [x.padded if k < deciding else x.ends for k, x in enumerate(operands)]
+    a, b = ends[0], ends[-1]
     defined = math.prod(x.defined for x in operands[: 1 if code == graph.WHERE else None])
     if code == graph.WHERE:
         sure, possible = _truth(a)
         defined *= ca.logic_or(1 - possible, operands[1].defined)
         defined *= ca.logic_or(sure, operands[2].defined)
-    if code in (ca.OP_DIV, ca.OP_INV):
+    if code == ca.OP_DIV and (divisor := _number(b)):
+        result = a[divisor < 0] / divisor, a[divisor > 0] / divisor
+    elif code in (ca.OP_DIV, ca.OP_INV):
         inverse, defined = (1 / b[1], 1 / b[0]), defined * _truth(b)[0]
         result = inverse if code == ca.OP_INV else _product(a, inverse)
     else:
         result = _operate(code, *ends)
         defined *= _within_domain(code, a, b, result)
     if code in _SELECTING:
-        first = [a] if code == graph.WHERE else []
-        padded = _operate(code, *first, *(x.padded for x in operands[len(first) :]))
+        padded = _operate(code, *(x.padded for x in operands))
     elif code in graph.KINKS:
         padded = result
     else:
@@ -108,7 +112,7 @@ def _within_domain(code: int, a: _Range, b: _Range, result: _Range) -> Any:
     finite = (result[0] < math.inf) * (result[1] > -math.inf)
     if code == ca.OP_EXP:
         return finite
-    if b[0].is_constant() and (exponent := float(b[0])).is_integer():
+    if (exponent := _number(b)) is not None and exponent.is_integer():
         return finite * (1 if exponent >= 0 else _truth(a)[0])
     return finite * ca.logic_or(a[0] > 0, (a[0] == 0) * (b[0] > 0))
 
@@ -148,10 +152,16 @@ def _truth(a: _Range) -> _Range:
     return ca.logic_or(a[0] > 0, a[1] < 0), ca.logic_or(a[0] != 0, a[1] != 0)
 
 
+def _number(a: _Range) -> float | None:
+    """Return the one finite number in a range, if it is known to hold no other."""
+    known = all(end.is_constant() for end in a) and float(a[0]) == float(a[1])
+    return float(a[0]) if known and math.isfinite(float(a[0])) else None
+
+
 def _product(a: _Range, b: _Range) -> _Range:
     """As ends of ranges, 0 times infinity is 0."""
     for one, other in ((a, b), (b, a)):
-        if one[0].is_constant() and ca.is_equal(*one) and math.isfinite(factor := float(one[0])):
+        if (factor := _number(one)) is not None:
             low, high = other if factor > 0 else other[::-1]
             return factor * low, factor * high
     return _hull(*(ca.if_else(ca.logic_and(x, y), x * y, 0) for x in a for y in b))
@@ -171,13 +181,13 @@ def _apply(code: int, a: _Range, b: _Range) -> _Range:
             return _apply(ca.OP_MUL, a, _power(b, -1.0))
         case ca.OP_SQ | ca.OP_INV:
             return _power(a, 2.0 if code == ca.OP_SQ else -1.0)
-        case ca.OP_POW | ca.OP_CONSTPOW if b[0].is_constant():
-            return _power(a, float(b[0]))
+        case ca.OP_POW | ca.OP_CONSTPOW if (exponent := _number(b)) is not None:
+            return _power(a, exponent)
         case ca.OP_POW | ca.OP_CONSTPOW if ca.is_equal(*b, 8):  # it comes from the layout
             return _any_power(a, b[0])
         case ca.OP_POW | ca.OP_CONSTPOW:
-            exponent = _apply(ca.OP_MUL, b, _apply(ca.OP_LOG, a, a))
-            return _apply(ca.OP_EXP, exponent, exponent)
+            logarithm = _apply(ca.OP_MUL, b, _apply(ca.OP_LOG, a, a))
+            return _apply(ca.OP_EXP, logarithm, logarithm)
         case ca.OP_SIN | ca.OP_COS:  # a wave leaves its chord by at most an eighth of its length²
             low, high = _hull(*(ca.SX.unary(code, x) for x in a))
             low, high = low - (sag := (a[1] - a[0]) ** 2 / 8), high + sag

@@ -16,6 +16,8 @@ import casadi as ca
 
 from shieldgym.models.symbolic import graph
 
+_ROUNDING = 1e-12  # relative to the sides of a comparison
+
 
 class _Node(NamedTuple):
     value: Any
@@ -66,14 +68,15 @@ def _operate(jump: float, code: int, *operands: _Node) -> _Node:
             )
             steady = functools.reduce(ca.logic_or, decides, ca.logic_and(_steady(a), _steady(b)))
         case _:
-            value, steady = ca.SX.binary(code, a.value, b.value), _steady(_apply(ca.OP_SUB, a, b))
+            value, gap = ca.SX.binary(code, a.value, b.value), _apply(ca.OP_SUB, a, b)
+            steady = _steady(gap, _ROUNDING * ca.fabs(a.value))
     change = ca.if_else(steady, 0, jump)
     return _Node(value, change, change)
 
 
-def _steady(a: _Node) -> Any:
+def _steady(a: _Node, rounding: Any = 0.0) -> Any:
     """Say whether it has one sign throughout the box. NaN gives False."""
-    return ca.logic_or(a.change < ca.fabs(a.value), a.change == 0)
+    return ca.logic_or(a.change + rounding < ca.fabs(a.value), a.change == 0)
 
 
 def _beyond(change: Any, gap: Any) -> Any:
@@ -114,7 +117,7 @@ def _apply(code: int, a: _Node, b: _Node) -> _Node:
             change = left * b.change + right * a.change + both
             return _Node(a.value * b.value, change, left * b.bend + right * a.bend + both)
         case ca.OP_DIV:
-            return _apply(ca.OP_MUL, a, _power(b, -1.0))
+            return _apply(ca.OP_MUL, a, _power(b, -1.0))._replace(value=a.value / b.value)
         case ca.OP_INV:
             return _power(a, -1.0)
         case ca.OP_SQRT:

@@ -118,11 +118,7 @@ def _why_no_grid(system: System) -> str:
         return "A system with a horizon gets no grid."
     if system.layout_size:
         return "A grid of safe states was not tried, as the constraints change with the layout."
-    names, windows = coordinates(system).names, system.windows
-    room = (windows.periods - np.ptp(system.limits, axis=1)) / 2
-    if (tight := (windows.periods > 0) & ~windows.circular & (room <= system.noise)).any():
-        name = system.state_names[tight.argmax()]
-        return f"A grid of safe states was not tried, as noise can make a reading of {name} wrap."
+    names = coordinates(system).names
     if len(names) > AXES:
         return (
             f"The system is too large to decide by a grid: its constraints depend on {len(names)} "

@@ -49,6 +49,7 @@ class Boxes:
         uncrossed: The limits that no step from within the limits crosses, or else infinities.
         begin: Centres the other set on `low` and `high`.
         judge: Sets `safe`, for the constraints alone.
+        refute: Clears `safe` only if the whole box breaks a limit or a constraint.
         advance: Takes a step, and sets `safe`.
         cost: The operations in `advance`, with each call of a library function as several.
     """
@@ -74,6 +75,7 @@ class Boxes:
         advanced = self._advanced()
         self.begin = native.compile_update(box, start)
         self.judge = native.compile_update(box, {"safe": judged})
+        self.refute = native.compile_update(box, {"safe": self._may_keep(low, high)})
         self.advance = native.compile_update(box, advanced)
         self.cost = native.cost(box, advanced)
 
@@ -165,6 +167,11 @@ class Boxes:
             place = 0.5 * (low[i] + high[i]) - self.starts[i]
             turns[i] = ca.floor(place / self.periods[i]) * self.periods[i]
         return turns
+
+    def _may_keep(self, low: Any, high: Any) -> Any:
+        least = over_box(self.rows.function, low, high, SLACK)[0]
+        excess = ca.vertcat(low - self.limits[:, 1], self.limits[:, 0] - high, least)
+        return math.prod(ca.vertsplit(ca.logic_not(excess > 0)))
 
     def _keeps(self, low: Any, high: Any, centre: Any, generators: Any, rest: Any) -> Any:
         if not self.rows.outputs:

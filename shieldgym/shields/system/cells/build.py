@@ -47,7 +47,7 @@ def kept_cells(system: System, rival: Rival | None = None) -> tuple[Boxes, Table
 
     With a `rival`, give up before the finest grid unless the coarser ones come near to it.
     """
-    boxes, found = _memory(system)
+    boxes, found = compiled(system), _memory(system)
     if not found:
         found |= store.cached("cells", system, lambda: _Build(boxes, rival).run())
     if "refusal" in found:
@@ -61,8 +61,13 @@ def shape_of(boxes: Boxes, counts: Sequence[int]) -> str:
 
 
 @functools.lru_cache(maxsize=16)
-def _memory(system: System) -> tuple[Boxes, dict[str, Array]]:
-    return Boxes(system), {}
+def compiled(system: System) -> Boxes:
+    return Boxes(system)
+
+
+@functools.lru_cache(maxsize=16)
+def _memory(system: System) -> dict[str, Array]:
+    return {}
 
 
 class _Build:

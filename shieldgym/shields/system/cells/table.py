@@ -181,7 +181,7 @@ def aim(grid: Record, box: Any, pick: int) -> None:
 
 
 def inner(edges: Array) -> Array:
-    """Return the least value in each cell. Beside zero it is less, to avoid slow subnormals."""
+    """Return the least value in each cell. Just above zero it is less, to avoid slow subnormals."""
     lows = np.nextafter(edges[:-1], math.inf)
     lows[0] = edges[0]
-    return np.where(np.abs(lows) < THIN, 0.0, lows)
+    return np.where((lows > 0) & (lows < THIN), 0.0, lows)

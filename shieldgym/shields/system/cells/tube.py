@@ -19,8 +19,8 @@ from shieldgym.shields.rounding import SLACK
 from shieldgym.shields.system.cells import approach
 from shieldgym.shields.system.cells import table as tables
 from shieldgym.shields.system.cells.boxes import AXES, BOX, input_range
-from shieldgym.shields.system.cells.build import kept_cells, shape_of
-from shieldgym.shields.system.cells.table import FOR_EVER, LOST, Lookup
+from shieldgym.shields.system.cells.build import compiled, kept_cells, shape_of
+from shieldgym.shields.system.cells.table import FOR_EVER, LOST, Lookup, Table
 
 _ANCHORED, _FOLLOWED, _APPROACHING, _DASHING, _ARRIVED, _UNSOUND = range(6)
 
@@ -100,14 +100,20 @@ def track(
 
 @helper
 def contains(c: Record, layout: Array, node: Record, measurement: Record) -> bool:
-    box, inside = node.box, node.box.safe == 1.0 or node.stage in (_DASHING, _ARRIVED)
+    """After a reading, a box may be unsafe although its cell is kept. Then judge the next one."""
+    box, spare = node.box, node.spare
+    inside = box.safe == 1.0 or node.stage in (_DASHING, _ARRIVED)
     for axis in range(c.grid.size):
         reading, period, off = _coordinate(c, axis, measurement.state), c.grid.periods[axis], SLACK
         for i in range(len(c.noise)):
             off += abs(c.matrix[i, axis]) * doubt(measurement.state[i], c.noise[i])
+        spare.low[axis], spare.high[axis] = reading - off, reading + off
         if period:
             reading -= period * np.rint((reading - 0.5 * (box.low[axis] + box.high[axis])) / period)
         inside &= box.low[axis] - off <= reading <= box.high[axis] + off
+    if inside and box.safe != 1.0:
+        call(c.refute, spare)
+        inside = spare.safe == 1.0
     return inside
 
 
@@ -167,9 +173,9 @@ class CellTube(Tube):
 
     functions = TubeFunctions(anchor, follow, back_up, track, contains)
 
-    def __init__(self, problem: Any) -> None:
+    def __init__(self, problem: Any, table: Table | None = None) -> None:
         self._problem, self.layouts, system = problem, problem.layouts, problem.system
-        boxes, table = kept_cells(system)
+        boxes, table = kept_cells(system) if table is None else (compiled(system), table)
         self.table, self.method = table, f"a grid of {shape_of(boxes, table.holds.shape)}"
         self.shown, (nx, nu, _) = system.shown, system.sizes
         self._lookup = Lookup(boxes, table, noise := boxes.noise)
@@ -190,11 +196,13 @@ class CellTube(Tube):
         domain = np.array([one[[0, -1]] for one in table.edges])
         domain[boxes.periods > 0] = -np.inf, np.inf
         # A state that is clipped at its limit may start there, although noise hides that.
-        start = boxes.limits + 2 * np.outer(noise, [-1, 1]) * (boxes.reach == boxes.limits)
+        clipped = boxes.stops & (boxes.reach == boxes.limits)
+        start = boxes.limits + 2 * np.outer(noise, [-1, 1]) * clipped
         low, high = system.input_limits.T
         values = {
             "grid": self._lookup.constants[0],
             "judge": boxes.judge.address,
+            "refute": boxes.refute.address,
             "actions": table.actions.ctypes.data,
             "states": _padded(np.array(boxes.states)),
             "matrix": _padded(boxes.matrix.T),
@@ -228,8 +236,8 @@ class CellTube(Tube):
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Addresses mean nothing in another process, so a copy is built anew."""
-        return type(self), (self._problem,)
+        """Addresses mean nothing in another process, but a commitment needs the same cells."""
+        return type(self), (self._problem, self.table)
 
 
 def _padded(values: Array) -> Array:
