@@ -138,6 +138,25 @@ def test_a_start_that_does_not_reach_the_set_is_told_so():
         shield.reset([0.8])
 
 
+def test_a_constraint_that_reads_the_layout_must_hold_wherever_the_backup_may_go():
+    near = Constraint("near", lambda x, layout: x**2 - 0.3**2)
+    wall = Constraint("wall", lambda x, layout: x - layout)
+    shield = shieldgym.make_shield(line(0.3, layout_size=1, invariant=[near], constraints=[wall]))
+    assert shield.certifies([0.0], [0.35])
+    with pytest.raises(UncertifiedStartError, match="cannot be shown to stay there and keep"):
+        shield.reset([0.0], [0.25])
+
+
+def test_a_backup_that_is_rounded_to_choices_ends_in_its_invariant():
+    system = restless.yard(choices=[[push, turn] for push in (-6, 0, 3) for turn in (-0.5, 0, 0.5)])
+    starts = np.zeros((COUNT, 5))
+    outcome = run(system, starts, 400, abandon=300)
+    assert outcome.excess.max() <= 0
+    assert outcome.passed > 0.2
+    assert outcome.shield.committed["settled"].all()
+    assert (run(system, starts, 300, shielded=False).excess > 0).mean() > 0.5
+
+
 def test_a_verification_past_its_budget_says_so_shows_progress_and_is_cached(
     uncached, monkeypatch, capsys
 ):
