@@ -301,6 +301,13 @@ def test_five_restless_states_are_too_large_to_decide():
         shieldgym.make_shield(system)
 
 
+def test_a_false_invariant_is_refused_although_a_grid_would_do():
+    claimed = [Constraint("slow", lambda x: x[0] ** 2 + x[1] ** 2 - 0.25)]
+    with pytest.raises(InputError, match="a state escapes") as refusal:
+        shieldgym.make_shield(slider(backup=lambda x: x[0], invariant=claimed))
+    assert "give them as" not in str(refusal.value)
+
+
 def test_the_cells_and_ranges_that_are_asked_for_are_used():
     grid = Grid(cells={"place": 50, "speed": 80}, ranges={"speed": (-2, 2)})
     place, speed = kept_cells(slider(grid=grid))[1].edges

@@ -68,11 +68,13 @@ def _choose(system: System) -> Method:
     try:
         rest = SystemTube(problem)
     except InputError as error:
+        if system.invariant is not None:
+            raise
         if obstacle:
             raise InputError(f"{error} {obstacle}") from None
         refusal = f" {error}"
     guided = system.backup is not None or system.weighted
-    if obstacle or (rest is not None and guided and system.grid == Grid()):
+    if obstacle or system.invariant or (rest is not None and guided and system.grid == Grid()):
         return Method(False, True, ranges)
 
     axes = coordinates(system)
