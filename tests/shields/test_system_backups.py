@@ -168,6 +168,27 @@ def test_a_wide_prior_that_shifts_the_resting_input_is_covered_cell_by_cell():
     assert "a set about the rest [1.5, 0]" in SystemTube(system.describe()).method
 
 
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_concave_constraint_with_a_kink_on_a_stop_counts_the_whole_tube(side):
+    """The nominal stands on the stop, and the wind adds up to 0.05 to the speed in each step."""
+
+    def creeping(horizon):
+        return System(
+            lambda x, u, wind: side * ca.fmax(side * (x + 0.1 * (u + wind)), 0),
+            {"speed": sorted([0, side * math.inf])},
+            {"push": (-1, 1)},
+            period=0.1,
+            constraints=[Constraint("slow", lambda x: ca.fabs(x) - 0.12, concave=True)],
+            exogenous={"wind": (-0.5, 0.5)},
+            backup=lambda x: 0,
+            horizon=horizon,
+        )
+
+    assert shieldgym.make_shield(creeping(1)).certifies([0.0])
+    with pytest.raises(UncertifiedStartError, match="may break slow"):
+        shieldgym.make_shield(creeping(3)).reset([0.0])
+
+
 BOWL = Constraint("bowl", lambda x: 400 * x[0] ** 2 - 0.1)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from shieldgym.arrays import Array
 from shieldgym.models.system import System
-from shieldgym.shields.system.sections import stops
+from shieldgym.shields.system.sections import below_tangent, stops
 from shieldgym.shields.system.terminal_set import causes
 
 
@@ -67,7 +67,8 @@ def _rows(system: System, state: Array, radii: Array, layout: Array) -> tuple[Ar
     with np.errstate(all="ignore"):
         values, slopes = system.rows(point[None])[0], system.rows.jacobians(point[None])[0]
         bends = system.rows.remainder(point, radii).full().ravel()
-        slopes, bends = slopes[:, : len(state)], np.where(system.concave, 0, bends)
+        slopes = slopes[:, : len(state)]
+        bends[below_tangent(system, layout).full().ravel() > 0] = 0.0
         worst = values + np.abs(slopes) @ radii[: len(state)] + bends
     return values, np.where(worst < np.inf, worst, 0.0), np.isfinite(slopes).all(axis=1)
 

@@ -61,10 +61,10 @@ class Section:
 
     def __init__(self, system: System, node: SimpleNamespace, metric: Any) -> None:
         self._system, self._node, self._metric = system, node, metric
-        self._proved = proved_concave(system.rows, system.limits)
         self.shapes = full(node.bounded), full(node.gusty) * float(system.gusts.any())
         self.response = ca.reshape(node.response, *system.sizes[:2])
         self.layout = node.layout[: system.layout_size, 0]
+        self._concave = below_tangent(system, self.layout)
 
     def around(self, state: Any, radii: Any) -> dict[str, Any]:
         """Return the fields of a cross-section that holds a box."""
@@ -162,7 +162,7 @@ class Section:
         system = self._system
         radii = ca.vertcat(radii, ca.SX.zeros(system.layout_size))
         bends = system.rows.remainder(ca.vertcat(state, self.layout), radii)
-        return ca.if_else(self._proved(self.layout) * system.concave.astype(float), 0, bends)
+        return ca.if_else(self._concave, 0, bends)
 
 
 def enclose(shape: Any, segments: Any, metric: Any) -> Any:
@@ -206,6 +206,16 @@ def stops(system: System) -> Array:
     pushes = (system.disturbance + system.gusts)[:, None]
     kept = np.hstack([low - pushes >= system.limits[:, :1], high + pushes <= system.limits[:, 1:]])
     return kept & np.isfinite(system.limits) & (system.windows.periods == 0)[:, None]
+
+
+def below_tangent(system: System, layout: Any) -> Any:
+    """Say which rows are marked concave, and proved so around every nominal that can pass.
+
+    A nominal may lie on a stop, so the proof must reach beyond it. |v| is straight for v ≥ 0, and
+    yet it rises above its tangent at 0.
+    """
+    box = system.limits + stops(system) * np.array([-SLACK, SLACK])
+    return proved_concave(system.rows, box)(layout) * system.concave.astype(float)
 
 
 def reads_layout(system: System) -> Array:
