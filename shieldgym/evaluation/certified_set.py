@@ -15,6 +15,7 @@ from shieldgym.models.grid import check_ranges
 from shieldgym.models.system import System, check_system
 from shieldgym.shields.gatekeeper.tube import Tube
 from shieldgym.shields.system import survey
+from shieldgym.shields.system.cells.coordinates import coordinates
 from shieldgym.shields.system.methods import method_of, system_tube
 
 __all__ = ["CertifiedSet", "certified_set"]
@@ -54,9 +55,10 @@ class CertifiedSet:
             at: The values of the other states. Any that is left out is held at the equilibrium if
                 that is inside its range, and otherwise at the middle of its range.
         """
-        system, box, names = self._system, self._box, self._system.state_names
+        system, names = self._system, self._system.state_names
         axes = self._axes(x, y)
         point = self._point(axes, {} if at is None else at)
+        box = self._around(point, axes)
         widths = np.where(np.ptp(box, axis=1), np.ptp(box, axis=1), np.ptp(box, axis=1).max())
         borders = np.where(np.ptp(box, axis=1), _BORDER * ~system.windows.circular, 0.5) * widths
         ticks = [np.linspace(box[k, 0] - borders[k], box[k, 1] + borders[k], _PIXELS) for k in axes]
@@ -89,6 +91,18 @@ class CertifiedSet:
     @property
     def _box(self) -> Array:
         return np.array(list(self.ranges.values()))
+
+    def _around(self, point: Array, axes: list[int]) -> Array:
+        """Where a range is that of a difference, move it to the state that is held."""
+        box = self._box
+        for origin in np.flatnonzero(np.ptp(box, axis=1) == 0):
+            found = coordinates(self._system)
+            for state in np.compress(found.matrix[:, origin] < 0, found.states):
+                if origin not in axes:
+                    box[state] += point[origin]
+                elif state not in axes:
+                    box[origin] = point[state] - box[state, ::-1]
+        return box
 
     def _axes(self, x: str | None, y: str | None) -> list[int]:
         names = self._system.state_names

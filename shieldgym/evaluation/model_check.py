@@ -237,7 +237,7 @@ def _fit(system: System, records: Array) -> tuple[Array, Array]:
 
     def unexplained(shift: Array) -> Array:
         """A signal that stays off its middle biases the first fit, and not this one."""
-        return np.append(misses(system, *moves, fit + half * shift) / scales, shift)
+        return np.append(misses(system, *moves, fit + half * shift) / scales, 1e-3 * shift)
 
     if len(fit):
         shift = scipy.optimize.least_squares(residuals, np.zeros(len(fit))).x

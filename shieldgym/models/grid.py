@@ -58,7 +58,7 @@ def check_ranges(what: str, given: object, names: Sequence[str]) -> dict[str, tu
     ranges = {}
     for name, pair in (given or {}).items():
         check_choice(f"state in {what}", name, names)
-        low, high = check_numbers(f"In {what}, {name}", pair, 2)
+        low, high = check_numbers(f"the range of {name}", pair, 2)
         if not low < high:
             raise InputError(f"In {what}, {name} must begin below its end, not {pair!r}.")
         ranges[name] = low, high

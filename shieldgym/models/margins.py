@@ -79,4 +79,5 @@ def _judge(
         for k in range(layouts.shape[1]):
             row[2 * size + k] = layouts[i, k]
         native.call(address, row.ctypes.data)
-        found[i, 0], found[i, 1], found[i, 2] = max(row[-3], min(row[-1], 0.0)), row[-2], row[-1]
+        found[i, 0] = max(row[-3], min(row[-1], 0.0)) + 0.0  # the sum turns −0 into 0
+        found[i, 1], found[i, 2] = row[-2], row[-1]

@@ -101,6 +101,7 @@ class Windows:
             carried = turn[:size] if result == "state" else 0.0
             if np.allclose(_shifts(smooth.function, i, self.periods[i]), carried, _ROUNDING, 0):
                 continue
+            self._check_turn(smooth, i, result)
             points = self._samples(around)
             here, beyond = smooth(points), smooth(points + turn) - carried
             alike = np.isclose(here, beyond, _ALIKE, _ALIKE, equal_nan=True)
@@ -110,8 +111,9 @@ class Windows:
                 period = self.periods[i]
                 raise InputError(
                     f"{smooth.name} does not repeat when {self._names[i]} grows by {period:g}, so "
-                    "it matters where that state wraps. Give it limits that span one period, such "
-                    f"as (0, {period:g}) or ({-period / 2:g}, {period / 2:g})."
+                    "the period may be wrong. If the plant itself wraps that state, give it the "
+                    f"limits at which it does, such as (0, {period:g}) or ({-period / 2:g}, "
+                    f"{period / 2:g})."
                 )
             below, above = point[i] < self.starts[i], point[i] >= self.starts[i] + self.periods[i]
             outside = ca.if_else(
@@ -120,6 +122,17 @@ class Windows:
             value = ca.if_else(ca.logic_or(below, above), outside, function(point))
             function = ca.Function("f", [point], [value])
         return Smooth(lambda *parts: function(ca.vertcat(*parts)), sizes, smooth.name)
+
+    def _check_turn(self, smooth: Smooth, i: int, result: _Result) -> None:
+        """Refuse a period that is a slip for 2π, in a function that repeats with 2π."""
+        period, shifts = self.periods[i], _shifts(smooth.function, i, math.tau)
+        carried = math.tau * np.eye(len(self.periods))[i] if result == "state" else 0.0
+        slipped = not self._placed[i] or math.isclose(period, math.tau, rel_tol=0.01)
+        if slipped and np.allclose(shifts, carried, _ROUNDING, 0):
+            raise InputError(
+                f"{smooth.name} repeats when {self._names[i]} grows by 2π, and not by {period:g}. "
+                "Give its period as 2 * math.pi."
+            )
 
     def _samples(self, around: Array) -> Array:
         low, high = around.T.copy()

@@ -1,6 +1,7 @@
 """A system that its user describes once, in CasADi: x⁺ = f(x, u, θ, d) + w + ζ, g(x) ≤ 0."""
 
 import functools
+import itertools
 import pickle
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -158,7 +159,8 @@ class System:
         self.input_weights = _weights("input_weights", input_weights, self.input_limits)
 
         sizes = (*self.sizes, len(self.signals))
-        given = Smooth(dynamics, tuple(filter(None, sizes)), "dynamics")
+        listed = ", ".join(itertools.compress(("x", "u", "parameters", "signals"), sizes))
+        given = Smooth(dynamics, tuple(filter(None, sizes)), "dynamics", f"({listed}), which are ")
         _check_function(given, nx, "states")
         graph.check_operations(given.function, "dynamics")
         around = np.vstack([self.limits, self.input_limits, self.prior, self.signals])
@@ -313,6 +315,11 @@ class System:
             smooth = Smooth(one.function, (nx, size) if size else (nx,), one.name)
             _check_function(smooth, smooth.outputs, "entries")
             graph.check_operations(smooth.function, one.name)
+            if graph.returns_truth(smooth.function):
+                raise InputError(
+                    f"{one.name} returns a comparison. Return a number that must stay at most 0: "
+                    "write a - b for a <= b, and b - a for a >= b."
+                )
             if one.concave:
                 check_concave(smooth, self.limits)
             smooth = self.windows.extend(smooth, smooth.sizes, around, "constraint")

@@ -1,5 +1,6 @@
 """The survey and the plot of what a system's shield certifies."""
 
+import casadi as ca
 import numpy as np
 import pytest
 
@@ -29,6 +30,24 @@ def test_the_share_and_the_picture_agree_with_a_closed_form():
     assert ((kinds > 0) == allowed).all()
     assert not (kinds == 2)[~viable].any()
     assert (kinds == 2)[viable].mean() > 0.95
+
+
+@pytest.mark.parametrize(("axes", "held"), [("x y", "px py"), ("px py", "x y")])
+def test_a_picture_of_differences_lies_about_the_states_that_are_held(axes, held):
+    system = shieldgym.System(
+        lambda x, u, d: [x[0] + u[0], x[1] + u[1], x[2] + d[0], x[3] + d[1]],
+        dict.fromkeys(["x", "y", "px", "py"], systems.FREE),
+        dict.fromkeys(["east", "north"], (-0.2, 0.2)),
+        exogenous=dict.fromkeys(["stroll", "sidestep"], (-0.1, 0.1)),
+        constraints=[shieldgym.Constraint("gap", lambda x: 1 - ca.sumsqr(x[:2] - x[2:]))],
+        period=1,
+        grid=shieldgym.Grid(cells=10_000),
+    )
+    at = dict(zip(held.split(), (20, -30), strict=True))
+    (plane,) = shieldgym.certified_set(system).plot(*axes.split(), at=at).axes
+    left, right, bottom, top = plane.images[0].get_extent()
+    assert 10 < left < 19 < 21 < right < 30
+    assert -40 < bottom < -31 < -29 < top < -20
 
 
 def test_a_tube_is_surveyed_too_and_one_state_is_a_strip():

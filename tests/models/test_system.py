@@ -44,10 +44,11 @@ def clock(demand, hours=(0, 24), **changes):
         ({"choices": [0.0, 3.5]}, r"choice \[3.5\] is beyond the limits"),
         ({"choices": [0.0, 1e-9]}, "differ by less than float32"),
         ({"periodic": {"x": 2.2}, "noise": 0.15}, "within the noise of where it wraps"),
+        ({"constraints": [Constraint("far", lambda x: x[0] ** 2 >= 0.1)]}, "far returns a comp"),
         ({"exogenous": [(-1, 1)]}, "exogenous must map each name"),
         ({"exogenous": {"wind": (1, -1)}}, "wind must be two finite numbers"),
         ({"exogenous": {"wind": (0, math.inf)}}, "wind must be two finite numbers"),
-        ({"exogenous": {"wind": (-1, 1)}}, r"lengths \(2, 1, 1\)"),
+        ({"exogenous": {"wind": (-1, 1)}}, r"\(x, u, signals\).*lengths \(2, 1, 1\)"),
         ({"periodic": ["v"]}, "periodic must map"),
         ({"periodic": {"angle": TURN}}, "state in periodic 'angle'"),
         ({"periodic": {"v": 0}}, "period of v"),
@@ -136,8 +137,20 @@ def test_a_function_is_extended_unless_its_formula_proves_that_it_repeats(hill, 
     assert ("<" not in str(system.rows.function(ca.SX.sym("x", 2)))) == repeats
 
 
+@pytest.mark.parametrize(
+    ("period", "limits"), [(6.28, FREE), (360, FREE), (math.pi, FREE), (6.28, (-3.14, 3.14))]
+)
+def test_a_period_that_is_a_slip_for_a_whole_turn_is_named(period, limits):
+    with pytest.raises(InputError, match=r"Give its period as 2 \* math.pi"):
+        slider(
+            lambda x, u: [x[0] + 0.1 * ca.sin(x[1]), x[1] + 0.1 * u[0]],
+            states={"offset": (-1, 1), "heading": limits},
+            periodic={"heading": period},
+        )
+
+
 def test_without_limits_a_function_that_depends_on_the_seam_is_refused():
-    with pytest.raises(InputError, match=r"limits that span one period, such as \(0, 24\)"):
+    with pytest.raises(InputError, match=r"limits at which it does, such as \(0, 24\)"):
         clock(lambda hour: hour / 24, FREE)
     with pytest.raises(InputError, match="late does not repeat"):
         clock(lambda hour: 0, FREE, constraints=[Constraint("late", lambda x: x[1] - 18)])

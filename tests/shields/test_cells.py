@@ -308,8 +308,45 @@ def test_a_false_invariant_is_refused_although_a_grid_would_do():
     assert "give them as" not in str(refusal.value)
 
 
+def test_an_order_of_nothing_stops_a_stock_from_creeping_up():
+    system = System(
+        lambda x, u, d: [x[0] + x[1] - d[0], u[0]],
+        {"stock": (0, 30), "transit": (0, 10)},
+        {"order": (0, 10)},
+        exogenous={"demand": (0, 8)},
+        period=1,
+    )
+    states = np.random.default_rng(0).uniform(0, [30, 10], (2000, 2))
+    viable = (states.sum(axis=1) >= 8) & (states.sum(axis=1) <= 30)
+    certified = shieldgym.make_shield(system).certifies(states)
+    assert not (certified & ~viable).any()
+    assert certified.sum() > 0.97 * viable.sum()
+
+
+def test_a_build_that_outlasts_its_estimate_is_given_up():
+    system = System(  # it creeps to its limit, so that each sweep removes little
+        lambda x, u: [x[0] + x[1] + 1e-6, 0.5 * x[1] + u[0]],
+        {"stock": (0, 30), "transit": (0, 10)},
+        {"order": (0, 5)},
+        period=1,
+        grid=Grid(max_seconds=1e-3),
+    )
+    with pytest.raises(InputError, match=r"too large to decide.*not finished within max_seconds"):
+        shieldgym.make_shield(system)
+
+
+def test_cells_that_cannot_be_used_are_refused_and_a_horizon_is_named_as_the_obstacle():
+    with pytest.raises(InputError, match=r"cannot be used.*horizon gets no grid"):
+        shieldgym.make_shield(slider(horizon=50, grid=Grid(cells=1000)))
+    with pytest.raises(UncertifiedStartError, match="Without `horizon`, a grid"):
+        shieldgym.make_shield(slider(horizon=50)).reset([0.9, 1.5])
+
+
 def test_the_cells_and_ranges_that_are_asked_for_are_used():
     grid = Grid(cells={"place": 50, "speed": 80}, ranges={"speed": (-2, 2)})
     place, speed = kept_cells(slider(grid=grid))[1].edges
     assert place == pytest.approx(np.linspace(-1, 1, 51))
     assert speed == pytest.approx([-np.inf, *np.linspace(-2, 2, 81), np.inf])
+    place, speed = kept_cells(slider(grid=Grid(cells={"place": 200})))[1].edges
+    assert len(place) == 201
+    assert 100 < len(speed) < 5000

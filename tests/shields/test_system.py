@@ -159,7 +159,7 @@ def test_lqr_keeps_the_rim_of_the_terminal_ellipsoid_within_its_box(system):
 @pytest.mark.parametrize(
     ("changes", "reason"),
     [
-        ({"states": {"angle": (-1, 1), "spin": (1, 2)}}, "not within the limits of spin"),
+        ({"states": {"angle": (-1, 1), "spin": (1, 2)}}, "not strictly within the limits of spin"),
         ({"dynamics": lambda x, u, p: [x[0] + 0.1, u[0]]}, "no input holds the equilibrium"),
         ({"inputs": {"torque": (3, 4)}}, "leaves none to spare"),
         ({"dynamics": lambda x, u, p: 1 / x}, "not finite at the equilibrium"),

@@ -263,7 +263,7 @@ def test_nrto_plans_from_the_same_description_and_the_real_pendulum_follows():
             "math module turns symbols into NaN",
         ),
         ({"dynamics": lambda x, u, p: x if x[0] > 0 else -x}, "must be a CasADi function"),
-        ({"dynamics": lambda x, u: x}, "must be a CasADi function of vectors of lengths"),
+        ({"dynamics": lambda x, u: x}, r"function of \(x, u, parameters\), which are vectors"),
         ({"dynamics": lambda x, u, p: x[0]}, "returns 1 numbers for 2 states"),
         ({"states": {"angle": (1, -1), "spin": (-2, 2)}}, "angle must be two numbers"),
         ({"states": ["angle", "spin"]}, "must map each name"),

@@ -47,6 +47,12 @@ def has_kinks(function: Any) -> bool:
     return any(function.instruction_id(k) in KINKS for k in range(function.n_instructions()))
 
 
+def returns_truth(function: Any) -> bool:
+    """Say whether any output is a bare comparison, or logic of them."""
+    nodes, outputs = parse(function)
+    return any(nodes[k][0] in LOGIC for k in outputs)
+
+
 def fold(
     function: Any,
     entry: Callable[[int], _Value],

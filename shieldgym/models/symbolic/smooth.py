@@ -22,9 +22,12 @@ class Smooth:
         function: A `casadi.Function`, or a Python function that works on CasADi symbols.
         sizes: The length of each argument.
         name: What errors call it.
+        of: What they call its arguments.
     """
 
-    def __init__(self, function: Callable[..., Any], sizes: tuple[int, ...], name: str) -> None:
+    def __init__(
+        self, function: Callable[..., Any], sizes: tuple[int, ...], name: str, of: str = ""
+    ) -> None:
         self.name, self.sizes = name, sizes
         point = ca.SX.sym("point", sum(sizes))
         try:
@@ -37,9 +40,9 @@ class Smooth:
             self.function = ca.Function("f", [point], [ca.densify(ca.vec(value))])
         except (RuntimeError, TypeError, ValueError, IndexError) as error:
             raise InputError(
-                f"{name} must be a CasADi function of vectors of lengths {sizes}, and failed on "
-                f"them: {str(error).strip().splitlines()[-1]} It must return its result, read "
-                "entries as x[0], and branch by casadi.if_else."
+                f"{name} must be a CasADi function of {of}vectors of lengths {sizes}, and failed "
+                f"on them: {str(error).strip().splitlines()[-1]} It must return its result, read "
+                "entries as x[0] without unpacking x, and branch by casadi.if_else."
             ) from error
         self.outputs: int = self.function.numel_out(0)
         self._maps: dict[tuple[str, int], Any] = {}

@@ -65,6 +65,9 @@ def _tube(problem: SystemProblem, method: Method) -> CellTube | SystemTube | Uni
 def _choose(system: System) -> Method:
     problem, ranges = system.describe(), survey.default_ranges(system)
     obstacle, rest, refusal = _why_no_grid(system), None, ""
+    if (obstacle or system.invariant) and system.grid and (system.grid.cells or system.grid.ranges):
+        why = obstacle or "A system with an invariant gets no grid."
+        raise InputError(f"The Grid's cells and ranges cannot be used. {why}")
     try:
         rest = SystemTube(problem)
     except InputError as error:
@@ -87,15 +90,15 @@ def _choose(system: System) -> Method:
 
     try:
         kept_cells(system, None if rest is None else rival)
-    except TooLargeError:
-        raise
     except InputError as error:
+        if isinstance(error, TooLargeError) and system.grid and system.grid.cells:
+            raise
         if rest is None:
             raise InputError(f"{error}{refusal}") from None
         return Method(False, True, ranges)
     grid = CellTube(problem)
     ranges[axes.states] = grid.table.ranges
-    ranges[np.setdiff1d(np.flatnonzero(axes.matrix.any(axis=0)), axes.states)] = 0.0
+    ranges[np.setdiff1d(np.flatnonzero(axes.matrix.any(axis=0)), axes.states)] = 0.0  # the origins
     if rest is None:
         return Method(True, False, ranges)
     states = _trial_states(system, ranges)

@@ -4,6 +4,7 @@ import numpy as np
 
 from shieldgym.arrays import Array
 from shieldgym.models.system import System
+from shieldgym.shields.system.cells.boxes import AXES
 from shieldgym.shields.system.sections import below_tangent, stops
 from shieldgym.shields.system.terminal_set import causes
 
@@ -18,6 +19,8 @@ def explain(system: System, state: Array, layout: Array, node: Array, most_steps
     narrower *= uncertain != "rounding"
     if system.horizon and steps > 1:
         narrower += " A shorter `horizon` may pass, but the guarantee then ends sooner."
+    gridded = system.horizon and system.grid and not system.layout_size and len(state) <= AXES
+    endless = " Without `horizon`, a grid of safe states is tried too." * bool(gridded)
 
     if not np.isfinite(node["action"]).all():
         return f"{where} gives an input that is not finite. Look for a division by zero in it."
@@ -27,7 +30,7 @@ def explain(system: System, state: Array, layout: Array, node: Array, most_steps
         other = "another `backup`" if system.backup else "a `backup` of your own"
         return (
             f"{where} breaks {names[values.argmax()]} after {steps} step(s). Another law may still "
-            f"save it. Start farther from that constraint, or give {other}."
+            f"save it. Start farther from that constraint, or give {other}.{endless}"
         )
     if not np.isfinite(np.append(node["position"], node["radii"])).all():
         return (
@@ -58,7 +61,7 @@ def explain(system: System, state: Array, layout: Array, node: Array, most_steps
                 f"{where} does not reach {end} within {most_steps} steps. Start nearer to {goal}."
             )
         cause = f"reaches {end}, but cannot be shown to stay there and keep every constraint"
-    return f"{where} {cause}. Start farther from the constraints.{narrower}"
+    return f"{where} {cause}. Start farther from the constraints.{narrower}{endless}"
 
 
 def _rows(system: System, state: Array, radii: Array, layout: Array) -> tuple[Array, Array, Array]:

@@ -268,7 +268,9 @@ def flaw(system: System, rest: Rest) -> str:
     if not np.isfinite(system.step.jacobians(_arguments(system, point))).all():
         return f"the dynamics have no derivative at {where}."
     if not inside.all():
-        return f"{where}, is not within the limits of {system.state_names[inside.argmin()]}."
+        return (
+            f"{where}, is not strictly within the limits of {system.state_names[inside.argmin()]}."
+        )
     if not (np.abs(rest.action) < 1).all():
         needed = shown(system.to_input(rest.action))
         return f"holding {where}, takes the input {needed}, which leaves none to spare."

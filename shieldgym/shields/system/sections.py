@@ -252,8 +252,18 @@ def fits(system: System, state: Any, radii: Any) -> Any:
 
 
 def nearest_choice(system: System, action: Any) -> Any:
-    """Return one of `choice_actions` exactly. NaN passes through."""
+    """Return one of `choice_actions` exactly. NaN passes through.
+
+    If they combine all values of each input, each is rounded alone. Doubt in one then stays there.
+    """
     best, least = ca.SX(action), ca.SX(math.inf)
+    levels = [np.unique(column) for column in system.choice_actions.T]
+    if 0 < len(np.unique(system.choice_actions, axis=0)) == math.prod(map(len, levels)):
+        for j, values in enumerate(levels):
+            borders = np.append(0.5 * (values[:-1] + values[1:]), math.inf)
+            for value, border in zip(values[::-1], borders[::-1], strict=True):
+                best[j] = ca.if_else(action[j] < border, value, best[j])
+        return best
     for choice in system.choice_actions:
         gap = ca.sumsqr(action - choice)
         best, least = ca.if_else(gap < least, ca.DM(choice), best), ca.fmin(gap, least)

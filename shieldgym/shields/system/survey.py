@@ -56,8 +56,9 @@ def summary(system: System, method: str, ranges: Array, share: float) -> str:
         f"{name} from {low:.3g} to {high:.3g}" if low < high else f"{name} at {low:.3g}"
         for name, (low, high) in spans
     ]
+    amount = f"{share:.0%}" if share >= 0.01 else "under 1%"
     return (
-        f"The shield uses {method}. That certifies {share:.0%} of the states that keep the "
+        f"The shield uses {method}. That certifies {amount} of the states that keep the "
         f"constraints, with {', '.join(box)}."
     )
 

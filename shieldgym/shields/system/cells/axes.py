@@ -30,7 +30,7 @@ class Axes:
 
     Attributes:
         domain: The least and the greatest on each axis, which may be infinite.
-        stops: Which of those ends a clip puts the state on. Each gets a cell of no width.
+        stops: Which of those ends the state may stay on. Each gets a cell of no width.
         counts: How many even cells each axis has. They are rounded when used.
         fixed_ranges: With `fixed_counts`, the axes on which the user or a period has decided.
     """
@@ -63,7 +63,7 @@ class Axes:
         counts = np.where(self.fixed_counts, self.counts, self.counts * weights)
         extra = np.array([len(one) - 1 for one in self.edges]) - self.counts.round()
         for _ in range(20):
-            scaled = counts * (cells / np.prod(counts + extra)) ** (1 / len(counts))
+            scaled = counts * (cells / np.prod((counts + extra).clip(1))) ** (1 / len(counts))
             counts = np.where(self.fixed_counts, counts, scaled.clip(_FEWEST, MAX_AXIS))
         return replace(self, counts=counts)
 

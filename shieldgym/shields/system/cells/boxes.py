@@ -45,7 +45,7 @@ class Boxes:
         noise: The most that a reading of each is off.
         pushes: The most that the disturbance and a gust move each in a step.
         reach: The least and the greatest that each can be after a step from a safe state.
-        stops: Which of those ends may be a clip, on which the state can stay exactly.
+        stops: Which of those ends the state may stay on exactly, as at a clip or an input's end.
         uncrossed: The limits that no step from within the limits crosses, or else infinities.
         begin: Centres the other set on `low` and `high`.
         judge: Sets `safe`, for the constraints alone.
@@ -64,8 +64,7 @@ class Boxes:
         self.starts = system.windows.starts[self.states]
         self._around = np.vstack([self.limits, input_range(system).T, system.prior, system.signals])
         self.reach, self.uncrossed = self._reach(), self._uncrossed()
-        kinked = graph.has_kinks(self.dynamics.function)
-        self.stops = np.isfinite(self.reach) & (self.pushes == 0)[:, None] & kinked
+        self.stops = np.isfinite(self.reach) & (self.pushes == 0)[:, None]
 
         self._box = box = native.symbols(BOX)
         self._width = size + system.sizes[2]

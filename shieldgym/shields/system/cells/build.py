@@ -16,6 +16,7 @@ import scipy.ndimage
 from shieldgym.arrays import Array
 from shieldgym.errors import InputError
 from shieldgym.models.grid import MAX_AXIS
+from shieldgym.models.symbolic import graph
 from shieldgym.models.system import System
 from shieldgym.progress import progress_bars
 from shieldgym.shields.system import store
@@ -94,10 +95,15 @@ class _Build:
 
     def _refinements(self, axes: Axes) -> list[Table]:
         """Return ever finer grids, up to the size that was asked for or that is worth its time."""
-        grid, first, tables = self._grid, self._first, []
+        grid, first, tables = self._grid, self._first, list[Table]()
         spent, expected, last = 0.0, 0.0, False
         while True:
-            table, seconds = self._erode(axes, expected, last)
+            try:
+                table, seconds = self._erode(axes, expected, last, grid.max_seconds - spent)
+            except TooLargeError:
+                if grid.cells is not None or not any(one.holds.any() for one in tables):
+                    raise
+                return tables
             tables.append(table)
             if last:
                 return tables
@@ -106,10 +112,13 @@ class _Build:
             most = self._asked or min(affordable, 0.5 * grid.max_gib * 2**30 / BYTES_PER_CELL)
             last = most < 1.5 * _GROWTH * axes.cells
             cells = most if last else min(_GROWTH * axes.cells, most / 4)
-            if grid.cells is None:
-                slight = _gain(tables) < _GAIN_PER_SECOND * min(0.1 + rate * cells, 5.0)
-                if slight or most < 2 * axes.cells or self._outdone(table, last, rate * cells):
+            slight = _gain(tables) < _GAIN_PER_SECOND * min(0.1 + rate * cells, 5.0)
+            if not self._asked and (slight or most < 2 * axes.cells):
+                if grid.cells is None:
                     return tables
+                last, cells = True, axes.cells  # some counts are given, and have yet to be used
+            if grid.cells is None and self._outdone(table, last, rate * cells):
+                return tables
             counts = np.where(first.fixed_counts, first.counts, axes.counts)
             finer = replace(first, ranges=axes.ranges, counts=counts).refined(table, cells)
             self._check(finer, rate)
@@ -117,18 +126,26 @@ class _Build:
             axes = finer if last else finer.coarse(cells)
             expected = rate * axes.cells
 
-    def _erode(self, axes: Axes, expected: float, last: bool) -> tuple[Table, float]:
+    def _erode(self, axes: Axes, expected: float, last: bool, left: float) -> tuple[Table, float]:
         """Only the last grid is shared among threads, whose races would change the counts."""
         with progress_bars(expected > 1, transient=True) as bars:
             task = bars.add_task(f"Finding the safe states among {axes.cells:,} cells", total=100)
 
             def report(work: Work) -> None:
-                done = self._seconds(work) / max(expected, 1)
-                bars.update(task, completed=min(99, int(100 * done)))
+                if (seconds := self._seconds(work)) * (1 if last else _CORES) > left:
+                    raise self._unfinished(axes)
+                bars.update(task, completed=min(99, int(100 * seconds / max(expected, 1))))
 
             threads = min(os.cpu_count() or 1, 16) if last else 1
             table, work = erode(self._boxes, axes.edges, self._actions, threads, report=report)
         return table, self._seconds(work)
+
+    def _unfinished(self, axes: Axes) -> TooLargeError:
+        shape = shape_of(self._boxes, [len(one) - 1 for one in axes.edges])
+        return TooLargeError(
+            f"The grid is too large to decide: {shape} were not finished within max_seconds, which "
+            f"is {self._grid.max_seconds:g}. Raise that in shieldgym.Grid, or ask for fewer cells."
+        )
 
     def _seconds(self, work: Work) -> float:
         operations = work.steps * (self._boxes.cost + 300)
@@ -176,11 +193,20 @@ class _Build:
         cause = f" Some are found without {', or without '.join(cures)}." if cures else ""
         finer = "ask for more cells" if self._asked else "raise max_seconds and max_gib"
         advice = f" For finer ones, {finer} in shieldgym.Grid."
+        advice *= min(table.holds.shape) < MAX_AXIS
+        if not boxes.periods.any() and (clocks := _clocks(boxes)):
+            advice += f" If {clocks[0]} wraps, as a clock or an angle does, name it in `periodic`."
         return (
             f"No safe state was found among {shape_of(boxes, table.holds.shape)}.{cause} Either no "
             "controller can keep the constraints for ever, or these cells are too coarse to show "
-            f"it.{advice * (min(table.holds.shape) < MAX_AXIS)}"
+            f"it.{advice}"
         )
+
+
+def _clocks(boxes: Boxes) -> list[str]:
+    """Name the states that depend on nothing but themselves."""
+    reads = graph.dependencies(boxes.dynamics.function)
+    return [name for k, name in enumerate(boxes.names) if reads[k] == {k}]
 
 
 def _gain(tables: Sequence[Table]) -> float:

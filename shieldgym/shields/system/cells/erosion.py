@@ -136,7 +136,8 @@ def _sweep(
 ) -> int:
     """Check a share of some cells. `spans` are where each lands, or zero before it is tried."""
     grid, box = constants[0], scratch[share, 0]
-    holds, removed, steps, looks, reads = pointer(grid.holds, np.uint8), 0, 0, 0, 0
+    holds, removed, steps, looks = pointer(grid.holds, np.uint8), 0, 0, 0
+    reads = (last - first) // (4 * shares)  # for passing over lost cells
     for stripe in range(first + share * _STRIPE, last, shares * _STRIPE):
         for k in range(stripe, min(stripe + _STRIPE, last)):
             cell = len(spans) - 1 - k if backwards else k

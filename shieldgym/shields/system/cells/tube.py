@@ -13,6 +13,7 @@ from shieldgym.arrays import Array, Record, pack, record
 from shieldgym.jit import helper, routine
 from shieldgym.models.margins import doubt
 from shieldgym.models.problem import measurement_dtype
+from shieldgym.models.symbolic import graph
 from shieldgym.models.symbolic.native import call, pointer
 from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions
 from shieldgym.shields.rounding import SLACK
@@ -196,7 +197,9 @@ class CellTube(Tube):
         domain = np.array([one[[0, -1]] for one in table.edges])
         domain[boxes.periods > 0] = -np.inf, np.inf
         # A state that is clipped at its limit may start there, although noise hides that.
-        clipped = boxes.stops & (boxes.reach == boxes.limits)
+        clipped = (
+            graph.has_kinks(boxes.dynamics.function) & boxes.stops & (boxes.reach == boxes.limits)
+        )
         start = boxes.limits + 2 * np.outer(noise, [-1, 1]) * clipped
         low, high = system.input_limits.T
         values = {
