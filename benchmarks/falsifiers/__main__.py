@@ -1,5 +1,7 @@
 import sys
 
+import numpy as np
+
 from benchmarks.falsifiers import ROBOTS, falsifiers
 
 
@@ -18,7 +20,9 @@ def main(words):
     sound = True
     for name, (search, shrinking) in chosen.items():
         found, escape = search(0, True, False), search(0, True, True)
-        cells = name, f"{found.share:.4%}", found.where, shrinking, f"{escape.share:.1%}"
+        reached = f"{np.floor(1e6 * found.share) / 1e6:.4%}"
+        then = f"{escape.share:.1%}" if escape.share < np.inf else "unbounded"
+        cells = name, reached, found.where, shrinking, then
         print(f"| {' | '.join(cells)} |", flush=True)
         sound &= found.share < 1 < escape.share
     return int(not sound)

@@ -9,6 +9,7 @@ import numpy as np
 from shieldgym.arrays import Array
 from shieldgym.errors import InputError
 from shieldgym.models.grid import Grid
+from shieldgym.models.symbolic import graph
 from shieldgym.models.system import System, SystemProblem
 from shieldgym.shields.system import store, survey
 from shieldgym.shields.system.cells.boxes import AXES
@@ -18,7 +19,7 @@ from shieldgym.shields.system.cells.tube import CellTube
 from shieldgym.shields.system.tube import SystemTube
 from shieldgym.shields.system.union import UnionTube
 
-_SAMPLES = 4000
+_SAMPLES, _FEW = 4000, 12
 _WORTH_A_GRID = 0.03  # the share of more starts that it must certify than the rest does alone
 
 
@@ -103,7 +104,9 @@ def _choose(system: System) -> Method:
         return Method(True, False, ranges)
     states = _trial_states(system, ranges)
     by_cells, by_rest = (survey.certified(one, system, states) for one in (grid, rest))
-    if not (by_rest & ~by_cells).any():
+    # Earlier releases had only the tube, for smooth systems, so none of those starts is given up.
+    spared = _FEW * graph.has_kinks(system.dynamics.function)
+    if (by_rest & ~by_cells).sum() <= spared:
         return Method(True, False, ranges)
     gained = (by_cells & ~by_rest)[:_SAMPLES].sum() > _WORTH_A_GRID * by_rest[:_SAMPLES].sum()
     return Method(bool(gained), True, ranges)

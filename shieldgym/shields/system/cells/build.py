@@ -34,7 +34,7 @@ _GROWTH = 8  # in cells, from one grid to the next
 _GAIN_PER_SECOND = 0.01  # the least that the last refinement must have added, to go on for so long
 # The seconds that each part of the work takes on the machine that limits refer to, and its cores.
 _OPERATION, _LOOK, _READ, _CORES = 0.2e-9, 5e-9, 6e-9, 2
-_PLANNED = 0.4  # the share of the time limit that the library's own choice aims for
+_PLANNED = 0.3  # the share of the time limit that the library's own choice aims for
 _QUICK, _USEFUL = 2.0, 0.02  # seconds of a grid, and the share that a rival certifies
 _SAMPLES = 20_000
 
