@@ -71,7 +71,7 @@ def _rows(system: System, state: Array, radii: Array, layout: Array) -> tuple[Ar
         values, slopes = system.rows(point[None])[0], system.rows.jacobians(point[None])[0]
         bends = system.rows.remainder(point, radii).full().ravel()
         slopes = slopes[:, : len(state)]
-        bends[below_tangent(system, layout).full().ravel() > 0] = 0.0
+        bends[below_tangent(system, layout.ravel()).full().ravel() > 0] = 0.0
         worst = values + np.abs(slopes) @ radii[: len(state)] + bends
     return values, np.where(worst < np.inf, worst, 0.0), np.isfinite(slopes).all(axis=1)
 
