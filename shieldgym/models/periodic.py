@@ -99,7 +99,7 @@ class Windows:
         for i in np.flatnonzero(self.circular).tolist():
             point, turn = ca.SX.sym("point", len(around)), self.periods[i] * np.eye(len(around))[i]
             carried = turn[:size] if result == "state" else 0.0
-            if np.allclose(_shifts(smooth.function, i, self.periods[i]), carried, _ROUNDING, 0):
+            if _repeats(smooth, i, self.periods[i], result):
                 continue
             self._check_turn(smooth, i, result)
             points = self._samples(around)
@@ -125,10 +125,9 @@ class Windows:
 
     def _check_turn(self, smooth: Smooth, i: int, result: _Result) -> None:
         """Refuse a period that is a slip for 2π, in a function that repeats with 2π."""
-        period, shifts = self.periods[i], _shifts(smooth.function, i, math.tau)
-        carried = math.tau * np.eye(len(self.periods))[i] if result == "state" else 0.0
+        period = self.periods[i]
         slipped = not self._placed[i] or math.isclose(period, math.tau, rel_tol=0.01)
-        if slipped and np.allclose(shifts, carried, _ROUNDING, 0):
+        if slipped and _repeats(smooth, i, math.tau, result):
             raise InputError(
                 f"{smooth.name} repeats when {self._names[i]} grows by 2π, and not by {period:g}. "
                 "Give its period as 2 * math.pi."
@@ -148,8 +147,8 @@ class _Term(NamedTuple):
     constant: float = 0.0  # its value, if it is a number
 
 
-def _shifts(function: Any, index: int, period: float) -> list[float]:
-    """Prove from the formulas what each output gains when one entry grows by a period."""
+def _repeats(smooth: Smooth, index: int, period: float, result: _Result) -> bool:
+    """Say whether its formulas prove that a function repeats when one entry grows by a period."""
 
     def apply(code: int, *terms: _Term) -> _Term:
         a, b = terms[0], terms[-1]
@@ -168,6 +167,10 @@ def _shifts(function: Any, index: int, period: float) -> list[float]:
         return _Term(math.nan if any(term.shift for term in terms) else 0.0)
 
     terms = graph.fold(
-        function, lambda k: _Term(float(period) * (k == index)), lambda x: _Term(0.0, x), apply
+        smooth.function,
+        lambda k: _Term(float(period) * (k == index)),
+        lambda x: _Term(0.0, x),
+        apply,
     )
-    return [term.shift for term in terms]
+    carried = period * np.eye(len(terms))[index] if result == "state" else 0.0
+    return np.allclose([term.shift for term in terms], carried, _ROUNDING, 0)

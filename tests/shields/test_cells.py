@@ -140,6 +140,10 @@ def test_a_car_stops_on_its_limit_before_a_wall_and_noise_does_not_lure_it_on(no
         assert state[0] <= 0
         assert state[1] <= 5
     assert state[0] > -0.5
+    unshielded = np.array([-15.0, 0.0])
+    for _ in range(100):
+        unshielded = system.dynamics(np.append(unshielded, 1.0)[None])[0]
+    assert unshielded[0] > 0
 
 
 def test_a_state_may_fade_towards_its_limit_but_not_be_pushed_over_it():
@@ -166,6 +170,7 @@ def test_a_limit_is_not_taken_as_uncrossed_for_the_least_value_of_an_exponent():
         state = step(state, (decision := shield.filter(state, [1.0])).action, [2])
         assert state[0] <= 1
     assert decision.intervened
+    assert step(state, [1.0], [2])[0] > 1  # without the shield
 
 
 def test_only_a_clip_lets_a_start_be_within_the_noise_of_a_limit():

@@ -9,7 +9,9 @@ import math
 from typing import Any, NamedTuple
 
 import casadi as ca
+import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.models.symbolic import graph
 from shieldgym.models.symbolic.smooth import Smooth
 
@@ -69,6 +71,12 @@ def over_box(function: Any, low: Any, high: Any, slack: float) -> _Range:
         for end in (0, 1)
     )
     return low, high
+
+
+def over_numbers(function: Any, box: Array, slack: float) -> Array:
+    """Evaluate `over_box` on a box of numbers. Both have a (least, greatest) in each row."""
+    ends = over_box(function, ca.SX(box[:, 0]), ca.SX(box[:, 1]), slack)
+    return np.hstack([ca.evalf(end).full() for end in ends])
 
 
 def _strictly(slack: float, code: int, *operands: _Strict) -> _Strict:

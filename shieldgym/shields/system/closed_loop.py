@@ -16,6 +16,7 @@ from shieldgym.models.symbolic.smooth import evaluate
 from shieldgym.models.system import System
 from shieldgym.shields.rounding import SLACK
 from shieldgym.shields.system.rests import Regulator, at_rest, refusal, slowest
+from shieldgym.shields.system.sections import choice_levels
 
 _CELLS = (1, 16, 5, 3, 2, 2, 2)  # into which each parameter's range is cut, by their number
 _PLACES = (1, 8, 4, 3, 2)  # the same for the states along which a rest slides
@@ -188,9 +189,9 @@ def _cut(ranges: Array, count: int) -> Array:
 
 def choice_gaps(system: System) -> Array:
     """Return the most that rounding to a choice moves each action that is among the choices."""
-    choices = np.unique(system.choice_actions, axis=0)
-    levels = [np.unique(column) for column in choices.T]
-    if np.prod([len(one) for one in levels]) != len(choices):
+    if not len(system.choices):
+        return np.zeros(system.sizes[1])
+    if not (levels := choice_levels(system)):
         raise refusal(
             "LQR can be rounded to the choices only if they combine every input's values."
         )

@@ -15,7 +15,7 @@ import numpy as np
 from shieldgym.arrays import Array
 from shieldgym.models.symbolic import graph
 from shieldgym.models.symbolic.concavity import proved_concave
-from shieldgym.models.symbolic.ranges import over_box
+from shieldgym.models.symbolic.ranges import over_box, over_numbers
 from shieldgym.models.symbolic.smooth import Smooth
 from shieldgym.models.system import MAX_PARAMETERS, System
 from shieldgym.shields.rounding import SLACK
@@ -201,8 +201,7 @@ def stops(system: System) -> Array:
         return np.zeros(system.limits.shape, bool)
     actions = np.outer(1 + system.rounding, [-1, 1])
     around = np.vstack([system.limits, actions, system.prior, system.signals])
-    ends = over_box(system.step.function, ca.SX(around[:, 0]), ca.SX(around[:, 1]), SLACK)
-    low, high = (ca.evalf(end).full() for end in ends)
+    low, high = np.hsplit(over_numbers(system.step.function, around, SLACK), 2)
     pushes = (system.disturbance + system.gusts)[:, None]
     kept = np.hstack([low - pushes >= system.limits[:, :1], high + pushes <= system.limits[:, 1:]])
     return kept & np.isfinite(system.limits) & (system.windows.periods == 0)[:, None]
@@ -251,14 +250,20 @@ def fits(system: System, state: Any, radii: Any) -> Any:
     return holds
 
 
+def choice_levels(system: System) -> list[Array]:
+    """Return the values of each action if the choices are all their combinations, or else none."""
+    choices = np.unique(system.choice_actions, axis=0)
+    levels = [np.unique(column) for column in choices.T]
+    return levels if 0 < len(choices) == math.prod(map(len, levels)) else []
+
+
 def nearest_choice(system: System, action: Any) -> Any:
     """Return one of `choice_actions` exactly. NaN passes through.
 
     If they combine all values of each input, each is rounded alone. Doubt in one then stays there.
     """
     best, least = ca.SX(action), ca.SX(math.inf)
-    levels = [np.unique(column) for column in system.choice_actions.T]
-    if 0 < len(np.unique(system.choice_actions, axis=0)) == math.prod(map(len, levels)):
+    if levels := choice_levels(system):
         for j, values in enumerate(levels):
             borders = np.append(0.5 * (values[:-1] + values[1:]), math.inf)
             for value, border in zip(values[::-1], borders[::-1], strict=True):

@@ -13,11 +13,11 @@ import numpy as np
 
 from shieldgym.arrays import Array, record
 from shieldgym.models.symbolic import graph, native
-from shieldgym.models.symbolic.ranges import over_box
-from shieldgym.models.symbolic.smooth import Smooth
+from shieldgym.models.symbolic.ranges import over_box, over_numbers
 from shieldgym.models.system import MAX_INPUTS, MAX_PARAMETERS, System
 from shieldgym.shields.rounding import SLACK
 from shieldgym.shields.system.cells.coordinates import coordinates
+from shieldgym.shields.system.sections import tangent
 
 AXES = 4
 """The most states that a grid can cover."""
@@ -79,7 +79,7 @@ class Boxes:
         self.cost = native.cost(box, advanced)
 
     def _reach(self) -> Array:
-        reach = _bounds(self.dynamics.function, self._around, SLACK) + np.outer(
+        reach = over_numbers(self.dynamics.function, self._around, SLACK) + np.outer(
             self.pushes, [-1, 1]
         )
         return np.where(np.isnan(reach) | (self.periods[:, None] > 0), [-np.inf, np.inf], reach)
@@ -95,8 +95,8 @@ class Boxes:
             face[i] = limit = self.limits[i, end]
             value = ca.Function("value", [point], [following])
             slope = ca.Function("slope", [point], [ca.densify(ca.jacobian(following, point)[i])])
-            if not graph.has_kinks(value) and _bounds(slope, self._around, SLACK)[0, 0] >= 0:
-                beyond = (_bounds(value, face, 0.0)[0, end] - limit) * (1 if end else -1)
+            if not graph.has_kinks(value) and over_numbers(slope, self._around, SLACK)[0, 0] >= 0:
+                beyond = (over_numbers(value, face, 0.0)[0, end] - limit) * (1 if end else -1)
                 found[i, end] = limit if beyond <= 0 else found[i, end]
         return found
 
@@ -128,7 +128,7 @@ class Boxes:
         point, radii = ca.vertcat(centre, others), ca.vertcat(_radii(low, high, centre), spans)
         pushes = (1 - box.calm[0]) * ca.DM(self.pushes)
 
-        following, slopes = _linearised(self.dynamics, point)
+        following, slopes = tangent(self.dynamics.function, point)
         generators = slopes[:, :size] @ ca.reshape(
             box.generators[: size * self._width], size, self._width
         )
@@ -175,7 +175,7 @@ class Boxes:
     def _keeps(self, low: Any, high: Any, centre: Any, generators: Any, rest: Any) -> Any:
         if not self.rows.outputs:
             return ca.SX(1)
-        values, slopes = _linearised(self.rows, centre)
+        values, slopes = tangent(self.rows.function, centre)
         values += ca.sum2(ca.fabs(slopes @ generators)) + ca.fabs(slopes) @ rest + SLACK
         values += self.rows.remainder(centre, _radii(low, high, centre))
         greatest = over_box(self.rows.function, low, high, SLACK)[1]
@@ -200,17 +200,6 @@ def input_range(system: System) -> Array:
     ends = np.vstack([system.input_limits.T, system.to_input(np.array([[-1.0], [1.0]]))])
     ends = np.vstack([ends, ends.astype(np.float32)])
     return np.array([ends.min(axis=0), ends.max(axis=0)])
-
-
-def _bounds(function: Any, box: Array, slack: float) -> Array:
-    ends = over_box(function, ca.SX(box[:, 0]), ca.SX(box[:, 1]), slack)
-    return np.hstack([ca.evalf(end).full() for end in ends])
-
-
-def _linearised(smooth: Smooth, point: Any) -> tuple[Any, Any]:
-    symbol = smooth.function.sx_in(0)
-    value = smooth.function(symbol)
-    return ca.Function("linearised", [symbol], [value, ca.jacobian(value, symbol)])(point)
 
 
 def _radii(low: Any, high: Any, centre: Any) -> Any:
