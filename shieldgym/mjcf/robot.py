@@ -16,6 +16,8 @@ from shieldgym.mjcf.rotations import SX, constant
 
 FREE, BALL = int(mjtJoint.mjJNT_FREE), int(mjtJoint.mjJNT_BALL)
 SLIDE, HINGE = int(mjtJoint.mjJNT_SLIDE), int(mjtJoint.mjJNT_HINGE)
+JOINT_DRIVES = (int(mjtTrn.mjTRN_JOINT), int(mjtTrn.mjTRN_JOINTINPARENT))
+SITE_DRIVE = int(mjtTrn.mjTRN_SITE)
 _ANGLES, _SPINS = (".roll", ".pitch", ".yaw"), (".spin_x", ".spin_y", ".spin_z")
 _SUFFIXES = {
     FREE: ((".x", ".y", ".z", *_ANGLES), (".forward_speed", ".left_speed", ".up_speed", *_SPINS)),
@@ -35,6 +37,18 @@ def name_of(model: mujoco.MjModel, kind: mjtObj, index: int) -> str:
 def key_of(model: mujoco.MjModel, kind: mjtObj, index: int) -> str:
     """Return 'floor', or 'geom 3' for an element without a name."""
     return mujoco.mj_id2name(model, kind, index) or name_of(model, kind, index)
+
+
+def disabled(model: mujoco.MjModel, flag: str) -> bool:
+    """Say whether a flag such as "GRAVITY" is switched off."""
+    return bool(model.opt.disableflags & int(getattr(mujoco.mjtDisableBit, f"mjDSBL_{flag}")))
+
+
+def is_on(model: mujoco.MjModel, actuator: int) -> bool:
+    """Say whether the options let an actuator push."""
+    group = int(model.actuator_group[actuator])
+    off = 0 <= group <= 30 and model.opt.disableactuator >> group & 1
+    return not (off or disabled(model, "ACTUATION"))
 
 
 def tendon_bodies(model: mujoco.MjModel, tendon: int) -> list[int]:
@@ -97,6 +111,7 @@ class Robot:
         joints: The ids of their joints.
         dofs: The ids of their degrees of freedom, in the order of the state.
         places: The index in the state of each joint's first position, by the joint's id.
+        free_places: The places of the free joints.
     """
 
     def __init__(self, model: mujoco.MjModel, named_joints: Iterable[str] = ()) -> None:
@@ -112,6 +127,9 @@ class Robot:
         self.dofs: list[int] = np.flatnonzero(inside[model.dof_bodyid]).tolist()
         self.size = len(self.dofs)
         self.places = {joint: self.dofs.index(model.jnt_dofadr[joint]) for joint in self.joints}
+        self.free_places = [
+            at for joint, at in self.places.items() if model.jnt_type[joint] == FREE
+        ]
         self.state_names = [
             keys[joint] + suffix
             for half in (0, 1)

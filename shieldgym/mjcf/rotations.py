@@ -57,6 +57,14 @@ def turned(quaternion: SX, angles: SX) -> SX:
     )
 
 
+def vector_rate(angles: SX, spin: SX) -> SX:
+    """Return the rate of a rotation vector, from the angular velocity in the turned frame."""
+    square, across, factor = ca.sumsqr(angles), ca.cross(angles, spin), 0.0
+    for divisor in (47900160, 1209600, 30240, 720, 12):  # the series of (1 − a/2 cot a/2) / a²
+        factor = factor * square + 1 / divisor
+    return spin + 0.5 * across + factor * ca.cross(angles, across)
+
+
 def departure(quaternion: SX) -> SX:
     """Return a unit quaternion's rotation matrix less the identity."""
     cross = ca.skew(quaternion[1:])

@@ -37,13 +37,13 @@ class _Generator:
             return {}
         return {"pos": self.some(-0.3, 0.3, 3, 0.8), "quat": self.some(-1, 1, 4)}
 
-    def polynomial(self, most):
-        return self.some(0, most, self.rng.choice([1, 1, 3]))
+    def polynomial(self, most, kind="hinge"):
+        return self.some(0, most, 1 if kind == "free" else self.rng.choice([1, 1, 3]))
 
     def joint(self, kind, axis):
         name = f"joint{len(self.joints)}"
         self.joints[name] = kind
-        shared = {"damping": self.polynomial(0.5), "armature": self.some(0, 0.2)}
+        shared = {"damping": self.polynomial(0.5, kind), "armature": self.some(0, 0.2)}
         if kind == "free":
             return tag("joint", name=name, type=kind, **shared)
         return tag(
@@ -86,7 +86,8 @@ class _Generator:
             "group": rng.integers(3),
         }
         if way != "site":
-            shared |= {"damping": self.maybe(self.polynomial(0.2)), "armature": self.some(0, 0.1)}
+            damping = self.maybe(self.polynomial(0.2, self.joints[target]))
+            shared |= {"damping": damping, "armature": self.some(0, 0.1)}
         kind = rng.choice(["motor", "position", "velocity", "general"])
         own = {
             "motor": {},
