@@ -12,7 +12,8 @@ import casadi as ca
 
 KINDS = ("sphere", "capsule", "cylinder", "box", "plane")
 _TINY = 1e-12  # a length that keeps roots and quotients differentiable
-_SHORT = 1e-7  # a direction shorter than this is noise
+_NOISE = 1e-10
+_TIE = 1e-7  # a simpler direction wins by this much, since its gradient is steadier
 _CUTS = 3
 
 
@@ -61,7 +62,8 @@ def clearance(one: Solid, other: Solid) -> Any:
     elif b.kind == "capsule":
         cores = ca.fmax(_gap(a, b, _between_segments(a, b)), 0)
     else:
-        cores = _search(a, b)
+        gaps = (_gap(a, b, line) - k * _TIE for k, line in enumerate(_lines(a, b)))
+        cores = functools.reduce(ca.fmax, gaps)
     return ca.densify(cores - rounding)
 
 
@@ -89,10 +91,9 @@ def _extent(solid: Solid, direction: Any) -> Any:
 
 
 def _gap(a: Solid, b: Solid, direction: Any) -> Any:
-    """The gap between the cores' shadows on a line, or very low if the line has no direction."""
-    apart, length = ca.fabs(ca.dot(a.centre - b.centre, direction)), _length(direction)
-    gap = (apart - _extent(a, direction) - _extent(b, direction)) / length
-    return ca.if_else(length > _SHORT, gap, -1e6)
+    """The gap between the cores' shadows on a line. A direction that is all noise scores low."""
+    apart = ca.fabs(ca.dot(a.centre - b.centre, direction)) - _NOISE
+    return (apart - _extent(a, direction) - _extent(b, direction)) / _length(direction)
 
 
 def _from_point(point: Any, solid: Solid) -> Any:
@@ -141,19 +142,43 @@ def _from_segment(centre: Any, axis: Any, half: Any, solid: Solid) -> Any:
 
     low, high = tangent(-half), tangent(half)
     for _ in range(_CUTS):
-        new = tangent(_clip((low[1] - high[1]) / ca.fmax(high[0] - low[0], _SHORT), half))
+        new = tangent(_clip((low[1] - high[1]) / ca.fmax(high[0] - low[0], _TIE), half))
         low, high = ca.if_else(new[0] < 0, new, low), ca.if_else(new[0] < 0, high, new)
     rising, falling = ca.fmax(high[0], _TINY), ca.fmax(-low[0], _TINY)
     return low[2:] + (high[2:] - low[2:]) * (falling / (rising + falling))
 
 
-def _search(a: Solid, b: Solid) -> Any:
+def _near_points(a: Solid, b: Solid, rounds: int) -> tuple[Any, Any]:
+    """A point of each, nearly the closest two, by projections that overshoot to converge sooner."""
+    point = a.centre - _outward(a.centre, b)
+    for solid in (a, b) * rounds:
+        point = point - 1.5 * _outward(point, solid)
+    point = point - _outward(point, a)
+    return point, point - _outward(point, b)
+
+
+def _nearest_edge(point: Any, halves: Any) -> tuple[Any, Any, Any]:
+    """The centre, the axis and half the length of an upright box's edge that is nearest a point."""
+    x, y, z = ca.vertsplit(ca.fabs(point) - halves)
+    first = (x <= y) * (x <= z)
+    axis = ca.vertcat(first, (1 - first) * (y <= z), (1 - first) * (y > z))
+    return (1 - axis) * ca.sign(point) * halves, axis, ca.dot(axis, halves)
+
+
+def _lines(a: Solid, b: Solid) -> list[Any]:
+    """Directions worth trying. Axes and their cross products serve faces, edges and overlaps."""
     ours, theirs = ca.horzsplit(a.axes), ca.horzsplit(b.axes)
-    lines = [*theirs, *(ca.cross(u, v) for u in ours for v in theirs)]
-    if a.kind == "capsule":
-        lines.append(_from_segment(a.centre, a.axes, a.halves, b))
-    else:
-        lines += [*ours, _outward(a.centre, b), _outward(b.centre, a)]
+    faces = theirs if a.kind == "capsule" else theirs + ours
+    lines = [*faces, *(ca.cross(u, v) for u in ours for v in theirs)]
     if b.kind == "cylinder":
         lines.append(_across(a.centre, b.axes))
-    return functools.reduce(ca.fmax, (_gap(a, b, line) for line in lines))
+    if a.kind == "capsule":
+        return [*lines, _from_segment(a.centre, a.axes, a.halves, b)]
+    if b.kind == "box":
+        point, _ = _near_points(a, b, 0 if a.kind == "box" else 2)
+        return [*lines, _from_segment(*_nearest_edge(point, b.halves), a)]
+    on_a, on_b = _near_points(a, b, 3)
+    way, tangents = on_a - on_b, (ca.cross(a.axes, on_b - a.centre), ca.cross(b.axes, on_a))
+    rim_a, rim_b = (tangent / _length(tangent) for tangent in tangents)
+    lines += [way, _across(way, a.axes), _across(way, b.axes)]
+    return [*lines, ca.cross(rim_a, b.axes), ca.cross(rim_b, a.axes), ca.cross(rim_a, rim_b)]

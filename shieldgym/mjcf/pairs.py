@@ -81,13 +81,14 @@ class Pairs:
         }
         contacts = {pair: gap for pair, gap in possible.items() if self._may_meet(*pair, gap)}
         margins = dict.fromkeys(wanted, 0.0) | {k: max(x, 0.0) for k, x in contacts.items()}
-        parts = [x for x in dict.fromkeys(sum(margins, ())) if isinstance(x, Part)]
-        carried = [x for x in dict.fromkeys(sum([*wanted, *possible], ())) if self._carries(x)]
+        sides = dict.fromkeys(side for pair in [*wanted, *possible] for side in pair)
+        parts = [side for side in sides if isinstance(side, Part)]
+        carried = [part for part in parts if self._carries(part)]
         self.scenery = Scenery(self._model, [x for x in parts if x not in carried], carried)
         self.rows = [self._row(*pair, margin) for pair, margin in margins.items()]
-        self._list(wanted, "must stay clear of {}.")
-        self._list(contacts, "is kept clear of {}, since a contact is not in the equations.")
-        self._list_bounds(len(possible) - len(contacts), [*carried, *self.scenery.obstacles])
+        self._list(wanted, "Kept clear of {}.")
+        self._list(contacts, "Kept clear of {}, since the equations do not cover a contact.")
+        self._list_bounds(len(possible) - len(contacts), parts)
         self._refuse_contacts(contacts)
         self.findings = list(dict.fromkeys(self.findings))
 
@@ -125,8 +126,8 @@ class Pairs:
                 self._slopes.endless_slides(part, slopes) if isinstance(part, Part) else ()
             ):
                 text = (
-                    "slides without a range below a joint that turns, so what it carries has no "
-                    "greatest speed and cannot be kept clear of anything. Give it `limits`."
+                    "It slides without a range below a joint that turns, so what it carries has "
+                    "no greatest speed and cannot be kept clear of anything. Give it `limits`."
                 )
                 self._note("refused", name_of(self._model, mujoco.mjtObj.mjOBJ_JOINT, joint), text)
         name = f"{_short(one)} clear of {_short(other)}"
@@ -168,8 +169,8 @@ class Pairs:
         if not (contacts and self._poses):
             return
         if self._model.opt.enableflags & int(mujoco.mjtEnableBit.mjENBL_SPECULATIVE):
-            text = "lets a contact push before its geoms are within their margin."
-            self._note("refused", 'flag "speculative"', text)
+            text = "It lets a contact push before its geoms are within their margin."
+            self._note("refused", "flag speculative", text)
         state, layout = self._state, ca.SX.sym("layout", self.scenery.size)
         values = [self._excess(*pair, margin, state, layout) for pair, margin in contacts.items()]
         excess = ca.Function("f", [state, layout], [ca.vertcat(*values)])
@@ -184,15 +185,15 @@ class Pairs:
             boxed = [part.name for part in (one, other) if part.boxed]
             if boxed and not all(self._collide(pose, one, other) for pose in self._poses):
                 text = (
-                    f"do not always touch, but do at every start with {' and '.join(boxed)} "
-                    "replaced by an enclosing box. Start them further apart, or let spheres, "
-                    "capsules, boxes or cylinders do the colliding."
+                    f"Only the box that encloses {' or '.join(boxed)} touches at every start, but "
+                    "that box is what must be kept clear. Start them further apart, or let "
+                    "spheres, capsules, boxes or cylinders do the colliding."
                 )
             else:
                 text = (
-                    "touch, or are within their margin, at every start, and a contact cannot be "
-                    "described. If the task does not need it, start them further apart. If they "
-                    "may pass through each other, <exclude> their bodies and drop any <pair>."
+                    "They touch, or very nearly, at every start, and the equations do not cover a "
+                    "contact. If the task does not need it, start them further apart. If they may "
+                    "pass through each other, <exclude> their bodies and remove any <pair> of them."
                 )
             self._note("refused", f"{one.name} and {other.name}", text)
 
@@ -217,10 +218,12 @@ class Pairs:
         if left_out:
             text = f"{left_out} pair(s) of the robot's geoms cannot meet within the joints' limits."
             self._note("understood", "self-collision", text)
+        if sites := [part for part in parts if part.form == "site"]:
+            self._note("understood", _listed(sites), "Taken as a point, whatever its size.")
         if boxed := [part for part in parts if part.boxed]:
-            self._note("bounded", _listed(boxed, len(boxed)), "replaced by an enclosing box.")
+            self._note("bounded", _listed(boxed, len(boxed)), "Replaced by an enclosing box.")
         if loose := [x for x in self.scenery.obstacles if allowance(self._model, x)]:
-            text = f"on unactuated joints, and may settle by {ALLOWANCE * 1000:g} mm in an episode."
+            text = f"Free to move, and allowed to settle by {ALLOWANCE * 1000:g} mm in an episode."
             self._note("bounded", _listed(loose, len(loose)), text)
 
 

@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any
 
 import casadi as ca
@@ -17,10 +18,12 @@ ALLOWANCE = 0.002
 """How far, in metres, an obstacle on unactuated joints may settle within an episode."""
 MOST_NUMBERS = 1024
 _ROUNDING = 1e-12
+_SLEEP = int(mujoco.mjtEnableBit.mjENBL_SLEEP)
 _FIXED = (
     *("body_parentid", "jnt_type", "site_bodyid", "geom_bodyid", "geom_type", "hfield_size"),
     *("geom_contype", "geom_conaffinity", "geom_margin", "geom_gap", "geom_adhesion"),
     *("pair_geom1", "pair_geom2", "pair_margin", "pair_gap", "pair_adhesion", "exclude_signature"),
+    "opt.o_margin",
 )
 _spares: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
@@ -55,7 +58,7 @@ class Scenery:
         sizes = [3 * k + 2 for k, part in enumerate(obstacles) if part.form != "mesh"]
         self._shrinkable = np.isin(self._groups, sizes)
         self._allowances = np.array([allowance(model, part) for part in obstacles])
-        self._fixed = {name: getattr(model, name).copy() for name in _FIXED}
+        self._fixed = {name: np.array(attrgetter(name)(model)) for name in _FIXED}
         geoms, sites = ([p.id for p in carried if (p.form == "site") == k] for k in (0, 1))
         own = {"geom_size": geoms, "geom_pos": geoms, "geom_quat": geoms, "site_pos": sites}
         self._carried = [(name, ids, getattr(model, name)[ids]) for name, ids in own.items()]
@@ -67,7 +70,8 @@ class Scenery:
 
     def read(self, model: mujoco.MjModel, data: mujoco.MjData) -> Array:
         """Return the layout. The data is left as it is, and its kinematics need not be current."""
-        changed = [k for k, x in self._fixed.items() if not np.array_equal(getattr(model, k), x)]
+        fixed = self._fixed.items()
+        changed = [k for k, x in fixed if not np.array_equal(attrgetter(k)(model), x)]
         changed = changed or [k for k, i, x in self._carried if (getattr(model, k)[i] != x).any()]
         if changed:
             raise InputError(
@@ -126,6 +130,8 @@ def _posed(model: mujoco.MjModel, data: mujoco.MjData) -> mujoco.MjData:
     spare = _spares.get(data)
     if spare is None or spare.model is not model:
         spare = _spares[data] = mujoco.MjData(model)
+    if model.opt.enableflags & _SLEEP:  # MuJoCo then keeps the old poses of whatever is at rest
+        mujoco.mj_copyData(spare, model, data)
     spare.qpos = data.qpos
     if model.nmocap:
         spare.mocap_pos, spare.mocap_quat = data.mocap_pos, data.mocap_quat

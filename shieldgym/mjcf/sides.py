@@ -77,7 +77,7 @@ def _named(model: mujoco.MjModel, name: str, findings: list[Finding]) -> list[Pa
         )
     word, parts = next(iter(filled.items()))
     if others := [f'"{other}:{name}"' for other in filled if filled[other] != parts]:
-        text = f"is taken to be the {word}. For another meaning, write {' or '.join(others)}."
+        text = f"It is taken to be the {word}. For another meaning, write {' or '.join(others)}."
         findings.append(Finding("understood", f'"{name}" in keep_apart', text))
     return parts
 

@@ -104,7 +104,8 @@ def random_model(rng, *, rules=False, spread=0.3, forms=("sphere", "capsule", "c
 
     root = rng.choice(['<freejoint name="root"/>', '<joint name="root"/>'])
     mounted = "free" not in root and rng.random() < 0.5
-    world = body(body(root, 2)) if mounted else body(root, 2)
+    mount = 'mocap="true"' * bool(rng.random() < 0.5)
+    world = body(body(root, 2), extra=mount) if mounted else body(root, 2)
     world += geom("plane") + body("") + body("", extra='mocap="true"') + body("<freejoint/>")
     contact = flags = ""
     for _ in range(2 * rules):
@@ -253,7 +254,7 @@ ARM = """<mujoco><worldbody><body><joint name="root" axis="0 0 1"/><geom name="h
 
 def test_a_slide_below_a_hinge_needs_a_range():
     xml, wall = ARM.format('type="slide" axis="1 0 0"'), [("hand", Plane([2, 0, 0], [-1, 0, 0]))]
-    assert 'joint "second" slides' in said(build(xml, wall, named=["root"])[0], "refused")
+    assert 'joint "second" It slides' in said(build(xml, wall, named=["root"])[0], "refused")
     pairs, *_ = build(xml, wall, [[-9, 9], [0, 0.2], [-9, 9]], ["root"])
     assert not said(pairs, "refused")
     assert pairs.rows[0].slopes[:3] == pytest.approx([0.9, 1, 0.4], rel=2e-3)
@@ -348,7 +349,7 @@ def test_a_name_of_two_meanings_is_the_geom_unless_it_says_otherwise():
 
 def test_a_contact_at_every_start_is_refused():
     pairs, *_ = build(ROOM.replace("0 0 .2", "0 0 .1"))
-    assert said(pairs, "refused").startswith('geom "cart" and geom "floor" touch')
+    assert said(pairs, "refused").startswith('geom "cart" and geom "floor" They touch')
     assert not said(build(ROOM, [("nose", Ball([0, 0, 0], 1))])[0], "refused")
     robot, limits = Robot(mujoco.MjModel.from_xml_string(ROOM)), np.tile([-9.0, 9], (2, 1))
     near, far = posed(robot.model), posed(robot.model)
@@ -360,8 +361,8 @@ def test_a_contact_at_every_start_is_refused():
 def test_a_refusal_says_when_only_an_enclosing_box_touches():
     hills = '<worldbody><geom name="hills" type="hfield" hfield="hills" pos=".4 .4 0"/>'
     pairs, *_ = build(ROOM.replace("<worldbody>", hills))
-    assert 'with geom "hills" replaced by an enclosing box' in said(pairs, "refused")
-    assert 'geom "hills" replaced by an enclosing box' in said(pairs, "bounded")
+    assert 'Only the box that encloses geom "hills"' in said(pairs, "refused")
+    assert 'geom "hills" Replaced by an enclosing box' in said(pairs, "bounded")
 
 
 def test_speculative_contacts_are_refused():
@@ -410,7 +411,21 @@ def test_the_scenery_is_read_without_a_forward_pass(change, name):
         if np.isfinite(data.qpos).all():
             true = mujoco.mj_geomDistance(model, data, *geoms_of(model, row), 9, None)
             assert value == pytest.approx(0.002 * ("vase" in row.name) - true)
-    assert 'geom "vase" on unactuated joints' in said(pairs, "bounded")
+    assert 'geom "vase" Free to move' in said(pairs, "bounded")
+
+
+def test_with_sleep_the_scenery_stands_where_mujoco_has_it():
+    xml = ROOM.replace("<mujoco>", '<mujoco><option><flag sleep="enable"/></option>')
+    pairs, robot, data = build(xml)
+    model, scenery = robot.model, pairs.scenery
+    first = scenery.read(model, data)
+    model.geom_pos[1, 0] += 1
+    for advance in (mujoco.mj_forward, mujoco.mj_resetData):
+        advance(model, data)
+        layout = scenery.read(model, data)
+        mujoco.mj_forward(model, data)
+        assert (layout == scenery.gather(model, data)).all()
+    assert sum(layout - first) == 1
 
 
 def test_a_rebuilt_model_is_read_if_only_its_obstacles_differ():
