@@ -38,7 +38,7 @@ def check(dynamics: Dynamics, step: Callable[[Array], Array], state_ranges: Arra
     states = np.clip(state_ranges, valid[:, :1], valid[:, 1:])
     inputs = np.nan_to_num(dynamics.input_limits, posinf=1.0, neginf=-1.0)
     ranges = np.vstack([states, inputs, dynamics.prior])
-    points = rng.uniform(*ranges.T, (_SAMPLES, len(ranges)))
+    points = rng.uniform(ranges[:, 0], ranges[:, 1], (_SAMPLES, len(ranges)))
     middle = ranges[:size].mean(axis=1)  # half of the states are nearer to it, and so calmer
     points[::2, :size] = (
         middle + (points[::2, :size] - middle) * rng.random((_SAMPLES // 2, 1)) ** 3

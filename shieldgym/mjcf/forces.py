@@ -67,7 +67,7 @@ class Forces:
             self.heading[linear, linear], attitudes[place] = heading, heading @ tilt
             self.fall[linear] = heading.T @ constant(gravity)
         masses = {body: self._values["body_mass"][body] for body in robot.bodies}
-        self._links = links = Links(robot, self.positions, attitudes, masses)
+        self.links = links = Links(robot, self.positions, attitudes, masses)
 
         passive = not (disabled(model, "SPRING") and disabled(model, "DAMPER"))
         lifted = {body: passive * model.body_gravcomp[body] for body in robot.bodies}
@@ -87,7 +87,7 @@ class Forces:
             joint, speed = model.dof_jntid[dof], self.velocities[place]
             rotor = model.dof_armature[dof]
             damping = ca.vertcat(self._values["dof_damping"][dof], *model.dof_dampingpoly[dof])
-            for k in np.flatnonzero(on_joints & (model.actuator_trnid[:, 0] == joint)):
+            for k in np.flatnonzero(on_joints & (model.actuator_trnid[:, 0] == joint)).tolist():
                 square = self._gear(k)[0] ** 2
                 rotor += square * model.actuator_armature[k]
                 damping += square * ca.vertcat(
@@ -146,16 +146,16 @@ class Forces:
         model, gear = self._robot.model, self._gear(actuator)
         drive, target = model.actuator_trntype[actuator], model.actuator_trnid[actuator, 0]
         if drive == SITE_DRIVE:
-            mount = self._links.mounts.get(model.site_bodyid[target], self._links.mounts[0])
+            mount = self.links.mounts.get(model.site_bodyid[target], self.links.mounts[0])
             link, position, rotation = mount.moved(model.site_pos[target], model.site_quat[target])
             force, torque = constant(rotation) @ gear[:3], constant(rotation) @ gear[3:]
-            return 0.0, self._links.project(
+            return 0.0, self.links.project(
                 link, force, torque + ca.cross(constant(position), force)
             )
-        link = self._links.links[target]
+        link = self.links.links[target]
         if link.kind == FREE:
             torque = link.rotation.T @ gear[3:] if drive == mjtTrn.mjTRN_JOINTINPARENT else gear[3:]
-            return 0.0, self._links.project(link, link.rotation.T @ gear[:3], torque)
+            return 0.0, self.links.project(link, link.rotation.T @ gear[:3], torque)
         arms = ca.SX.zeros(self._robot.size)
         arms[link.place] = gear[0]
         return gear[0] * self.positions[link.place], arms

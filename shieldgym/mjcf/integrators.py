@@ -8,6 +8,7 @@ import numpy as np
 from mujoco import mjtIntegrator
 
 from shieldgym.mjcf import rotations
+from shieldgym.mjcf.elimination import solve
 from shieldgym.mjcf.forces import Forces
 from shieldgym.mjcf.robot import Robot, disabled
 from shieldgym.mjcf.rotations import SX, constant
@@ -56,7 +57,9 @@ def acceleration(robot: Robot, forces: Forces) -> ca.Function:
     """Return the integrator's acceleration, from the parts of a `Motion`, inputs and parameters."""
     added = forces.armature - robot.model.opt.timestep * _implicit_slopes(robot, forces)
     pull = forces.total - added @ (forces.axes.T @ forces.fall)
-    result = forces.fall + forces.axes @ _solve(forces.inertia + added, pull)
+    result = forces.fall + forces.axes @ solve(
+        forces.inertia + added, pull, forces.links.parallel()
+    )
     velocities = ca.SX.sym("v", robot.size)
     result = ca.substitute(result, forces.velocities, forces.axes.T @ velocities)
     symbols = [forces.positions, *forces.turns.values(), velocities]
@@ -82,18 +85,3 @@ def _implicit_slopes(robot: Robot, forces: Forces) -> SX:
     lone = np.isin(trees, trees[robot.free_places]) & (model.tree_dofnum[trees] == 6)
     alone = constant(np.outer(lone, lone))  # a rigid body on a free joint is fully implicit
     return alone * (applied - slopes(forces.bias)) + (1 - alone) * ca.tril2symm(ca.tril(applied))
-
-
-def _solve(matrix: SX, vector: SX) -> SX:
-    """Eliminate from the leaves to the root, which fills in no zero of a tree's matrix."""
-    size, matrix = vector.numel(), ca.cse(ca.densify(matrix))
-    symmetric, vector = ca.is_equal(matrix, matrix.T), ca.SX(vector)
-    for k in range(size - 1, 0, -1):
-        factors = matrix[:k, k] * (1 / matrix[k, k])
-        rest = matrix[:k, :k] - factors @ matrix[k, :k]
-        matrix[:k, :k] = ca.triu2symm(ca.triu(rest)) if symmetric else rest
-        vector[:k] -= factors * vector[k]
-    for k in range(size):
-        known = ca.dot(matrix[k, :k].T, vector[:k]) if k else 0.0
-        vector[k] = (vector[k] - known) * (1 / matrix[k, k])
-    return vector

@@ -103,6 +103,16 @@ class Links:
         self._mass, self._moment, self._subtree_moment = self._gather(masses)
         self._inertia = {link: self._own_inertia(link) for link in self.links.values()}
 
+    def parallel(self) -> list[tuple[int, int, float]]:
+        """Return the places of each hinge and a parallel one on it, and their axes' product."""
+        pairs = []
+        for parent in self.links.values():
+            for child in (child for child in parent.children if child.kind == parent.kind == HINGE):
+                product = ca.dot(constant(parent.axis), child.rotation @ constant(child.axis))
+                if product.is_constant() and abs(sign := rotations.snap(float(product))) == 1:
+                    pairs.append((parent.place, child.place, float(sign)))
+        return pairs
+
     def project(self, link: Link, force: SX, torque: SX) -> SX:
         """Return the generalized force of a force and a torque at a link's origin."""
         result = ca.SX.zeros(self._robot.size)

@@ -186,6 +186,12 @@ def test_random_trees_are_understood():
         assert found(Robot(random_model(seed, INTEGRATORS[seed % 4])), "refused") == {}
 
 
+def test_a_stiff_spring_is_refused_on_a_robot_without_actuators():
+    body = '<body><joint name="x" stiffness="1e6"/><geom size="0.1"/></body>'
+    model = mujoco.MjModel.from_xml_string(f"<mujoco><worldbody>{body}</worldbody></mujoco>")
+    assert "too stiff" in found(Robot(model, ["x"]), "refused")['joint "x"']
+
+
 def test_a_model_without_a_robot_can_be_audited():
     assert [each.element for each in audit(robot_of("<mujoco/>"))] == ["option"]
 

@@ -13,6 +13,7 @@ from shieldgym.mjcf.check import check
 from shieldgym.mjcf.dynamics import Dynamics
 from shieldgym.mjcf.robot import Robot, disabled
 from shieldgym.models.symbolic import graph
+from shieldgym.models.symbolic.remainder import remainder_function
 from tests.mjcf.trees import INTEGRATORS, random_model
 
 DRONE = """
@@ -161,6 +162,15 @@ def test_gymnasiums_robots_are_exact_small_and_alike_along_their_first_joint(nam
     assert checked(dynamics, 7.0) < 1e-12
     assert step.n_instructions() < most
     assert first.tolist() == [1.0] + [0.0] * (len(first) - 1)
+
+
+def test_the_remainder_of_a_chain_of_four_parallel_hinges_stays_small():
+    link = '<body pos="0 0 .3"><joint name="j{}" axis="0 1 0" armature=".01"/><geom type="capsule" '
+    link += 'size=".03" fromto="0 0 0 0 0 .3"/>'
+    bodies = "".join(link.format(k) for k in range(4)) + "</body>" * 4
+    model = mujoco.MjModel.from_xml_string(f"<mujoco><worldbody>{bodies}</worldbody></mujoco>")
+    step = step_of(Dynamics(Robot(model, ["j0"]), 1))
+    assert remainder_function(step)([0.2] * 8, [0.003] * 8).full().max() < 0.01
 
 
 def test_only_trees_with_an_actuator_or_a_named_joint_are_in_the_state():
