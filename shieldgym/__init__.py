@@ -23,6 +23,9 @@ if TYPE_CHECKING:
     from shieldgym.factory.agents import WrappedAgent, make_agent
     from shieldgym.factory.environments import make, make_sb3, make_vec, wrap
     from shieldgym.learners.policy import load_policy
+    from shieldgym.mjcf.describe import describe
+    from shieldgym.mjcf.shapes import Ball, Box, Capsule, Cylinder, Plane
+    from shieldgym.models.brake import Brake
     from shieldgym.models.constraint import Constraint
     from shieldgym.models.estimator import Estimator
     from shieldgym.models.grid import Grid
@@ -33,10 +36,16 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Ball",
+    "Box",
+    "Brake",
+    "Capsule",
     "Constraint",
+    "Cylinder",
     "Decision",
     "Estimator",
     "Grid",
+    "Plane",
     "SafetyFilter",
     "Shield",
     "System",
@@ -44,6 +53,7 @@ __all__ = [
     "certified_set",
     "check_model",
     "compare",
+    "describe",
     "load_policy",
     "load_results",
     "make",
@@ -61,10 +71,16 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Ball": "mjcf.shapes",
+    "Box": "mjcf.shapes",
+    "Brake": "models.brake",
+    "Capsule": "mjcf.shapes",
     "Constraint": "models.constraint",
+    "Cylinder": "mjcf.shapes",
     "Decision": "shields.system.standalone",
     "Estimator": "models.estimator",
     "Grid": "models.grid",
+    "Plane": "mjcf.shapes",
     "SafetyFilter": "shields.safety_filter",
     "Shield": "shields.protocol",
     "System": "models.system",
@@ -72,6 +88,7 @@ _HOMES = {
     "certified_set": "evaluation.certified_set",
     "check_model": "evaluation.model_check",
     "compare": "evaluation.comparison.run",
+    "describe": "mjcf.describe",
     "load_policy": "learners.policy",
     "load_results": "evaluation.results",
     "make": "factory.environments",

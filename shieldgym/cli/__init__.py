@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import tyro
 
 from shieldgym import __version__
-from shieldgym.cli import commands, fit, render, streams
+from shieldgym.cli import commands, describe, fit, render, streams
 from shieldgym.errors import ShieldGymError
 
 __all__ = ["main"]
@@ -14,6 +14,7 @@ __all__ = ["main"]
 _DESCRIPTION = "Gymnasium environments with certified safety shields. --version tells the release."
 _COMMANDS: dict[str, Callable[..., None]] = {
     "list": commands.list_everything,
+    "describe": describe.describe,
     "compare": commands.compare,
     "train": commands.train,
     "render": render.render,

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy.typing as npt
+
 
 @dataclass(frozen=True)
 class Constraint:
@@ -20,6 +22,9 @@ class Constraint:
         of: A function of the state or input, whose result `function` then takes, such as the
             place of a robot's hand. With `concave`, NRTO-LE bounds the curvature of this one
             alone, which is far tighter near an obstacle.
+        slopes: For a `System`, the most that an entry changes for a unit change of each state,
+            anywhere within the limits. The tube then trusts these, and bounds no curvature. That
+            suits a distance, whose formula has kinks and divisions.
     """
 
     name: str
@@ -27,3 +32,4 @@ class Constraint:
     steps: Iterable[int] | None = None
     concave: bool = False
     of: Callable[..., Any] | None = None
+    slopes: npt.ArrayLike | None = None

@@ -30,8 +30,11 @@ def margins(system: System, reading: Any, radii: Any, layout: Any) -> Any:
     They are expressions. A constraint that is undefined counts as broken without bound.
     """
     point = ca.vertcat(reading, layout)
-    low, high = enclose(system.rows, point, ca.vertcat(radii, ca.SX.zeros(system.layout_size)))
-    rows = system.rows.function(point), high, low
+    box, values = ca.vertcat(radii, ca.SX.zeros(system.layout_size)), system.rows.function(point)
+    low, high = enclose(system.curved_rows, point, box)
+    for k, slopes in system.steepest.items():
+        low[k], high[k] = values[k] - ca.dot(slopes, radii), values[k] + ca.dot(slopes, radii)
+    rows = values, high, low
     return ca.vertcat(*(-ca.mmax(ca.if_else(x < math.inf, x, math.inf)) for x in rows))
 
 

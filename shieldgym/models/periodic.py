@@ -93,12 +93,12 @@ class Windows:
             smooth: Its first argument is the state.
             sizes: The lengths of the arguments of the result.
             around: The limits of every entry of the arguments, which may be infinite.
-            result: What it returns. A next state moves on by a period when the state does.
+            result: What it returns. Later states move on by a period when the state does.
         """
         function, size = smooth.function, len(self.periods)
         for i in np.flatnonzero(self.circular).tolist():
             point, turn = ca.SX.sym("point", len(around)), self.periods[i] * np.eye(len(around))[i]
-            carried = turn[:size] if result == "state" else 0.0
+            carried = np.resize(turn[:size], smooth.outputs) if result == "state" else 0.0
             if _repeats(smooth, i, self.periods[i], result):
                 continue
             self._check_turn(smooth, i, result)
@@ -172,5 +172,6 @@ def _repeats(smooth: Smooth, index: int, period: float, result: _Result) -> bool
         lambda x: _Term(0.0, x),
         apply,
     )
-    carried = period * np.eye(len(terms))[index] if result == "state" else 0.0
+    own = np.arange(len(terms)) % smooth.sizes[0] == index
+    carried = period * own if result == "state" else 0.0
     return np.allclose([term.shift for term in terms], carried, _ROUNDING, 0)

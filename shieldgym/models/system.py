@@ -5,6 +5,7 @@ import itertools
 import pickle
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
 
 import casadi as ca
@@ -16,6 +17,7 @@ import scipy.optimize
 from shieldgym.arrays import Array
 from shieldgym.errors import InputError, check_array, check_bound, check_integer, check_number
 from shieldgym.models.actions import FLOAT32_ROUNDING, admitted
+from shieldgym.models.brake import Brake
 from shieldgym.models.constraint import Constraint
 from shieldgym.models.grid import Grid, check_grid
 from shieldgym.models.periodic import Windows
@@ -29,7 +31,7 @@ from shieldgym.models.symbolic.smooth import Smooth
 
 MAX_STATES, MAX_INPUTS, MAX_PARAMETERS = 24, 12, 6
 MAX_SIGNALS, MAX_CHOICES = 12, 256
-_READERS, _DERIVED = ("read_state", "read_layout"), ("free", "_slopes")
+_READERS, _DERIVED = ("read_state", "read_layout"), ("free", "curved_rows", "_slopes")
 
 
 def runge_kutta(rates: Callable[..., Any], period: float, substeps: int = 1) -> Callable[..., Any]:
@@ -86,10 +88,14 @@ class System:
         invariant: Constraints that describe a set which `backup` is thought never to leave. The
             shield verifies that before it relies on it.
         grid: How to divide the states into cells, as a `Grid`. False forbids a grid.
+        between: The states that a step passes through, as a list, from the arguments of
+            `dynamics`. The constraints are then kept on the whole box around each step's states.
+        brake: A `Brake` that stops the system wherever it is. It takes the place of LQR.
 
     Attributes:
         dynamics: The dynamics as one `Smooth` of (x, u, θ, d). It does not wrap its result.
         step: The same with actions in [−1, 1] in place of the inputs u.
+        path: With `between`, the same for all of a step's states, end to end. Otherwise None.
         signals: The least and the greatest of each exogenous signal, shape (signals, 2).
         choices: The inputs to choose among, one to a row. Continuous inputs have no rows.
         windows: Which states wrap, and where. The `limits` of one that goes all round are infinite.
@@ -97,9 +103,15 @@ class System:
         rows: The constraints and the finite limits, as one `Smooth` of (x, layout).
         row_names: What to call each of its entries.
         concave: Which of them are marked concave. That counts only as far as it can be proved.
+        steepest: The `slopes` of each row that has them, by its index.
         weighted: Whether the user gave LQR's weights. If not, a shield may try others.
         rest_action: The action that comes nearest to holding the equilibrium.
     """
+
+    # These stand for the attributes of a system that was pickled before there were any.
+    path: Smooth | None = None
+    brake: Brake | None = None
+    steepest: Mapping[int, Array] = MappingProxyType({})
 
     def __init__(
         self,
@@ -126,6 +138,8 @@ class System:
         periodic: Mapping[str, float] | None = None,
         invariant: Sequence[Constraint] = (),
         grid: Grid | bool = True,
+        between: Callable[..., Sequence[Any]] | None = None,
+        brake: Brake | None = None,
     ) -> None:
         self.state_names, stated = _ranges("states", states, 1, MAX_STATES, finite=False)
         self.windows = Windows(periodic, self.state_names, stated)
@@ -164,17 +178,32 @@ class System:
         _check_function(given, nx, "states")
         graph.check_operations(given.function, "dynamics")
         around = np.vstack([self.limits, self.input_limits, self.prior, self.signals])
-        self.dynamics = whole = self.windows.extend(given, sizes, around, "state")
-        self.step = Smooth(
-            lambda x, action, *more: whole.function(ca.vertcat(x, self.to_input(action), *more)),
-            sizes,
-            "dynamics",
-        )
+        self.dynamics = self.windows.extend(given, sizes, around, "state")
+        self.step = self._of_actions(self.dynamics)
+        if between is not None:
+            path = Smooth(
+                lambda *parts: [*between(*parts), given.function(ca.vertcat(*parts))],
+                given.sizes,
+                "between",
+                f"({listed}), which are ",
+            )
+            _check_function(path, path.outputs // nx * nx, "states in all")
+            graph.check_operations(path.function, "between")
+            self.path = self._of_actions(self.windows.extend(path, sizes, around, "state"))
+        if between is not None and invariant:
+            raise InputError("`invariant` is verified at the steps alone, so not with `between`.")
+        if brake is not None:
+            if backup is not None or horizon or periodic or len(self.choices) or self.gusts.any():
+                raise InputError(
+                    "A `brake` goes with none of `backup`, `horizon`, `periodic`, `choices` and "
+                    "`gusts`."
+                )
+            self.brake = brake.traced(self.sizes)
         self.backup = None
         if backup is not None:
             _check_function(law := Smooth(backup, (nx,), "backup"), nu, "inputs")
             self.backup = self.windows.extend(law, (nx,), self.limits, "input")
-        self.row_names, self.rows, self.concave = self._gather(constraints, with_limits=True)
+        self.row_names, self.rows, self.concave, self.steepest = self._gather(constraints, True)
         self.invariant = self._gather(invariant, with_limits=False)[1] if invariant else None
         if self.invariant is not None and self.backup is None:
             raise InputError("`invariant` is a set that `backup` never leaves. Give that law too.")
@@ -211,9 +240,10 @@ class System:
     @functools.cached_property
     def free(self) -> Array:
         """The states, such as positions, along which the dynamics are the same everywhere."""
-        point = self.step.function.sx_in(0)
-        jacobian = ca.jacobian(self.step.function(point), point)
-        unit, kinked = np.eye(self.sizes[0]), _kinked(self.step.function)
+        later, nx = (self.path or self.step).function, self.sizes[0]
+        point = later.sx_in(0)
+        jacobian = ca.jacobian(later(point), point)
+        unit, kinked = np.tile(np.eye(nx), later.numel_out(0) // nx), _kinked(later)
         return np.flatnonzero(
             [
                 i not in kinked
@@ -222,6 +252,16 @@ class System:
                 for i, one in enumerate(unit)
             ]
         )
+
+    @functools.cached_property
+    def curved_rows(self) -> Smooth:
+        """The `rows` whose curvature has to be bounded, with zeros for those in `steepest`."""
+
+        def others(*parts: Any) -> list[Any]:
+            rows = ca.vertsplit(self.rows.function(ca.vertcat(*parts)))
+            return [ca.SX(0) if k in self.steepest else row for k, row in enumerate(rows)]
+
+        return Smooth(others, self.rows.sizes, self.rows.name) if self.steepest else self.rows
 
     @property
     def shown(self) -> list[int]:
@@ -294,13 +334,20 @@ class System:
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
 
+    def _of_actions(self, smooth: Smooth) -> Smooth:
+        def converted(x: Any, action: Any, *more: Any) -> Any:
+            return smooth.function(ca.vertcat(x, self.to_input(action), *more))
+
+        return Smooth(converted, smooth.sizes, smooth.name)
+
     def _gather(
         self, constraints: Sequence[Constraint], with_limits: bool
-    ) -> tuple[tuple[str, ...], Smooth, Array]:
-        """Return the entries' names, one function of them all, and which are marked concave."""
+    ) -> tuple[tuple[str, ...], Smooth, Array, dict[int, Array]]:
+        """Return the entries' names, one function of them all, their marks and their slopes."""
         nx, size = self.sizes[0], self.layout_size
         state, layout = ca.SX.sym("x", nx), ca.SX.sym("layout", size)
         rows: list[tuple[str, Any, bool]] = []
+        steepest = {}
         for i, name in enumerate(self.state_names if with_limits else ()):
             low, high = self.limits[i]
             rows += [(f"{name} ≥ {low:g}", low - state[i], True)] if np.isfinite(low) else []
@@ -324,14 +371,16 @@ class System:
                 check_concave(smooth, self.limits)
             smooth = self.windows.extend(smooth, smooth.sizes, around, "constraint")
             for k, entry in enumerate(ca.vertsplit(smooth.function(ca.vertcat(state, layout)))):
+                if one.slopes is not None:
+                    steepest[len(rows)] = check_bound(f"The slopes of {one.name}", one.slopes, nx)
                 rows.append(
                     (f"{one.name}[{k}]" if smooth.outputs > 1 else one.name, entry, one.concave)
                 )
         if not rows:
             raise InputError("There is no constraint. Give a state finite limits, or add one.")
         names, entries, concave = zip(*rows, strict=True)
-        function = ca.Function("rows", [state, layout], [ca.vertcat(*entries)])
-        return names, Smooth(function, (nx, size), "constraints"), np.array(concave)
+        function = ca.Function("rows", [state, layout], [ca.vertcat(*entries)], {"cse": True})
+        return names, Smooth(function, (nx, size), "constraints"), np.array(concave), steepest
 
     def _rest_action(self) -> Array:
         middles = np.append(self.prior.mean(axis=1), self.signals.mean(axis=1))

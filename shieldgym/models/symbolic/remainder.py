@@ -33,6 +33,19 @@ def remainder_function(function: Any, convex: bool = False) -> Any:
             CasADi takes it to be.
         convex: Keep the bound convex, by making it infinite where the box reaches a jump.
     """
+    centre, radii, nodes = _bounded(function, convex)
+    bends = ca.vertcat(ca.SX(0, 1), *(node.bend for node in nodes))
+    return ca.Function("remainder", [centre, radii], [bends], {"cse": True})
+
+
+def change_function(function: Any) -> Any:
+    """Return a function of (centre, radii) with the remainder, and a bound on the whole change."""
+    centre, radii, nodes = _bounded(function, convex=False)
+    _, changes, bends = (ca.vertcat(*column) for column in zip(*nodes, strict=True))
+    return ca.Function("change", [centre, radii], [bends, changes], {"cse": True})
+
+
+def _bounded(function: Any, convex: bool) -> tuple[Any, Any, list[_Node]]:
     graph.check_operations(function, function.name())
     centre, radii = (ca.SX.sym(name, function.numel_in(0)) for name in ("centre", "radii"))
     zero = ca.SX(0)
@@ -42,8 +55,7 @@ def remainder_function(function: Any, convex: bool = False) -> Any:
         lambda value: _Node(ca.SX(value), zero, zero),
         functools.partial(_operate, math.inf if convex else 1.0),
     )
-    bends = ca.vertcat(ca.SX(0, 1), *(node.bend for node in nodes))
-    return ca.Function("remainder", [centre, radii], [bends], {"cse": True})
+    return centre, radii, nodes
 
 
 def _operate(jump: float, code: int, *operands: _Node) -> _Node:

@@ -10,7 +10,7 @@ import numpy as np
 from shieldgym.arrays import Array
 from shieldgym.errors import InputError
 from shieldgym.models.symbolic.intervals import IntervalFunction, check_smooth
-from shieldgym.models.symbolic.remainder import remainder_function
+from shieldgym.models.symbolic.remainder import change_function, remainder_function
 
 
 class Smooth:
@@ -75,6 +75,11 @@ class Smooth:
     def remainder(self) -> Any:
         """A looser bound on the remainder that is quick to find, from (centre, radii)."""
         return remainder_function(self.function)
+
+    @functools.cached_property
+    def change(self) -> Any:
+        """Gives `remainder`, and then a bound on how far each value moves within the box."""
+        return change_function(self.function)
 
     @functools.cached_property
     def _jacobian(self) -> Any:

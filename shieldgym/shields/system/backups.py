@@ -99,6 +99,12 @@ class Tracking:
     def _blur(self) -> Any:
         return np.abs(self.gain) @ self._system.noise + self._system.rounding
 
+    def _once_backing(self, control: Control) -> _Changes:
+        """Return the fields of a `Control` whose feedback acts only when the backup has begun."""
+        node, rounding = self._node, self._system.rounding
+        gain, blur, reach = (ca.if_else(node.backing, x, 0) for x in control[1:])
+        return Control(node.action, gain, blur + rounding, reach + rounding)._asdict()
+
     def _allowed(self, wanted: Any, turn: Any, exact: Any) -> _Changes:
         if self._chooses:
             action = sections.nearest_choice(self._system, wanted)
@@ -159,11 +165,11 @@ class Feedback(Tracking):
         return {"action": action, "turn": turn, "excess": 1 - known, "backing": 1.0}
 
     def control(self) -> _Changes:
-        node, system, (wanted, slopes, bend) = self._node, self._system, self._linearised()
-        blur = ca.fabs(slopes) @ system.noise + bend
-        control = sections.clipped(wanted, slopes, self._section.reach(slopes), blur)
-        gain, blur, reach = (ca.if_else(node.backing, x, 0) for x in control[1:])
-        return Control(node.action, gain, blur + system.rounding, reach + system.rounding)._asdict()
+        wanted, slopes, bend = self._linearised()
+        blur = ca.fabs(slopes) @ self._system.noise + bend
+        return self._once_backing(
+            sections.clipped(wanted, slopes, self._section.reach(slopes), blur)
+        )
 
     def completed(self, fields: _Changes) -> _Changes:
         node, state = self._node, fields["position"]

@@ -12,7 +12,7 @@ import numpy as np
 
 from shieldgym.arrays import Array
 from shieldgym.models.symbolic.remainder import remainder_function
-from shieldgym.models.symbolic.smooth import evaluate
+from shieldgym.models.symbolic.smooth import Smooth, evaluate
 from shieldgym.models.system import System
 from shieldgym.shields.rounding import SLACK
 from shieldgym.shields.system.rests import Regulator, at_rest, refusal, slowest
@@ -110,17 +110,22 @@ class ClosedLoop:
 
     def bends(self, box: Array) -> Array:
         """Bound each state's remainder while the outputs are within a box."""
-        system = self._system
-        if len(system.choices):  # the action is a choice, and within a gap of what the gain asks
-            nx, nu, _ = system.sizes
-            away = np.abs(system.choice_actions[:, None] - self._points[:, nx : nx + nu])
-            farthest = away.max(axis=(0, 1)) + system.rounding
-            box = np.append(box[:nx], np.where(self.gaps < _COARSE, box[nx:] + self.gaps, farthest))
-        radii, count = np.append(box, self._half), len(self._points)
-        radii[: len(self._slide)] += self._slide
-        radii, shape = np.tile(radii, (count, 1)), (count, len(self._slide))
-        bends = evaluate(_remainder(system, count), shape, self._points, radii)
+        radii, shape = self._radii(box), (len(self._points), len(self._slide))
+        bends = evaluate(_remainder(self._system.step, len(radii)), shape, self._points, radii)
         return np.fmin(bends.max(axis=0), 1e100)
+
+    def swept(self, box: Array) -> Array:
+        """Return a box of states around every step that begins with the outputs within a box."""
+        system, nx, points = self._system, len(self._slide), self._points
+        if (path := system.path) is None:
+            return box[:nx]
+        radii, shape = self._radii(box), (len(points), path.outputs)
+        own = np.tile(np.eye(nx, points.shape[1]), (path.outputs // nx, 1))
+        moves = np.abs(path(points) - points @ own.T)
+        moves += np.abs(path.jacobians(points) - own) @ radii[0]
+        moves += evaluate(_remainder(path, len(points)), shape, points, radii)
+        pushes = system.disturbance + system.gusts + SLACK
+        return box[:nx] + np.fmin(moves.reshape(-1, nx).max(axis=0), 1e100) + pushes
 
     def verify(self, start: Array, room: Array) -> tuple[Array, Array] | None:
         """Find boxes within `room` that hold themselves: without a start's transients, and with."""
@@ -136,6 +141,18 @@ class ClosedLoop:
                 return least, box
             box = np.maximum(box, _GROWTH * needed)
         return None
+
+    def _radii(self, box: Array) -> Array:
+        """Return how far the arguments of a step are from each cell's point."""
+        system = self._system
+        if len(system.choices):  # the action is a choice, and within a gap of what the gain asks
+            nx, nu, _ = system.sizes
+            away = np.abs(system.choice_actions[:, None] - self._points[:, nx : nx + nu])
+            farthest = away.max(axis=(0, 1)) + system.rounding
+            box = np.append(box[:nx], np.where(self.gaps < _COARSE, box[nx:] + self.gaps, farthest))
+        radii = np.append(box, self._half)
+        radii[: len(self._slide)] += self._slide
+        return np.tile(radii, (len(self._points), 1))
 
     def _offsets(self, points: Array) -> Array:
         """Find by Newton's method where LQR leaves each cell. Any drift that is left is counted."""
@@ -177,8 +194,8 @@ class ClosedLoop:
 
 
 @functools.lru_cache(maxsize=4)
-def _remainder(system: System, count: int) -> Any:
-    return remainder_function(system.step.function, convex=True).map(count)
+def _remainder(smooth: Smooth, count: int) -> Any:
+    return remainder_function(smooth.function, convex=True).map(count)
 
 
 def _cut(ranges: Array, count: int) -> Array:

@@ -35,12 +35,14 @@ class Design(NamedTuple):
 
     def metric(self, system: System) -> Array:
         """Return the norm in which to keep the tube small."""
-        end = self.terminal or self.invariant
+        end = self.terminal or self.invariant or system.brake
         return np.diag(system.state_weights) if end is None else end.metric
 
     def phrase(self, system: System) -> str:
         fed = self.feedback or (self.lqr is not None and not len(system.choices))
         tube = f"a tube with{'' if fed else 'out'} feedback that ends"
+        if system.brake is not None:
+            return "a tube with feedback that ends wherever the brake stops it"
         if self.invariant is not None:
             return f"{tube} in the set that `invariant` describes"
         if self.lqr is None or self.terminal is None:
@@ -53,6 +55,8 @@ def designs(system: System) -> list[Design]:
     if system.horizon:
         tracking = Design(False, rests.regulator(system))
         return [tracking, Design(True)] if system.backup and _boundable(system) else [tracking]
+    if system.brake is not None:
+        return [Design(True)]
     if system.invariant is not None:
         return [Design(True, invariant=verified(system))]
     found = store.cached("rests", system, lambda: _packed(system))

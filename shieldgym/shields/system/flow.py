@@ -11,7 +11,7 @@ from shieldgym.models.margins import margins
 from shieldgym.models.symbolic import native
 from shieldgym.models.system import System
 from shieldgym.shields.rounding import SLACK
-from shieldgym.shields.system import sections
+from shieldgym.shields.system import braking, sections
 from shieldgym.shields.system.backups import Feedback, Tracking
 from shieldgym.shields.system.design import Design
 from shieldgym.shields.system.sections import Control, Section, sparse
@@ -34,6 +34,7 @@ def node_dtype(system: System) -> np.dtype[np.void]:
         backing=float,  # whether a backup that acts as feedback has begun
         target=(float, (nx,)),  # the rest that its LQR aims for
         offset=(float, (nx,)),  # how far from there that leaves the state, for these parameters
+        **(braking.fields(system) if system.brake else {"law": (float, (0,))}),
     )
 
 
@@ -49,8 +50,9 @@ class Flow:
         self._node = node = native.symbols(node_dtype(system))
         metric = self._selected([{"metric": sparse(one.metric(system))} for one in designs])
         self._section = section = Section(system, node, metric["metric"])
+        feedback = braking.Braking if system.brake else Feedback
         self._backups = [
-            (Feedback if one.feedback else Tracking)(system, one, node, section) for one in designs
+            (feedback if one.feedback else Tracking)(system, one, node, section) for one in designs
         ]
         self.gain = self._backups[0].gain
         self.routines = {

@@ -124,6 +124,8 @@ def _trial_states(system: System, ranges: Array) -> Array:
 def _why_no_grid(system: System) -> str:
     if system.horizon:
         return "A system with a horizon gets no grid."
+    if system.path or system.brake:
+        return "A system with `between` or a `brake` gets no grid."
     if system.layout_size:
         return "A grid of safe states was not tried, as the constraints change with the layout."
     names = coordinates(system).names

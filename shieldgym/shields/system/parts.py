@@ -102,15 +102,17 @@ def _start(
 
 @routine
 def _gather(c: Record, node: Record) -> None:
-    """All parts must aim for one target, and they take that of the middle one."""
+    """All parts must run one law, and they take the middle one's `target` or its `law`."""
     middle, worst = node.parts[node.used // 2], node.parts[0]
     node.backing, node.settled, node.steps_left = middle.backing, middle.settled, middle.steps_left
     node.fresh, node.distance, node.spread = middle.fresh, 0.0, 0.0
     copy(middle.action, node.action)
     copy(middle.target, node.target)
+    copy(middle.law, node.law)
     for k in range(node.used):
         part = node.parts[k]
         copy(node.target, part.target)
+        copy(node.law, part.law)
         node.fresh += 0.0 * part.fresh
         node.distance, node.spread = (
             max(node.distance, part.distance),

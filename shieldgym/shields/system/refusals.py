@@ -13,6 +13,8 @@ def explain(system: System, state: Array, layout: Array, node: Array, most_steps
     """Name the cause, and what may cure it. The node's `excess` is that of the constraints."""
     steps, shown = round((system.horizon or 0) - node["steps_left"]), state.round(4).tolist()
     values, worst, smooth = _rows(system, node["position"], node["radii"], layout)
+    if system.path:
+        worst = _rows(system, node["middle"], node["sweep"], layout)[1]
     where, names = f"From the state {shown}, the backup", system.row_names
     goal, uncertain = "that set" if system.invariant else "rest", causes(system, choices=False)
     narrower = f" Tighten what you stated of {uncertain}, if that stays true."
@@ -56,6 +58,10 @@ def explain(system: System, state: Array, layout: Array, node: Array, most_steps
         cause = f"may need more {system.input_names[node['reserve'].argmax()]} than there is"
     else:
         end = "the set that `invariant` describes" if system.invariant else "a terminal set"
+        if system.brake and node["distance"] > 1:
+            return (
+                f"{where} cannot bring it to a stop. The inputs may be too weak to hold it there."
+            )
         if node["distance"] > 1:
             return (
                 f"{where} does not reach {end} within {most_steps} steps. Start nearer to {goal}."
@@ -69,9 +75,11 @@ def _rows(system: System, state: Array, radii: Array, layout: Array) -> tuple[Ar
     point, radii = np.append(state, layout), np.append(radii, 0 * layout)
     with np.errstate(all="ignore"):
         values, slopes = system.rows(point[None])[0], system.rows.jacobians(point[None])[0]
-        bends = system.rows.remainder(point, radii).full().ravel()
+        bends = system.curved_rows.remainder(point, radii).full().ravel()
         slopes = slopes[:, : len(state)]
         bends[below_tangent(system, layout.ravel()).full().ravel() > 0] = 0.0
+        for k, steepest in system.steepest.items():
+            slopes[k] = steepest
         worst = values + np.abs(slopes) @ radii[: len(state)] + bends
     return values, np.where(worst < np.inf, worst, 0.0), np.isfinite(slopes).all(axis=1)
 

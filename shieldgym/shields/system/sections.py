@@ -6,6 +6,7 @@ Taylor's remainder included, is added at each step as segments. docs/automatic-t
 """
 
 import math
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -44,6 +45,8 @@ def section_fields(system: System) -> dict[str, Any]:
         "layout": (float, (blocks * _LAYOUT_BLOCK,)),
         "fresh": float,  # 1 at an anchor, and NaN for good if nothing can be certified
         "steps_left": float,
+        # The middle and the radii of a box around all of the last step:
+        **dict.fromkeys(["middle", "sweep"] if system.path else [], state),
     }
 
 
@@ -70,7 +73,8 @@ class Section:
         """Return the fields of a cross-section that holds a box."""
         nothing, radii = ca.SX(state.numel(), state.numel()), ca.SX(radii + SLACK)
         fields = self._fields(state, enclose(nothing, ca.diag(radii), self._metric), nothing, radii)
-        return {**fields, "response": np.zeros(self.response.numel())}
+        swept = {"middle": state, "sweep": radii} if self._system.path else {}
+        return {**fields, **swept, "response": np.zeros(self.response.numel())}
 
     def moved(self, control: Control, turn: Any) -> dict[str, Any]:
         """Return the fields after a step. `turn` is how its action answers to the held one."""
@@ -85,7 +89,8 @@ class Section:
         closed = a + b @ control.gain
         bounded, gusty = (full(packed(closed @ shape @ closed.T)) for shape in self.shapes)
         radii = ca.vertcat(node.radii, control.reach, half)
-        box = system.step.remainder(point, radii) + system.disturbance + SLACK
+        bends, swept = self._along(point, radii)
+        box = bends + system.disturbance + SLACK
         segments = ca.horzcat(
             ca.diag(box), jacobian[:, nx:] @ ca.diag(ca.vertcat(control.blur, half))
         )
@@ -97,6 +102,7 @@ class Section:
         )
         return {
             **fields,
+            **swept,
             "response": a @ self.response + b @ turn,
             "fresh": fields["fresh"] - (node.fresh == 1),
             "steps_left": node.steps_left - 1,
@@ -115,20 +121,21 @@ class Section:
         )
 
     def worst(self) -> tuple[Any, Any]:
-        """Return the most that each constraint is within it, and their slopes."""
+        """Return the most that each constraint is within it, or on the way, and their slopes."""
         node, system = self._node, self._system
-        values, slopes = tangent(system.rows.function, node.position, self.layout)
-        worst = values + SLACK + self.reach(slopes) + self._bends(node.position, node.radii)
-        worst = self._tightened(worst, node.position, node.radii)
+        if system.path:
+            slopes = tangent(system.rows.function, node.middle, self.layout)[1]
+            return self.worst_in_box(node.middle, node.sweep), slopes
+        slopes = tangent(system.rows.function, node.position, self.layout)[1]
+        worst = self._worst(node.position, node.radii, self.reach)
+        values = system.rows.function(ca.vertcat(node.position, self.layout))
         for k in np.flatnonzero(stops(system)[np.isfinite(system.limits)]).tolist():
             # Only a start can be beyond a stop, or a nominal that began at a noisy reading.
             worst[k] = values[k] + node.fresh * ca.fabs(slopes[k, :]) @ system.noise
         return worst, slopes
 
     def worst_in_box(self, state: Any, radii: Any) -> Any:
-        values, slopes = tangent(self._system.rows.function, state, self.layout)
-        worst = values + SLACK + ca.fabs(slopes) @ radii + self._bends(state, radii)
-        return self._tightened(worst, state, radii)
+        return self._worst(state, radii, lambda slopes: ca.fabs(slopes) @ radii)
 
     def spread(self, whiten: Any) -> Any:
         """Bound ‖whiten e‖."""
@@ -149,9 +156,32 @@ class Section:
             "fresh": ca.if_else(fits(self._system, state, radii), self._node.fresh, math.nan),
         }
 
+    def _along(self, point: Any, radii: Any) -> tuple[Any, dict[str, Any]]:
+        """Return a step's remainder, and the box that holds its start and all of its `path`."""
+        node, system, nx = self._node, self._system, self._system.sizes[0]
+        if system.path is None:
+            return system.step.remainder(point, radii), {}
+        bends, changes = system.path.change(point, radii)
+        low, high = node.position - node.radii, node.position + node.radii
+        states = ca.vertsplit(system.path.function(point), nx)
+        for state, change in zip(states, ca.vertsplit(changes, nx), strict=True):
+            reach = change + (system.disturbance + system.gusts + SLACK)
+            low, high = ca.fmin(low, state - reach), ca.fmax(high, state + reach)
+        return bends[-nx:], {"middle": 0.5 * (high + low), "sweep": 0.5 * (high - low)}
+
+    def _worst(self, state: Any, radii: Any, reach: Callable[[Any], Any]) -> Any:
+        system = self._system
+        values, slopes = tangent(system.curved_rows.function, state, self.layout)
+        worst = values + SLACK + reach(slopes) + self._bends(state, radii)
+        worst = self._tightened(worst, state, radii)
+        values = system.rows.function(ca.vertcat(state, self.layout))
+        for k, steepest in system.steepest.items():
+            worst[k] = values[k] + SLACK + ca.dot(steepest, radii)
+        return worst
+
     def _tightened(self, worst: Any, state: Any, radii: Any) -> Any:
         """A tangent is loose across a kink, where plain interval arithmetic may do better."""
-        if not graph.has_kinks(rows := self._system.rows.function):
+        if not graph.has_kinks(rows := self._system.curved_rows.function):
             return worst
         low, high = (ca.vertcat(state + side * radii, self.layout) for side in (-1, 1))
         plain = over_box(rows, low, high, SLACK)[1] + SLACK
@@ -161,7 +191,7 @@ class Section:
         """Bound how far each constraint rises above its tangent, within the states' limits."""
         system = self._system
         radii = ca.vertcat(radii, ca.SX.zeros(system.layout_size))
-        bends = system.rows.remainder(ca.vertcat(state, self.layout), radii)
+        bends = system.curved_rows.remainder(ca.vertcat(state, self.layout), radii)
         return ca.if_else(self._concave, 0, bends)
 
 
@@ -197,7 +227,7 @@ def clipped(wanted: Any, slopes: Any, along: Any, blur: Any) -> Control:
 
 def stops(system: System) -> Array:
     """Say which of the states' limits the dynamics keep by themselves, as a clip does."""
-    if not graph.has_kinks(system.step.function):
+    if system.path or not graph.has_kinks(system.step.function):
         return np.zeros(system.limits.shape, bool)
     actions = np.outer(1 + system.rounding, [-1, 1])
     around = np.vstack([system.limits, actions, system.prior, system.signals])
@@ -214,7 +244,7 @@ def below_tangent(system: System, layout: Any) -> Any:
     yet it rises above its tangent at 0.
     """
     box = system.limits + stops(system) * np.array([-SLACK, SLACK])
-    return proved_concave(system.rows, box)(layout) * system.concave.astype(float)
+    return proved_concave(system.curved_rows, box)(layout) * system.concave.astype(float)
 
 
 def reads_layout(system: System) -> Array:

@@ -11,6 +11,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from shieldgym import compile_cache
@@ -53,6 +54,8 @@ def _described(value: Any) -> object:
         return sorted((key, _described(one)) for key, one in value.items())
     if isinstance(value, np.ndarray):
         return value.shape, value.tolist()
+    if isinstance(value, ca.Function):
+        return value.serialize()
     if hasattr(value, "function"):
         return value.sizes, graph.parse(value.function)
     return _described(vars(value)) if hasattr(value, "__dict__") else value

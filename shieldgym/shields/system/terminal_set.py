@@ -142,7 +142,7 @@ def _largest(
     loop: ClosedLoop, shape: Array, room: Array, sizes: Array
 ) -> tuple[Array, Array, Array] | None:
     """Return the largest multiple of a shape that is verified, with its two boxes."""
-    transients, nx = loop.transients(shape), len(shape)
+    transients = loop.transients(shape)
     if not np.isfinite(transients).all():
         return None
     sizes = loop.largest(transients, room) * sizes
@@ -152,7 +152,7 @@ def _largest(
 
     k = bisect.bisect_left(sizes, True, key=lambda size: boxes(size) is not None)
     found = boxes(sizes[k]) if k < len(sizes) else None
-    return found and (sizes[k] ** 2 * shape, found[0][:nx], found[1][:nx])
+    return found and (sizes[k] ** 2 * shape, loop.swept(found[0]), loop.swept(found[1]))
 
 
 def _resting(system: System, loop: ClosedLoop, metric: Array, gusty: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Shields that `shieldgym.describe` derives from MuJoCo models."""
