@@ -1,6 +1,5 @@
 """What a shield costs on arms of 1 to 7 joints, which hang under gravity beside obstacles."""
 
-import itertools
 import os
 import subprocess
 import sys
@@ -19,7 +18,7 @@ COLUMNS = (
     *("Operations in a step", "First build, s", "Later builds, s", "Unshielded step, µs"),
     *("Gentle step, ×", "Random step, ×", "Overridden", "Violations"),
 )
-ROWS = [*map(str, range(1, 8)), *(f"{joints}x5" for joints in (3, 5, 7))]
+ROWS = [*map(str, range(1, 8)), "3x5", "5x5", "7x5", "10", "12"]
 
 
 def arm(joints, physics_steps=1, integrator="implicitfast", servos=False):
@@ -89,21 +88,22 @@ def row(name, steps=3000):
 
 
 def _build_seconds(path, skip):
-    """Time a new process, from its start to the end of its first shielded step."""
+    """Time a new process up to its first shielded step, with a cache that only it has used."""
     program = (
         "import shieldgym; from benchmarks.mujoco_models.cases import plain;"
         f"env = plain({str(path)!r}, {skip}); env = shieldgym.wrap(env, shieldgym.describe(env));"
         "env.reset(seed=0); env.step(env.action_space.sample())"
     )
     began = sum(os.times()[2:4])
-    subprocess.run([sys.executable, "-c", program], check=True, capture_output=True)
+    cache = os.environ | {"NUMBA_CACHE_DIR": str(path.parent)}
+    subprocess.run([sys.executable, "-c", program], check=True, capture_output=True, env=cache)
     return sum(os.times()[2:4]) - began
 
 
 def _step_seconds(env, strength, steps):
     """Actions bear the arm's weight, and add noise of some strength."""
     inner, random, seconds = env.unwrapped, np.random.default_rng(0), []
-    for k in itertools.islice(itertools.count(), steps):
+    for k in range(steps):
         if k % 500 == 0:
             env.reset(seed=k)
         hold = (inner.data.qfrc_bias - 2 * inner.data.qvel) / inner.model.actuator_gear[:, 0]

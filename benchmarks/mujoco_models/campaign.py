@@ -10,7 +10,13 @@ import mujoco
 import numpy as np
 
 import shieldgym
+from benchmarks.mujoco_models.cases import CASES
 
+COLUMNS = (
+    *("Steps", "Violations", "Uncertified", "Overridden", "Refused starts", "Least margins"),
+    "Violations in 2,000 steps without the shield",
+)
+ROWS = CASES
 AGENTS, _FORESIGHT, _TRIED = ("random", "held", "seeking"), 3, 6
 
 
@@ -64,6 +70,22 @@ class Tally:
     seconds: float = 0.0
     least: dict = dataclasses.field(default_factory=dict)
     reach: np.ndarray | None = None
+
+
+def row(name, steps=100_000):
+    (env, system), margins = CASES[name].describe(), CASES[name].margins
+    tally, control = (
+        run(env, system, margins, *x) for x in (("gatekeeper", steps), ("none", 2000))
+    )
+    return (
+        f"{tally.steps:,}",
+        tally.violations,
+        tally.uncertified + tally.costs,
+        f"{tally.overridden / tally.steps:.0%}",
+        f"{tally.refused} of {tally.refused + tally.episodes}",
+        ", ".join(f"{name} {x:.1e}" for name, x in tally.least.items()),
+        control.violations,
+    )
 
 
 def run(env, system, margins, shield, steps, seed=0):

@@ -56,8 +56,8 @@ def reacher():
     env = gym.make("Reacher-v5")
     system = shieldgym.describe(
         env,
-        limits={"joint1": (-2.9, 2.9)},
-        speed_limits={"joint0": 20, "joint1": 20},
+        limits={"joint1": (-2.5, 2.5)},
+        speed_limits={"joint0": 10, "joint1": 10},
         keep_apart=[("fingertip", BALL)],
     )
     return env, system
@@ -79,7 +79,7 @@ def _double_pendulum_margins(model, data):
 
 def _reacher_margins(model, data):
     away = np.linalg.norm(data.geom("fingertip").xpos - BALL.centre) - BALL.radius - 0.01
-    return {"ball": away, "elbow": 2.9 - abs(data.qpos[1]), "speed": 20 - abs(data.qvel[:2]).max()}
+    return {"ball": away, "elbow": 2.5 - abs(data.qpos[1]), "speed": 10 - abs(data.qvel[:2]).max()}
 
 
 def _quadrotor_margins(model, data):

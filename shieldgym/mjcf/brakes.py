@@ -15,8 +15,8 @@ from shieldgym.models.brake import Brake
 from shieldgym.models.symbolic.smooth import Smooth
 
 _Law = Callable[[Any, Any, Any], Any]
-_HASTES = (1.0, 0.5, 0.2)  # the share of its speed that a step takes away, if the inputs allow
-_POSES, _GOOD, _ENOUGH = 24, 0.93, 0.995  # the last two are what a step leaves of an error
+_HASTES = (1.0, 0.7, 0.4, 0.2)  # the share of its speed that a step takes away, if the inputs allow
+_POSES, _GOOD, _ENOUGH = 24, 0.75, 0.995  # the last two are what a step leaves of an error
 _NUDGE, _MOST_ROOM = 0.05, 0.005  # a share of the inputs, and metres or radians
 
 
@@ -46,26 +46,24 @@ def find_brake(
     n, (nx, nu, _) = robot.size, step.sizes
     if robot.free_places:
         return None
-    inputs, parameters = ranges[nx : nx + nu], ranges[nx + nu :].mean(axis=1)
-    poses = np.random.default_rng(0).uniform(*ranges[:n].T, (_POSES, n))
+    inputs, prior = ranges[nx : nx + nu], ranges[nx + nu :]
+    poses = np.random.default_rng(0).uniform(ranges[:n, 0], ranges[:n, 1], (_POSES, n))
     rests = np.pad(np.vstack([start[:n], poses]), [(0, 0), (0, n)])
-    laws = _Laws(terms, step.sizes, period, inputs, rests[0], parameters)
+    laws = _Laws(terms, step.sizes, period, inputs, rests[0], prior.mean(axis=1))
     if not laws.actuated:
         return None
-    weights, found = np.kron(np.diag([0.25 / period**2, 1.0]), laws.mass), []
+    weights, found = np.kron(np.diag([0.5 / period**2, 1.0]), laws.mass), []
     for law in laws:
-        loops, pushes = _closed_loops(law, step, rests, inputs, parameters)
-        if not len(loops) or (rate := np.abs(np.linalg.eigvals(loops[0])).max()) >= _ENOUGH:
+        loops, pushes = _closed_loops(law, step, rests, inputs, prior)
+        rates = np.abs(np.linalg.eigvals(loops)).max(axis=1)
+        if not len(loops) or (left := max(rates[0], np.quantile(rates, 0.9))) >= _ENOUGH:
             continue
-        metric = scipy.linalg.solve_discrete_lyapunov(loops[0].T / rate**0.3, weights)
-        whiten = np.linalg.cholesky(0.5 * (metric + metric.T)).T
-        left = np.quantile(np.linalg.norm(whiten @ loops @ np.linalg.inv(whiten), 2, (1, 2)), 0.9)
+        metric = scipy.linalg.solve_discrete_lyapunov(loops[0].T / rates[0] ** 0.5, weights)
         room = np.minimum(_NUDGE * np.abs(pushes[0]) @ np.ptp(inputs, axis=1) / 2, _MOST_ROOM)
         found.append((left, Brake(_stopped, law, metric, _stopped(room))))
         if left <= _GOOD:
             break
-    left, brake = min(found, key=lambda one: one[0], default=(np.inf, None))
-    return brake if left < _ENOUGH else None
+    return min(found, key=lambda one: one[0])[1] if found else None
 
 
 def _stopped(state: Any) -> Any:
@@ -101,7 +99,7 @@ class _Laws:
                 return self._middle + self._half * hold
             # Within a step, dampers and springs resist a change of speed as more mass would.
             more = 0.75 * period * self._damping + 0.4 * period**2 * self._stiffness
-            change = -haste / period * (speed + 0.25 * haste / period * error)
+            change = -haste / period * (speed + 0.5 * haste / period * error)
             force = self._terms(x, parameters)[0] @ change + more * change
             extra = self._action(force + period / 2 * self._stiffness * speed, x, parameters) - hold
             spare = ca.fmax(1 - ca.sign(extra) * hold, _NUDGE)
@@ -119,10 +117,13 @@ class _Laws:
 
 
 def _closed_loops(
-    law: _Law, step: Smooth, rests: Array, inputs: Array, parameters: Array
+    law: _Law, step: Smooth, rests: Array, inputs: Array, prior: Array
 ) -> tuple[Array, Array]:
-    """Return A + BK and B at each rest that the inputs can hold."""
-    nx, nu, _ = step.sizes
+    """Return A + BK and B at each rest that the inputs can hold.
+
+    The law takes the middle of the prior. After the first rest, the plant takes its corners.
+    """
+    (nx, nu, count), parameters = step.sizes, prior.mean(axis=1)
     x, rest = ca.SX.sym("x", nx), ca.SX.sym("rest", nx)
     wanted = law(x, rest, ca.SX(parameters))
     outputs = ca.vertcat(wanted, ca.vec(ca.jacobian(wanted, x).T))
@@ -131,5 +132,8 @@ def _closed_loops(
     points = np.hstack([rests, holding, np.tile(parameters, (len(rests), 1))])
     held = ((inputs[:, 0] < holding) & (holding < inputs[:, 1])).all(axis=1)
     held &= np.abs(step(points) - rests).max(axis=1) < 1e-9
+    lower = np.random.default_rng(0).random((len(rests), count)) < 0.5
+    later = np.cumsum(held) > 1
+    points[later, nx + nu :] = np.where(lower, prior[:, 0], prior[:, 1])[later]
     a, b, _ = np.split(step.jacobians(points)[held], [nx, nx + nu], axis=2)
     return a + b @ gains[held], b

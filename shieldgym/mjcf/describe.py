@@ -78,7 +78,9 @@ def describe(
     for key in options:
         check_choice("keyword", key, [*describe.__kwdefaults__, *_OPTIONS])  # type: ignore[misc]
     opened = open_source(source, frame_skip)
-    reading = Reading(opened, limits or {}, speed_limits or {}, keep_apart, unknown or {})
+    limits, speed_limits, unknown = limits or {}, speed_limits or {}, unknown or {}
+    must_rest = not options.keys() & {"equilibrium", "horizon"}
+    reading = Reading(opened, limits, speed_limits, keep_apart, unknown, must_rest)
     if reading.refused:
         raise InputError(f"The model cannot be described.\n{report(reading.refused)}")
     if bounded := [one for one in reading.findings if one.verdict == "bounded"]:
@@ -92,13 +94,14 @@ def describe(
             "`limits`, `speed_limits` or `keep_apart`."
         )
     nx, period = 2 * robot.size, opened.frame_skip * float(model.opt.timestep)
-    reader = Reader(robot, reading.pairs.scenery, opened.frame_skip, dynamics.unknown_entries)
+    parameters = dict(zip(dynamics.parameter_names, dynamics.prior, strict=True))
+    reader = Reader(robot, reading.pairs.scenery, opened.frame_skip, parameters)
     if not options:
-        terms = Dynamics(unclipped(robot), opened.frame_skip, unknown or {}, reading.inputs).terms
+        terms = Dynamics(unclipped(robot), opened.frame_skip, unknown, reading.inputs).terms
         ranges = np.vstack([reading.ranges, reading.inputs, dynamics.prior])
         options["brake"] = find_brake(robot, terms, reading.step, period, ranges, reading.start)
     if "equilibrium" not in options:
-        options["equilibrium"] = reading.start if options.get("brake") else reading.rest()
+        options["equilibrium"] = reading.start if options.get("brake") else reading.rest
     return ModelSystem(
         report(reading.findings),
         lambda *parts: reading.step.function(ca.vertcat(*parts)),
@@ -106,7 +109,7 @@ def describe(
         dict(zip(_input_names(model), reading.inputs, strict=True)),
         period=period,
         constraints=rows,
-        parameters=dict(zip(dynamics.parameter_names, dynamics.prior, strict=True)),
+        parameters=parameters,
         disturbance=MISMATCH,
         read_state=reader.state,
         layout_size=reading.pairs.scenery.size,
@@ -119,7 +122,7 @@ def describe(
 
 def _own_constraints(reading: Reading) -> list[Constraint]:
     def of_any_layout(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
-        return lambda state, layout=ca.SX(0, 1): function(state, layout)
+        return lambda state, layout=(): function(state, layout)
 
     return reading.limits.constraints + [
         Constraint(row.name, of_any_layout(row.function), slopes=row.slopes)

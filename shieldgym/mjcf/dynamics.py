@@ -62,12 +62,7 @@ class Dynamics:
 
     def parameters(self, model: mujoco.MjModel) -> Array:
         """Return the values that the parameters have in a model."""
-        return np.array(
-            [
-                np.ravel(getattr(model, field)[index])[pattern.argmax()]
-                for field, index, pattern in self._unknowns
-            ]
-        )
+        return np.array([one.value(model) for one in self._unknowns])
 
     def set_parameters(self, model: mujoco.MjModel, values: npt.ArrayLike) -> None:
         """Write the parameters into a model, and update what MuJoCo derives from them."""

@@ -66,12 +66,15 @@ class Limits:
                 f"{[float(low), float(high)]}, which leaves it no room. Angles are in radians."
             )
 
-    def listed(self) -> list[Finding]:
-        named = zip(self._robot.state_names, self.states, strict=True)
+    def listed(self, starts: Sequence[Array]) -> list[Finding]:
+        """List each limit, and say if none of some starts is inside it."""
+        low, high = self.states.T
+        inside = ((low < starts) & (starts < high)).any(axis=0)
+        note = " It starts on or beyond that limit, and an episode has to start inside."
         return [
-            Finding("understood", name, f"It is kept from {low:.4g} to {high:.4g}.")
-            for name, (low, high) in named
-            if np.isfinite([low, high]).any()
+            Finding("understood", name, f"It is kept from {a:.4g} to {b:.4g}.{'' if ok else note}")
+            for name, a, b, ok in zip(self._robot.state_names, low, high, inside, strict=True)
+            if np.isfinite([a, b]).any()
         ]
 
     def _limit_speed(self, name: str, speed: float) -> None:
@@ -98,7 +101,7 @@ def input_limits(model: mujoco.MjModel, actions: Array | None) -> tuple[Array, l
     text = "Its control has no range. Give it a ctrlrange, which also sets the action space."
     endless = np.flatnonzero(~(np.isfinite(limits).all(axis=1) & (limits[:, 0] < limits[:, 1])))
     return limits, [
-        Finding("refused", name_of(model, mjtObj.mjOBJ_ACTUATOR, k), text) for k in endless
+        Finding("refused", name_of(model, mjtObj.mjOBJ_ACTUATOR, k), text) for k in endless.tolist()
     ]
 
 
@@ -113,6 +116,6 @@ def _pair(name: str, given: Any) -> tuple[float, float]:
         low = high = np.nan
     if not low < high:
         raise InputError(
-            f"In limits, {name} must be two numbers, the least and then the greatest, not {given!r}."
+            f"In limits, {name} must be two numbers, the least and the greatest, not {given!r}."
         )
     return low, high

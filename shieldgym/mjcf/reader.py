@@ -1,6 +1,7 @@
 """Reading a running simulation's state and layout, and noticing when its model has changed."""
 
 import weakref
+from collections.abc import Mapping
 from typing import Any
 
 from shieldgym.arrays import Array
@@ -9,27 +10,29 @@ from shieldgym.mjcf.changes import changed, physics_fields
 from shieldgym.mjcf.robot import Robot
 from shieldgym.mjcf.scenery import Scenery
 from shieldgym.mjcf.sources import simulation
+from shieldgym.mjcf.unknowns import read_unknowns
 
 
 class Reader:
     """Its two methods are a `System`'s readers. Each takes an environment, or an `MjData`."""
 
     def __init__(
-        self, robot: Robot, scenery: Scenery, frame_skip: int, unknown: list[tuple[str, Any]]
+        self, robot: Robot, scenery: Scenery, frame_skip: int, unknown: Mapping[str, Any]
     ) -> None:
         self._robot, self._scenery, self._frame_skip = robot, scenery, frame_skip
         self._unknown, self._fields = unknown, physics_fields(robot)
+        self._parameters = read_unknowns(robot, unknown)[0]
         self._layouts = weakref.WeakKeyDictionary[Any, Array]()
 
     def state(self, env: Any, observation: Any = None) -> Array:
         model, data = simulation(env)
-        if self._scenery.size and (layout := self._layouts.get(data)) is not None:
-            if obstacle := self._scenery.moved(model, data, layout):
-                raise InputError(
-                    f"The obstacle {obstacle} has changed since the reset. The shield covers "
-                    "obstacles that stay as they are within an episode, so it guarantees nothing "
-                    "until the next reset."
-                )
+        layout = self._layouts.get(data) if self._scenery.size else None
+        if layout is not None and (obstacle := self._scenery.moved(model, data, layout)):
+            raise InputError(
+                f"The obstacle {obstacle} has moved or grown since the reset. The shield covers "
+                "obstacles that stay as they are within an episode, so it guarantees nothing "
+                "until the next reset."
+            )
         return self._robot.state(data.qpos, data.qvel)
 
     def layout(self, env: Any, observation: Any = None) -> Array:
@@ -40,12 +43,19 @@ class Reader:
                 f"The environment's frame_skip is {frame_skip}, and the model was described with "
                 f"{self._frame_skip}. Describe the environment itself."
             )
-        if difference := changed(self._robot, self._fields, model, self._unknown):
+        entries = [(one.field, one.index) for one in self._parameters]
+        if difference := changed(self._robot, self._fields, model, entries):
             raise InputError(
                 f"The environment's model is not the one that was described: {difference} differs. "
                 "Describe it again. If its resets draw masses, dampings or gears, give their "
                 "ranges as `unknown`."
             )
+        for one, (name, (low, high)) in zip(self._parameters, self._unknown.items(), strict=True):
+            if not low <= (value := one.value(model)) <= high:
+                raise InputError(
+                    f"The environment's {name} is {value:g}, and `unknown` says that it is from "
+                    f"{low:g} to {high:g}. Give a range that holds every value it can take."
+                )
         self._layouts[data] = layout = self._scenery.read(model, data)
         return layout
 

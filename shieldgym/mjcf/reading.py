@@ -1,10 +1,12 @@
 """All that is made of a MuJoCo model before it becomes a `System`, with what was refused."""
 
+import copy
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import casadi as ca
+import mujoco
 import numpy as np
 import scipy.optimize
 
@@ -15,12 +17,13 @@ from shieldgym.mjcf.check import check
 from shieldgym.mjcf.dynamics import Dynamics
 from shieldgym.mjcf.limits import Limits, input_limits, named_joints
 from shieldgym.mjcf.pairs import Pairs
-from shieldgym.mjcf.robot import Robot
+from shieldgym.mjcf.robot import Robot, name_of
 from shieldgym.mjcf.sources import Source
 from shieldgym.models.symbolic.smooth import Smooth
 from shieldgym.models.system import MAX_INPUTS, MAX_PARAMETERS, MAX_STATES
 
 _VERDICTS = ("understood", "ignored", "bounded", "refused")
+_STILL, _FALL = 1e-7, 2.0  # the most that a rest drifts in a step, and the seconds of a fall
 _SPAN = 2.0  # how far from the start the model is tried, where a state has no nearer limit
 
 
@@ -31,6 +34,7 @@ class Reading:
         findings: What became of each element.
         inputs: The least and the greatest of each control.
         start: The state of the likeliest start, with no speed.
+        rest: A state near that which some input holds still, or as nearly as any does.
         path: The states within a step, end to end, from (x, u, θ).
         step: The last of those.
     """
@@ -42,6 +46,7 @@ class Reading:
         speed_limits: Mapping[str, float],
         keep_apart: Iterable[Any],
         unknown: Mapping[str, Sequence[float]],
+        must_rest: bool = True,
     ) -> None:
         model = source.model
         self.robot = robot = Robot(
@@ -54,13 +59,17 @@ class Reading:
             self.dynamics = Dynamics(robot, source.frame_skip, unknown, self.inputs)
             for index, (low, high) in self.dynamics.valid.items():
                 self.limits.narrow(index, low, high)
-        self.findings += self.limits.listed()
+        self.findings += self.limits.listed([robot.state(x.qpos, x.qvel) for x in source.poses])
         if robot.size:
             self.pairs = Pairs(robot, keep_apart, source.poses, self.limits.states[: robot.size])
             self.findings += self.pairs.findings
         if not self.refused:
             self.start = robot.state(source.poses[0].qpos, np.zeros(model.nv))
             self._trace()
+        if not self.refused:
+            self.rest, inputs, still = self._find_rest()
+            if must_rest and not still:
+                self._refuse_fall(source.poses[0], inputs)
 
     @property
     def refused(self) -> list[Finding]:
@@ -73,8 +82,8 @@ class Reading:
         middle = self.start.clip(low, high)
         return np.column_stack([np.maximum(low, middle - _SPAN), np.minimum(high, middle + _SPAN)])
 
-    def rest(self) -> Array:
-        """Return a pose near the start that some input holds still, or as nearly as any does."""
+    def _find_rest(self) -> tuple[Array, Array, bool]:
+        """Return a pose near the start and an input, and whether that holds it still."""
         n, parameters = self.robot.size, self.dynamics.prior.mean(axis=1)
         bounds = np.vstack([self.limits.states[:n], self.inputs]).T
         scales = np.append(np.ones(n), 1e-3 / np.ptp(self.inputs, axis=1))
@@ -89,7 +98,26 @@ class Reading:
             found = scipy.optimize.least_squares(
                 residuals, found, bounds=bounds, args=(found, pull), gtol=1e-15, xtol=1e-15
             ).x
-        return np.pad(found[:n].round(12), (0, n))
+        still = np.abs(residuals(found, found, 0.0)).max() < _STILL
+        return np.pad(found[:n].round(12), (0, n)), found[n:], bool(still)
+
+    def _refuse_fall(self, pose: mujoco.MjData, inputs: Array) -> None:
+        """Name the contact that a robot which nothing holds still comes to lean on."""
+        model, data = self.robot.model, copy.copy(pose)
+        data.ctrl = inputs
+        for _ in range(round(_FALL / model.opt.timestep)):
+            data.warning.number[:] = 1  # MuJoCo prints and logs only the first warning of a kind
+            mujoco.mj_step(model, data)
+            for geoms in data.contact.geom[data.contact.exclude == 0]:
+                if np.isin(model.geom_bodyid[geoms], self.robot.bodies).any():
+                    names = (name_of(model, mujoco.mjtObj.mjOBJ_GEOM, k) for k in geoms)
+                    text = (
+                        "No input was found that holds the robot still without a contact, and it "
+                        "falls until these touch. A contact cannot be described, so a robot that "
+                        "walks, rolls or lies on something cannot be shielded."
+                    )
+                    self.findings.append(Finding("refused", " and ".join(names), text))
+                    return
 
     def _trace(self) -> None:
         nx, prior = 2 * self.robot.size, self.dynamics.prior

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import cast
 
 import mujoco
 from mujoco import mjtObj
@@ -54,7 +55,7 @@ def read_pairs(
                     f"In keep_apart, both sides of {pair!r} are sites. A site counts as a point, "
                     "so they could never overlap. Name a geom on one side."
                 )
-            yield ours[0], both[both[0] is ours[0]]
+            yield ours[0], cast(Side, both[both[0] is ours[0]])
 
 
 def _named(model: mujoco.MjModel, name: str, findings: list[Finding]) -> list[Part]:

@@ -114,7 +114,7 @@ def _try_steps(env: gym.Env, frame_skip: int) -> tuple[Finding, mujoco.MjData | 
         twin = copy.deepcopy(env)
         twin.unwrapped.render_mode = None
         twin.reset(seed=0)
-    except Exception as error:  # an environment may hold anything
+    except Exception as error:  # noqa: BLE001, as an environment may hold anything
         text = (
             f"It could not be copied and tried ({type(error).__name__}), so it is taken to set "
             f"ctrl to each action and call mj_step {frame_skip} time(s)."

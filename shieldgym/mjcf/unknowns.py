@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from mujoco import mjtObj
+from mujoco import MjModel, mjtObj
 
 from shieldgym.arrays import Array
 from shieldgym.errors import InputError, check_choice, check_numbers
@@ -20,6 +20,9 @@ class Unknown(NamedTuple):
     field: str
     index: Any
     pattern: Array
+
+    def value(self, model: MjModel) -> float:
+        return float(np.ravel(getattr(model, self.field)[self.index])[self.pattern.argmax()])
 
 
 def pattern_of(field: str, values: Array) -> Array:

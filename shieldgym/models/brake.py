@@ -18,7 +18,7 @@ class Brake:
     Attributes:
         rest: The rest that is nearest to a state, such as the same pose with no speed.
         law: The input that draws a state to a rest, from (state, rest, parameters).
-        metric: A positive definite P, such that each step of that law shrinks the error's eᵀPe.
+        metric: A positive definite P, such that the law shrinks an error's eᵀPe.
         room: With `between`, how far each state must be free to move from a rest. That leaves a
             way to go on from beside an obstacle.
     """

@@ -10,6 +10,7 @@ except where the box reaches a jump. Where it reaches a singularity the bound is
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -41,19 +42,59 @@ def remainder_function(function: Any, convex: bool = False) -> Any:
 def change_function(function: Any) -> Any:
     """Return a function of (centre, radii) with the remainder, and a bound on the whole change."""
     centre, radii, nodes = _bounded(function, convex=False)
-    _, changes, bends = (ca.vertcat(*column) for column in zip(*nodes, strict=True))
-    return ca.Function("change", [centre, radii], [bends, changes], {"cse": True})
+    return ca.Function("change", [centre, radii], _columns(nodes), {"cse": True})
 
 
-def _bounded(function: Any, convex: bool) -> tuple[Any, Any, list[_Node]]:
+def correlated_change(
+    function: Any, centre: Any, radii: Any, axes: Any, segments: Any
+) -> list[Any]:
+    """Return those two bounds for each δ = axes z + segments s within radii, ‖z‖ ≤ 1 and |s| ≤ 1.
+
+    Each node's change is bounded by its exact slopes along those, and by its remainder. In a long
+    chain of operations that is far tighter, and it costs about as much as a Jacobian.
+    """
+    point, spans = ca.SX.sym("centre", centre.numel()), ca.horzcat(axes, segments)
+    seeds, values = ca.SX.sym("seeds", spans.sparsity()), []
+
+    def note(node: _Node) -> _Node:
+        values.append(node.value)
+        return node
+
+    _bounded(function, False, point, note)
+    slopes = ca.jtimes(ca.vertcat(*values), point, seeds).T
+    along, across = ca.vertsplit(slopes, [0, axes.shape[1], spans.shape[1]])
+    linear = iter(ca.horzsplit(ca.densify(ca.sqrt(ca.sum1(along**2)) + ca.sum1(ca.fabs(across)))))
+
+    def tighten(node: _Node) -> _Node:
+        return node._replace(change=ca.fmin(node.change, next(linear) + node.bend))
+
+    _, box, nodes = _bounded(function, False, point, tighten)
+    return ca.Function("change", [point, box, seeds], _columns(nodes), {"cse": True})(
+        centre, radii, spans
+    )
+
+
+def _columns(nodes: list[_Node]) -> list[Any]:
+    return [ca.vertcat(*(x.bend for x in nodes)), ca.vertcat(*(x.change for x in nodes))]
+
+
+def _bounded(
+    function: Any, convex: bool, centre: Any = None, after: Callable[[_Node], _Node] = lambda x: x
+) -> tuple[Any, Any, list[_Node]]:
+    """Return the symbols of a box, and the outputs' nodes. `after` revises each sum's node."""
     graph.check_operations(function, function.name())
-    centre, radii = (ca.SX.sym(name, function.numel_in(0)) for name in ("centre", "radii"))
-    zero = ca.SX(0)
+    size, zero = function.numel_in(0), ca.SX(0)
+    centre, radii = ca.SX.sym("centre", size) if centre is None else centre, ca.SX.sym("r", size)
+
+    def apply(code: int, *operands: _Node) -> _Node:
+        node = _operate(math.inf if convex else 1.0, code, *operands)
+        return after(node) if code in (ca.OP_ADD, ca.OP_SUB) else node
+
     nodes = graph.fold(
         function,
         lambda k: _Node(centre[k], radii[k], zero),
         lambda value: _Node(ca.SX(value), zero, zero),
-        functools.partial(_operate, math.inf if convex else 1.0),
+        apply,
     )
     return centre, radii, nodes
 

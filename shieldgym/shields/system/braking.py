@@ -13,10 +13,12 @@ from shieldgym.shields.system.design import Design
 from shieldgym.shields.system.sections import Section, full, packed, root, sparse
 
 _Changes = dict[str, Any]
-_STROKE = 0.95  # the share of each action that the brake may use. Feedback needs the rest
+_STROKE, _CAUTIOUS = 0.95, 0.5  # the share of the spare action that brakes. See `_braked`
+_PATIENCE = 16  # the steps that a tube has to come back in
 _GROWTH, _INSIDE = 1.25, 1 - 1e-6  # of the set that is tried, and of its shape against rounding
 _THIN, _STEADY, _STILL = 0.1, 0.01, 0.05  # see `_ready`
 _RESTS, _SIZES = 16, 0.5 ** np.arange(24)  # among which `_nearness` looks
+_SAFETY = 4.0  # for the rests that it does not look at
 _FEEDBACK, _BENT = 0.01, 0.03  # the share of each action, and of a ball, that it may use up
 
 
@@ -27,7 +29,8 @@ def fields(system: System) -> dict[str, Any]:
         "law": (float, (nx + nu + nx * nu,)),  # a state, the action there, and the gain about it
         "place": (float, (nx,)),
         "tried": (float, (nx * (nx + 1) // 2,)),  # an ellipsoid about `place`
-        "trying": float,  # whether the cross-section was widened to that, before its last step
+        "trying": float,  # whether the cross-section has been widened to that
+        "visited": (float, (nx,)),  # how far from `place` the tube has been since
     }
 
 
@@ -35,8 +38,8 @@ class Braking(Tracking):
     """The agent's actions run as they are. Each step of the backup then runs one affine `law`.
 
     That law is the brake at the nominal, with its slopes at the nearest rest as the gain. A node's
-    parts all take the middle one's. Once they are still, `settle` widens each to an ellipsoid. If
-    the next step ends inside that, then the same law holds the state in it for ever.
+    parts all take the middle one's. Once they are still, `settle` widens each to an ellipsoid, and
+    the law stays as it is. A tube that comes back inside its ellipsoid is then safe for ever.
     """
 
     def __init__(self, system: System, design: Design, node: SimpleNamespace, section: Section):
@@ -65,9 +68,7 @@ class Braking(Tracking):
         gain = self._slopes(self._brake.rest(state), self._centre)
         law = ca.vertcat(state, self._braked(state), ca.vec(gain))
         if "backing" in fields:  # at an anchor
-            return {"law": law, "reserve": 0 * node.action, "trying": 0.0} | dict.fromkeys(
-                ("distance", "spread"), np.inf
-            )
+            return {"law": law, "reserve": 0 * node.action, "trying": 0.0, "distance": np.inf}
         distance = ca.if_else(node.trying, 0, ca.if_else(self._ready(fields), 1, np.inf))
         room = (
             {"sweep": fields["sweep"] + node.trying * self._brake.room} if "sweep" in fields else {}
@@ -75,29 +76,28 @@ class Braking(Tracking):
         return {"law": ca.if_else(node.trying, node.law, law), "distance": distance, **room}
 
     def settle(self) -> _Changes:
-        """Widen the cross-section, or else find whether its step has ended inside that set."""
+        """Widen the cross-section, or else find whether it has come back inside that set."""
         node, shape, whiten = self._node, self._section.shapes[0], sparse(self._whiten)
-        width, near = self._width(shape), self._near
+        width, away = self._width(shape), node.position - node.place
+        near = ca.if_else(width <= _THIN * self._near, self._near, _THIN * _STEADY * width)
         wider = _GROWTH**2 * (width + near) * (shape / width + near * sparse(self._ball))
-        widened = {"place": node.position, "radii": root(ca.diag(wider))}
-        widened |= dict.fromkeys(("tried", "bounded"), packed(wider))
+        begun = {"place": node.position, "spread": _PATIENCE, "excess": 1.0}
+        begun |= dict.fromkeys(("tried", "bounded"), packed(wider))
+        begun |= dict.fromkeys(("visited", "radii"), root(ca.diag(wider)))
 
-        tried = full(node.tried)
-        reached = sections.enclose(shape, node.position - node.place, self._metric)
+        tried, reached = full(node.tried), sections.enclose(shape, away, self._metric)
         inside = _positive(full(packed(whiten @ (_INSIDE * tried - reached) @ whiten.T)))
-        spread = self._width(reached) / self._width(tried)  # more sets are tried while this falls
-        return {
-            **{name: ca.if_else(node.trying, vars(node)[name], x) for name, x in widened.items()},
-            "excess": 1 - ca.logic_and(node.trying, inside),
-            "spread": ca.if_else(node.trying, spread, node.spread),
-            "trying": 1 - node.trying,
-            "advice": 0 * node.advice,
+        later = vars(node) | {
+            "excess": 1 - inside,
+            "spread": ca.fmax(node.spread - 1, 1),  # a backup fails once this stops falling
+            "visited": ca.fmax(node.visited, ca.fabs(away) + node.radii),
         }
+        changes = {name: ca.if_else(node.trying, later[name], x) for name, x in begun.items()}
+        return {**changes, "trying": 1.0, "advice": 0 * node.advice}
 
     def stay(self) -> _Changes:
-        radii = root(ca.diag(full(self._node.tried)))
-        become = {"position": self._node.place, "radii": radii, "settled": 1.0}
-        return {**become, "radius": self._section.radius(radii)}
+        become = {"position": self._node.place, "radii": self._node.visited, "settled": 1.0}
+        return {**become, "radius": self._section.radius(self._node.visited)}
 
     def steer(self) -> _Changes:
         node = self._node
@@ -107,8 +107,14 @@ class Braking(Tracking):
         return self._action + self._gain @ (state - self._about)
 
     def _braked(self, state: Any) -> Any:
-        inputs = self._brake.law(state, self._brake.rest(state), self._centre)
-        return _clip(self._system.to_action(inputs), _STROKE)
+        """Leave some action for feedback, and more while the parameters are far from known."""
+        system, rest = self._system, self._brake.rest(state)
+        action, hold = (
+            system.to_action(self._brake.law(x, rest, self._centre)) for x in (state, rest)
+        )
+        half = self._node.half[: len(system.prior), 0] / np.ptp(system.prior, axis=1)
+        share = ca.if_else(ca.sum1(half) > _STEADY, _CAUTIOUS, _STROKE)
+        return _clip(action, ca.fmin(share + (1 - share) * ca.fabs(hold), 1))
 
     def _width(self, shape: Any) -> Any:
         return root(ca.dot(self._metric, shape))
@@ -117,9 +123,8 @@ class Braking(Tracking):
         """Say whether a step has left the nominal still, and the tube either thin or steady."""
         before, width = self._width(self._section.shapes[0]), self._width(full(fields["bounded"]))
         move = self._length(fields["position"] - self._node.position)
-        steady = ca.fabs(width - before) <= _STEADY * width
-        still = move <= _STILL * ca.fmax(self._near, _THIN * width)
-        return ca.logic_and(still, ca.logic_or(width <= _THIN * self._near, steady))
+        steady = ca.fmax(ca.fabs(width - before), move / _THIN) <= _STEADY * width
+        return ca.if_else(width <= _THIN * self._near, move <= _STILL * self._near, steady)
 
     def _slopes(self, rest: Any, parameters: Any) -> Any:
         """Return the slopes of the brake's action in the state, at a rest."""
@@ -135,7 +140,8 @@ class Braking(Tracking):
         rest, others = ca.SX.sym("rest", len(ball)), np.append(middle, system.signals.mean(axis=1))
         action = system.to_action(self._brake.law(rest, rest, middle))
         holding, found = ca.Function("holding", [rest], [action, self._slopes(rest, middle)]), []
-        for start in rests.trial_starts(system, rests.stated_rest(system), _RESTS):
+        starts = rests.trial_starts(system, rests.stated_rest(system), _RESTS)
+        for start in (system.equilibrium, *starts):
             state = ca.DM(self._brake.rest(start)).full().ravel()
             action, slopes = (x.full() for x in holding(state))
             point = np.concatenate([state, action.ravel().clip(-1, 1), others])
@@ -145,10 +151,10 @@ class Braking(Tracking):
             bent = np.fmin(bends.call([point, np.outer(radii, sizes)])[0].full(), 1e100)
             linear = np.linalg.norm(np.abs(self._whiten) @ bent[-len(ball) :], axis=0)
             found.append(sizes[linear <= _BENT * sizes].max(initial=sizes[-1]))
-        return float(np.quantile(found, 0.2))
+        return min(found[0], float(np.quantile(found, 0.2))) / _SAFETY
 
 
-def _clip(action: Any, most: float) -> Any:
+def _clip(action: Any, most: Any) -> Any:
     return ca.fmin(ca.fmax(action, -most), most)
 
 

@@ -75,7 +75,7 @@ def _choose(system: System) -> Method:
         if system.invariant is not None:
             raise
         if obstacle:
-            raise InputError(f"{error} {obstacle}") from None
+            raise InputError(f"{error} {obstacle}" if system.path is None else str(error)) from None
         refusal = f" {error}"
     guided = system.backup is not None or system.weighted
     if obstacle or system.invariant or (rest is not None and guided and system.grid == Grid()):

@@ -17,11 +17,13 @@ from shieldgym.arrays import Array
 from shieldgym.models.symbolic import graph
 from shieldgym.models.symbolic.concavity import proved_concave
 from shieldgym.models.symbolic.ranges import over_box, over_numbers
+from shieldgym.models.symbolic.remainder import correlated_change
 from shieldgym.models.symbolic.smooth import Smooth
 from shieldgym.models.system import MAX_PARAMETERS, System
 from shieldgym.shields.rounding import SLACK
 
 _TINY = 1e-60  # under each root, so that nothing is divided by zero
+_PADDING = 1e-9  # of a shape's diagonal, before it is factored
 _LAYOUT_BLOCK = 24  # layouts are padded to this, so that more systems share a compiled search
 
 
@@ -89,7 +91,7 @@ class Section:
         closed = a + b @ control.gain
         bounded, gusty = (full(packed(closed @ shape @ closed.T)) for shape in self.shapes)
         radii = ca.vertcat(node.radii, control.reach, half)
-        bends, swept = self._along(point, radii)
+        bends, swept = self._along(point, radii, control, half)
         box = bends + system.disturbance + SLACK
         segments = ca.horzcat(
             ca.diag(box), jacobian[:, nx:] @ ca.diag(ca.vertcat(control.blur, half))
@@ -156,12 +158,21 @@ class Section:
             "fresh": ca.if_else(fits(self._system, state, radii), self._node.fresh, math.nan),
         }
 
-    def _along(self, point: Any, radii: Any) -> tuple[Any, dict[str, Any]]:
+    def _along(
+        self, point: Any, radii: Any, control: Control, half: Any
+    ) -> tuple[Any, dict[str, Any]]:
         """Return a step's remainder, and the box that holds its start and all of its `path`."""
         node, system, nx = self._node, self._system, self._system.sizes[0]
         if system.path is None:
             return system.step.remainder(point, radii), {}
-        bends, changes = system.path.change(point, radii)
+        if half.numel() and not system.gusts.any():  # only then is a tube wide enough to need it
+            factor = _cholesky(self.shapes[0])
+            axes = ca.vertcat(factor, control.gain @ factor, ca.SX(half.numel(), nx))
+            others = ca.diag(ca.vertcat(control.blur, half))
+            segments = ca.vertcat(ca.SX(nx, others.shape[1]), others)
+            bends, changes = correlated_change(system.path.function, point, radii, axes, segments)
+        else:
+            bends, changes = system.path.change(point, radii)
         low, high = node.position - node.radii, node.position + node.radii
         states = ca.vertsplit(system.path.function(point), nx)
         for state, change in zip(states, ca.vertsplit(changes, nx), strict=True):
@@ -341,6 +352,16 @@ def full(triangle: Any) -> Any:
 
 def sparse(matrix: Array) -> Any:
     return ca.sparsify(ca.DM(matrix))
+
+
+def _cholesky(shape: Any) -> Any:
+    """Return a lower triangle L with LLᵀ at least a shape, in spite of rounding. Or else NaN."""
+    shape, size = shape + ca.diag(_PADDING * ca.diag(shape) + _TINY), shape.shape[0]
+    lower = ca.SX(size, size)
+    for k in range(size):
+        column = shape[k:, k] - lower[k:, :] @ lower[k, :].T
+        lower[k:, k] = column / ca.sqrt(column[0])
+    return lower
 
 
 def _support(shapes: Any, directions: Any) -> Any:

@@ -1,0 +1,152 @@
+"""Constraints between steps, constraints with `slopes`, and a backup that stops anywhere."""
+
+import math
+import pickle
+
+import casadi as ca
+import numpy as np
+import pytest
+
+import shieldgym
+from shieldgym import Brake, Constraint, System
+from shieldgym.errors import InputError
+from shieldgym.models.symbolic.remainder import correlated_change
+from shieldgym.models.symbolic.smooth import Smooth
+from tests.support.system_runs import run
+
+FREE, PERIOD = (-math.inf, math.inf), 0.1
+
+
+def coast(x, u, time):
+    return ca.vertcat(x[0] + time * x[1] + time**2 / 2 * u[0], x[1] + time * u[0])
+
+
+def cart(between, **more):
+    return System(
+        lambda x, u: coast(x, u, PERIOD),
+        **{"states": {"place": (-1, 1), "speed": FREE}} | more,
+        inputs={"push": (-40, 40)},
+        period=PERIOD,
+        grid=False,
+        between=(lambda x, u: [coast(x, u, k * PERIOD / 8) for k in range(1, 8)])
+        if between
+        else None,
+    )
+
+
+def paths(system, start, steps=1500):
+    """Return the places at each eighth of each step, under pushes that are held a while."""
+    shield, random, state, places = (
+        shieldgym.make_shield(system),
+        np.random.default_rng(0),
+        start,
+        [],
+    )
+    shield.reset(state)
+    for push in random.choice([-40.0, 40.0, 15.0], steps // 5).repeat(5):
+        decision = shield.filter(state, [push])
+        assert decision.certified
+        states = [coast(state, decision.action, k * PERIOD / 8).full()[:, 0] for k in range(1, 9)]
+        state = states[-1]
+        places.append([one[0] for one in states])
+    return np.array(places)
+
+
+def test_a_limit_is_kept_between_steps_only_if_the_system_says_what_lies_there():
+    plain, swept = (np.abs(paths(cart(between), [0.0, 0.0])) for between in (False, True))
+    assert plain[:, -1].max() <= 1 < plain.max()
+    assert 0.99 < swept.max() <= 1
+
+
+def test_a_thin_wall_is_not_jumped():
+    wall = Constraint("wall", lambda x: 0.01 - ca.fabs(x[0] - 0.5), slopes=[1, 0])
+    plain, swept = (
+        paths(
+            cart(between, states={"place": (-3, 3), "speed": FREE}, constraints=[wall]), [0.0, 0.0]
+        )
+        for between in (False, True)
+    )
+    assert plain.max() > 1
+    assert 0.48 < swept.max() <= 0.49
+
+
+def swing(x, u, load):
+    spin = x[1] + 0.05 * (u[0] - load[0] * ca.sin(x[0]))
+    return ca.vertcat(x[0] + 0.05 * spin, spin)
+
+
+def lifting(law=None, **more):
+    """A pendulum with a motor that can hold it anywhere, and a sector that it may not cross."""
+
+    def hold(x, rest, load):
+        return load[0] * ca.sin(x[0]) - 14 * x[1] - 100 * (x[0] - rest[0])
+
+    return System(
+        swing,
+        states={"angle": (-2.5, 2.5), "spin": (-5, 5)},
+        inputs={"torque": (-25, 25)},
+        parameters={"load": (6, 12)},
+        constraints=[Constraint("sector", lambda x: 0.2 - ca.fabs(x[0] - 0.5), slopes=[1, 0])],
+        period=0.05,
+        between=lambda *_: [],
+        brake=Brake(lambda x: x * [1, 0], law or hold, [[150, 5], [5, 1]], [0.002, 0]),
+        **{"disturbance": [0, 0.01], "noise": 1e-4} | more,
+    )
+
+
+@pytest.mark.parametrize("abandon", [None, 7, 40])
+def test_a_brake_stops_on_either_side_of_an_obstacle_and_holds_for_ever(abandon):
+    system, starts = lifting(), [[-2, 0], [0, -1], [1.2, 1], [2.2, 0]] * 8
+    outcome = run(system, starts, 400, abandon=abandon)
+    assert outcome.excess.max() <= 0 < run(system, starts, 400, shielded=False).excess.min()
+    assert 0.3 < outcome.fill <= 1
+    assert outcome.passed > 0.1
+    assert ((outcome.states[:, 0] > 0.5) == (np.array(starts)[:, 0] > 0.5)).all()
+    assert abandon is None or outcome.shield.committed["settled"].all()
+
+
+def test_a_brake_that_cannot_hold_a_rest_certifies_nothing():
+    """Damping alone stops the nominal, but lets the disturbance carry the state away."""
+    shield = shieldgym.make_shield(
+        lifting(lambda x, rest, load: load[0] * ca.sin(x[0]) - 14 * x[1])
+    )
+    assert not shield.certifies([[-2, 0], [-1, 0], [0, 0], [1.5, 0]]).any()
+    assert shieldgym.make_shield(lifting()).certifies([[-2, 0], [-1, 0], [0, 0], [1.5, 0]]).all()
+
+
+def test_a_system_with_a_brake_survives_pickling():
+    twin = pickle.loads(pickle.dumps(lifting()))
+    assert shieldgym.make_shield(twin).certifies([[0, 0], [0.29, 3]]).tolist() == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("more", "words"),
+    [
+        ({"horizon": 5}, "goes with none of"),
+        ({"gusts": 0.1}, "goes with none of"),
+        ({"law": lambda x, rest, load: x}, "its law 1 inputs"),
+    ],
+)
+def test_a_brake_that_does_not_fit_is_refused(more, words):
+    with pytest.raises(InputError, match=words):
+        lifting(**more)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_correlated_bounds_hold_and_beat_those_of_a_box(seed):
+    def function(x):
+        gap = 3 * x[0] - x[1] - ca.sin(x[2])
+        return [gap * (gap + x[3]) / (4 + x[0] - x[1]), ca.fmin(gap - x[3], 0.1) * (x[1] - x[0])]
+
+    random, smooth = np.random.default_rng(seed), Smooth(function, (4,), "f")
+    centre, axes = random.normal(0, 0.2, 4), random.normal(0, 0.05, (4, 2))
+    segments = random.normal(0, 0.01, (4, 2))
+    radii = np.linalg.norm(axes, axis=1) + np.abs(segments).sum(axis=1)
+    found = correlated_change(smooth.function, *map(ca.DM, (centre, radii, axes, segments)))
+    bends, changes = (one.full()[:, 0] for one in found)
+    turns = random.uniform(0, math.tau, 4000)
+    steps = (axes @ [np.cos(turns), np.sin(turns)] + segments @ random.choice([-1, 1], (2, 4000))).T
+    moves = smooth(centre + steps) - smooth(centre[None])
+    assert (np.abs(moves) <= changes).all()
+    assert (np.abs(moves - steps @ smooth.jacobians(centre[None])[0].T) <= bends + 1e-15).all()
+    assert bends.sum() < smooth.remainder(centre, radii).full().sum()
