@@ -7,7 +7,7 @@ import mujoco
 import numpy as np
 from mujoco import mjtBias, mjtDyn, mjtEq, mjtGain, mjtIntegrator, mjtObj, mjtSleepPolicy, mjtTrn
 
-from shieldgym.mjcf.changes import TENDON_EFFECTS, changed, physics_fields
+from shieldgym.mjcf.changes import TENDON_EFFECTS, callbacks
 from shieldgym.mjcf.robot import (
     BALL,
     FREE,
@@ -23,8 +23,6 @@ from shieldgym.mjcf.robot import (
     tendon_bodies,
 )
 from shieldgym.mjcf.stiffness import too_stiff
-
-__all__ = ["Finding", "audit", "changed", "physics_fields"]
 
 _INTEGRATORS = {
     mjtIntegrator.mjINT_EULER: "Euler",
@@ -107,10 +105,11 @@ def _options(robot: Robot) -> Iterator[Finding]:
     ):
         advice = 'Set sleep="never" on the first moving body of each of its trees.'
         yield _uncovered("flag sleep", "It lets MuJoCo freeze a part of the robot", advice)
-    for name in ("control", "passive"):
-        if getattr(mujoco, f"get_mjcb_{name}")() is not None:
-            advice = f"Clear it with mujoco.set_mjcb_{name}(None), or {_BY_HAND}."
-            yield _uncovered(f"callback mjcb_{name}", "It can apply any force", advice)
+    if options.enableflags & int(mujoco.mjtEnableBit.mjENBL_IPC):
+        yield _uncovered("flag ipc", "It changes how MuJoCo steps", "Disable it.")
+    for name in callbacks():
+        advice = f"Clear it with mujoco.set_{name}(None), or {_BY_HAND}."
+        yield _uncovered(f"callback {name}", "It can cause any force", advice)
 
 
 def _bodies(robot: Robot) -> Iterator[Finding]:

@@ -21,6 +21,12 @@ _OPTIONS = (
 )
 
 
+def callbacks() -> list[str]:
+    """Name the global callbacks that are set, and that could push on any robot."""
+    names = ("mjcb_control", "mjcb_passive", "mjcb_contactfilter")
+    return [name for name in names if getattr(mujoco, f"get_{name}")() is not None]
+
+
 def physics_fields(robot: Robot) -> dict[str, Array]:
     """Return copies of all entries of the model that the robot's motion depends on."""
     model = robot.model
@@ -36,6 +42,8 @@ def changed(
     robot: Robot, stored: dict[str, Array], model: mujoco.MjModel, unknown_entries: Sequence[Entry]
 ) -> str | None:
     """Name an entry that differs from `physics_fields`, other than by an unknown's value."""
+    for name in callbacks():
+        return f"the callback {name}"
     for name in _SIZES:
         if getattr(model, name) != stored[name]:
             return f"the size {name}"

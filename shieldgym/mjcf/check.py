@@ -12,7 +12,7 @@ from shieldgym.errors import InputError
 from shieldgym.mjcf.dynamics import Dynamics
 
 TOLERANCE = 1e-9
-_SAMPLES = 40
+_SAMPLES, _LARGE = 40, 1e3
 _WILD = 1e6  # MuJoCo warns and resets at 1e10
 
 
@@ -25,7 +25,7 @@ def check(dynamics: Dynamics, step: Callable[[Array], Array], state_ranges: Arra
         state_ranges: Finite ranges to draw the states from, with shape (states, 2).
 
     Returns:
-        The largest error, relative to the state's size where that is above 1.
+        The largest error, scaled down in proportion for a state whose size is above 1,000.
 
     Raises:
         InputError: The error is above 1e-9.
@@ -56,7 +56,9 @@ def check(dynamics: Dynamics, step: Callable[[Array], Array], state_ranges: Arra
             gap = predicted - true
             yaws = [place + 5 for place in robot.free_places]
             gap[yaws] = (gap[yaws] + np.pi) % (2 * np.pi) - np.pi
-            errors.append(np.nan_to_num(np.abs(gap), nan=np.inf) / max(1.0, np.abs(true).max()))
+            errors.append(
+                np.nan_to_num(np.abs(gap), nan=np.inf) / max(1.0, np.abs(true).max() / _LARGE)
+            )
     if len(errors) < 4:
         raise InputError(
             "The equations cannot be checked: from nearly every state that was tried, MuJoCo's "

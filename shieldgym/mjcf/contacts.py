@@ -11,6 +11,7 @@ def contact_margins(model: mujoco.MjModel, bodies: Sequence[int]) -> dict[tuple[
     """Return the distance within which each pair feels a force, if one of it is on these bodies.
 
     That is its margin. A contact in the gap beyond exerts no force, unless the pair is adhesive.
+    Two boxes feel one when no axis separates them by that much, so up to √3 times as far apart.
     A pair's key is its two geoms' ids, the lesser first.
     """
     disabled = model.opt.disableflags
@@ -35,8 +36,10 @@ def contact_margins(model: mujoco.MjModel, bodies: Sequence[int]) -> dict[tuple[
         rule = [model.pair_margin[k], model.pair_gap[k], model.pair_adhesion[k]]
         listed.setdefault((min(a, b), max(a, b)), []).append(rule)
     overridden = model.opt.enableflags & int(mjtEnableBit.mjENBL_OVERRIDE)
+    boxes = model.geom_type == int(mujoco.mjtGeom.mjGEOM_BOX)
     return {
-        (a, b): max(
+        (a, b): (3**0.5 if boxes[a] and boxes[b] else 1.0)
+        * max(
             float((model.opt.o_margin if overridden else margin) + gap * (adhesion != 0))
             for margin, gap, adhesion in rules
         )

@@ -6,6 +6,7 @@ of motion hold only while nothing touches the robot.
 
 import copy
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ import mujoco
 import numpy as np
 
 from shieldgym.arrays import Array
-from shieldgym.mjcf import solids
+from shieldgym.mjcf import rotations, solids
 from shieldgym.mjcf.audit import Finding
 from shieldgym.mjcf.clearance import Solid, clearance
 from shieldgym.mjcf.contacts import contact_margins
@@ -30,6 +31,7 @@ from shieldgym.models.symbolic.smooth import evaluate
 _TOUCHING = 1e-9
 _MOST_CELLS = 512  # at once, in the proof that two parts of the robot never meet
 _MOST_NAMES = 6
+_EDITED = "If you changed its pose after the model was compiled, call mujoco.mj_setConst."
 
 
 class Row(NamedTuple):
@@ -89,6 +91,10 @@ class Pairs:
         self._list(wanted, "Kept clear of {}.")
         self._list(contacts, "Kept clear of {}, since the equations do not cover a contact.")
         self._list_bounds(len(possible) - len(contacts), parts)
+        if possible and self._model.opt.enableflags & int(mujoco.mjtEnableBit.mjENBL_SPECULATIVE):
+            text = "It lets a contact push before its geoms are within their margin."
+            self._note("refused", "flag speculative", text)
+        self._refuse_misplaced(carried)
         self._refuse_contacts(contacts)
         self.findings = list(dict.fromkeys(self.findings))
 
@@ -165,12 +171,24 @@ class Pairs:
             centres, halves = np.vstack([centres - step, centres + step]), halves - step
         return len(centres) > 0
 
+    def _refuse_misplaced(self, carried: Sequence[Part]) -> None:
+        """MuJoCo ignores a new pose for a geom or a site that had its body's, until it is told."""
+        model, text = self._model, "MuJoCo does not put it where the model says. " + _EDITED
+        for pose, part in itertools.product(self._poses[:1], carried):
+            frame, kind = (
+                pose.xmat[part.body].reshape(3, 3),
+                "site" if part.form == "site" else "geom",
+            )
+            stated, found = getattr(model, kind)(part.id), getattr(pose, kind)(part.id)
+            errors = [pose.xpos[part.body] + frame @ stated.pos - found.xpos]
+            if kind == "geom":
+                errors.append((frame @ rotations.matrix(stated.quat)).ravel() - found.xmat)
+            if not np.abs(np.concatenate(errors)).max() <= _TOUCHING:
+                self._note("refused", part.name, text)
+
     def _refuse_contacts(self, contacts: dict[tuple[Part, Any], float]) -> None:
         if not (contacts and self._poses):
             return
-        if self._model.opt.enableflags & int(mujoco.mjtEnableBit.mjENBL_SPECULATIVE):
-            text = "It lets a contact push before its geoms are within their margin."
-            self._note("refused", "flag speculative", text)
         state, layout = self._state, ca.SX.sym("layout", self.scenery.size)
         values = [self._excess(*pair, margin, state, layout) for pair, margin in contacts.items()]
         excess = ca.Function("f", [state, layout], [ca.vertcat(*values)])

@@ -26,12 +26,13 @@ class Reader:
 
     def state(self, env: Any, observation: Any = None) -> Array:
         model, data = simulation(env)
-        layout = self._layouts.get(data) if self._scenery.size else None
-        if layout is not None and (obstacle := self._scenery.moved(model, data, layout)):
+        if data not in self._layouts:  # it is a copy that was made within an episode
+            self._layouts[data] = self._scenery.read(model, data)
+        if obstacle := self._scenery.moved(model, data, self._layouts[data]):
             raise InputError(
-                f"The obstacle {obstacle} has moved or grown since the reset. The shield covers "
-                "obstacles that stay as they are within an episode, so it guarantees nothing "
-                "until the next reset."
+                f"The obstacle {obstacle} has moved or grown since the layout was read. The shield "
+                "covers only obstacles that stay as they are within an episode, so it guarantees "
+                "nothing until a reset. In a loop of your own, begin each one with read_layout."
             )
         return self._robot.state(data.qpos, data.qvel)
 

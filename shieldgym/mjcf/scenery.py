@@ -60,7 +60,8 @@ class Scenery:
         self._allowances = np.array([allowance(model, part) for part in obstacles])
         self._fixed = {name: np.array(attrgetter(name)(model)) for name in _FIXED}
         geoms, sites = ([p.id for p in carried if (p.form == "site") == k] for k in (0, 1))
-        own = {"geom_size": geoms, "geom_pos": geoms, "geom_quat": geoms, "site_pos": sites}
+        own = dict.fromkeys(("geom_size", "geom_pos", "geom_quat", "geom_sameframe"), geoms)
+        own |= dict.fromkeys(("site_pos", "site_sameframe"), sites)
         self._carried = [(name, ids, getattr(model, name)[ids]) for name, ids in own.items()]
 
     def solid(self, part: Part, layout: Any) -> Solid:

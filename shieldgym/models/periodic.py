@@ -123,6 +123,11 @@ class Windows:
             function = ca.Function("f", [point], [value])
         return Smooth(lambda *parts: function(ca.vertcat(*parts)), sizes, smooth.name)
 
+    def repeats(self, constraint: Smooth) -> bool:
+        """Say whether its formulas prove that a constraint has no jump at any window's seam."""
+        turning = np.flatnonzero(self.circular).tolist()
+        return all(_repeats(constraint, i, self.periods[i], "constraint") for i in turning)
+
     def _check_turn(self, smooth: Smooth, i: int, result: _Result) -> None:
         """Refuse a period that is a slip for 2π, in a function that repeats with 2π."""
         period = self.periods[i]

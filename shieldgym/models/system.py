@@ -369,6 +369,11 @@ class System:
                 )
             if one.concave:
                 check_concave(smooth, self.limits)
+            if one.slopes is not None and not self.windows.repeats(smooth):
+                raise InputError(
+                    f"{one.name} may jump where a periodic state wraps, so it cannot have "
+                    "`slopes`. Leave them out, or let it read that state only through sin and cos."
+                )
             smooth = self.windows.extend(smooth, smooth.sizes, around, "constraint")
             for k, entry in enumerate(ca.vertsplit(smooth.function(ca.vertcat(state, layout)))):
                 if one.slopes is not None:

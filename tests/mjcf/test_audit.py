@@ -7,7 +7,8 @@ import mujoco
 import numpy as np
 import pytest
 
-from shieldgym.mjcf.audit import audit, changed, physics_fields
+from shieldgym.mjcf.audit import audit
+from shieldgym.mjcf.changes import changed, physics_fields
 from shieldgym.mjcf.dynamics import Dynamics
 from shieldgym.mjcf.robot import Robot
 from tests.mjcf.test_dynamics import CART, DRONE, checked, robot_of, visited

@@ -18,7 +18,9 @@ SLIDER = """
 <mujoco>
   <option timestep="0.01"/>
   <worldbody>
-    <body name="wall" mocap="true" pos="1 0 0"><geom name="wall" type="box" size="0.002 1 1"/></body>
+    <body name="wall" mocap="true" pos="1 0 0">
+      <geom name="wall" type="box" size="0.002 1 1"/>
+    </body>
     <body name="puck">
       <joint name="rail" type="slide" axis="1 0 0" range="-2 3" margin="0.1" damping="0.5"/>
       <geom name="puck" size="0.01" mass="1"/>
@@ -126,7 +128,7 @@ def test_a_registered_model_runs_in_a_batch_whose_copies_have_their_own_obstacle
     for _ in range(39):
         seen, *_, info = envs.step(np.ones((3, 1)))
         assert info["certified"].all()
-    assert (0 < info["margin"]).all()
+    assert (info["margin"] > 0).all()
     assert (info["margin"] < 0.05).all()
     assert np.ptp(seen[:, 0]) > 0.05
 
@@ -195,6 +197,50 @@ def test_an_environment_whose_actions_are_not_the_controls_is_refused():
     env = gym.wrappers.RescaleAction(gym.make("InvertedPendulum-v5"), np.float32(-1), np.float32(1))
     with pytest.raises(InputError, match="outside the shield"):
         shieldgym.describe(env)
+
+
+def test_a_geom_whose_new_place_mujoco_ignores_is_refused():
+    model = mujoco.MjModel.from_xml_string(SLIDER)
+    model.geom("puck").pos[0] = -0.1
+    with pytest.raises(InputError, match=r'geom "puck": MuJoCo does not put it'):
+        shieldgym.describe(model)
+    mujoco.mj_setConst(model, data := mujoco.MjData(model))
+    system = shieldgym.describe(model)
+    point = np.append(system.read_state(data), system.read_layout(data))
+    assert system.rows(point[None])[0, -1] == pytest.approx(-1.088)
+
+
+def test_a_contact_filter_is_refused_when_describing_and_at_a_reset():
+    model = mujoco.MjModel.from_xml_string(SLIDER)
+    system, data = shieldgym.describe(model), mujoco.MjData(model)
+    mujoco.set_mjcb_contactfilter(lambda *_: 0)
+    try:
+        for act in (lambda: shieldgym.describe(model), lambda: system.read_layout(data)):
+            with pytest.raises(InputError, match="mjcb_contactfilter"):
+                act()
+    finally:
+        mujoco.set_mjcb_contactfilter(None)
+
+
+def test_two_boxes_are_kept_as_far_apart_as_their_margin_reaches():
+    """MuJoCo pushes them apart before their distance is down to the margin."""
+    model = mujoco.MjModel.from_xml_string("""
+    <mujoco><option gravity="0 0 0"/><worldbody>
+      <geom type="box" size=".1 .1 .1" margin=".02"/>
+      <body pos="1 0 0"><freejoint/><geom type="box" size=".1 .1 .1"/><site name="s"/></body>
+    </worldbody><actuator><motor site="s" ctrlrange="-1 1"/></actuator></mujoco>""")
+    system, data, random = shieldgym.describe(model), mujoco.MjData(model), np.random.default_rng(0)
+    layout, early = system.read_layout(data), 0
+    for _ in range(300):
+        direction, turn = (x / np.linalg.norm(x) for x in map(random.standard_normal, (3, 4)))
+        for away in np.arange(0.45, 0.2, -0.001):
+            data.qpos = [*(away * direction), *turn]
+            mujoco.mj_fwdPosition(model, data)
+            if data.nefc:
+                break
+        early += mujoco.mj_geomDistance(model, data, 0, 1, 1.0, None) > 0.0201
+        assert system.rows(np.append(system.read_state(data), layout)[None])[0, -1] > 0
+    assert early > 0
 
 
 def test_describing_leaves_the_environment_as_it_was():

@@ -70,6 +70,17 @@ def test_a_thin_wall_is_not_jumped():
     assert 0.48 < swept.max() <= 0.49
 
 
+def test_slopes_are_refused_for_a_constraint_that_jumps_where_its_state_wraps():
+    def turning(function):
+        keywords = {"states": {"place": (0, math.tau), "speed": (-1, 1)}}
+        keywords["constraints"] = [Constraint("sector", function, slopes=[1, 0])]
+        return cart(False, periodic={"place": math.tau}, **keywords)
+
+    assert turning(lambda x: ca.cos(x[0]) - 0.9).steepest
+    with pytest.raises(InputError, match="cannot have `slopes`"):
+        turning(lambda x: x[0] - 5)
+
+
 def swing(x, u, load):
     spin = x[1] + 0.05 * (u[0] - load[0] * ca.sin(x[0]))
     return ca.vertcat(x[0] + 0.05 * spin, spin)
