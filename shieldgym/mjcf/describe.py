@@ -125,15 +125,21 @@ def _own_constraints(reading: Reading) -> list[Constraint]:
         return lambda state, layout=(): function(state, layout)
 
     return reading.limits.constraints + [
-        Constraint(row.name, of_any_layout(row.function), slopes=row.slopes)
+        Constraint(
+            row.name, of_any_layout(row.function), slopes=row.slopes, bulge=of_any_layout(row.bulge)
+        )
         for row in reading.pairs.rows
     ]
 
 
 def _of_state(constraints: Sequence[Constraint]) -> list[Constraint]:
     """Let a user's constraints ignore the layout. `System` refuses whatever is not one."""
+
+    def ignoring(function: Any) -> Any:
+        return None if function is None else lambda state, *_: function(state)
+
     return [
-        dataclasses.replace(one, function=lambda state, *_, own=one.function: own(state))
+        dataclasses.replace(one, function=ignoring(one.function), bulge=ignoring(one.bulge))
         if isinstance(one, Constraint)
         else one
         for one in (constraints if isinstance(constraints, Iterable) else [constraints])

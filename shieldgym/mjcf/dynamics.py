@@ -58,7 +58,7 @@ class Dynamics:
             self.valid |= {place + k: (-MAX_TILT, MAX_TILT) for k in (3, 4)}
             self.valid |= {robot.size + place + k: (-spin, spin) for k in (3, 4, 5)}
         self._forces = Forces(robot, self._unknowns, self.prior, self.input_limits)
-        self._acceleration = integrators.acceleration(robot, self._forces)
+        self._rates = integrators.rates(robot, self._forces)
 
     def parameters(self, model: mujoco.MjModel) -> Array:
         """Return the values that the parameters have in a model."""
@@ -79,11 +79,11 @@ class Dynamics:
         staged = options.integrator == mujoco.mjtIntegrator.mjINT_RK4
         integrate = integrators.runge_kutta if staged else integrators.euler
 
-        def accelerate(at: Motion) -> SX:
-            return self._acceleration(at.positions, *at.turns.values(), at.velocities, u, theta)
+        def rates(at: Motion) -> SX:
+            return self._rates(at.positions, *at.turns.values(), at.velocities, u, theta)
 
         for _ in range(self.frame_skip):
-            motions += integrate(motions[-1], options.timestep, accelerate)
+            motions += integrate(motions[-1], options.timestep, rates)
         return ca.cse([self._state(x, motion) for motion in motions[1:]])
 
     def terms(self, x: SX, u: SX, theta: SX) -> tuple[SX, SX]:

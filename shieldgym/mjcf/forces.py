@@ -30,6 +30,7 @@ class Forces:
         axes: Turns the velocities here into the heading frame of the angles.
         heading: Turns them from there into MuJoCo's.
         fall: The acceleration of free fall, in the heading frame.
+        driven, load: The part of `total` that actuators and dampers give, and all the rest.
         damping, bias: The dampers' part of `total`, and the Coriolis terms taken from it.
         servos: The actuators' force as the implicit integrators differentiate it. They overlook
             a joint's force limit where the force comes from a site.
@@ -76,7 +77,9 @@ class Forces:
         self.inertia, self.bias = links.mass_matrix(), links.bias(self.velocities)
         self.armature, self.damping, springs = self._passive()
         actuation, self.servos = self._actuation(-links.weight(gravity, lifted))
-        self.total = actuation + self.damping + springs + links.weight(gravity, weighs) - self.bias
+        self.driven = actuation + self.damping
+        self.load = springs + links.weight(gravity, weighs) - self.bias
+        self.total = self.driven + self.load
 
     def _passive(self) -> tuple[SX, SX, SX]:
         """Return the armature, with that of the actuators, and the dampers' and springs' forces."""

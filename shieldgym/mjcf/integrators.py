@@ -12,6 +12,7 @@ from shieldgym.mjcf.elimination import solve
 from shieldgym.mjcf.forces import Forces
 from shieldgym.mjcf.robot import Robot, disabled
 from shieldgym.mjcf.rotations import SX, constant
+from shieldgym.models.symbolic.splitting import split
 
 
 class Motion(NamedTuple):
@@ -33,38 +34,48 @@ class Motion(NamedTuple):
         return Motion(self.positions + steps, turns, self.velocities + time * accelerations)
 
 
-def euler(start: Motion, step: float, accelerate: Callable[[Motion], SX]) -> list[Motion]:
-    """The implicit integrators take this step too, with another acceleration."""
-    accelerations = accelerate(start)
-    return [start.advanced(step, start.velocities + step * accelerations, accelerations)]
+def euler(start: Motion, step: float, next_velocities: Callable[[Motion], SX]) -> list[Motion]:
+    """The implicit integrators take this step too, with other velocities."""
+    velocities = next_velocities(start)
+    return [start.advanced(step, velocities, 0.0)._replace(velocities=velocities)]
 
 
 def runge_kutta(start: Motion, step: float, accelerate: Callable[[Motion], SX]) -> list[Motion]:
     """Return the three inner stages, and the result. Rotations follow Munthe-Kaas's method."""
-    stages, rates, slopes = [start], [start.velocities], [accelerate(start)]
+    stages, speeds, slopes = [start], [start.velocities], [accelerate(start)]
     for time in (step / 2, step / 2, step):
-        stages.append(stage := start.advanced(time, rates[-1], slopes[-1]))
+        stages.append(stage := start.advanced(time, speeds[-1], slopes[-1]))
         rate = ca.SX(stage.velocities)
         for spin in (slice(place + 3, place + 6) for place in start.turns):
-            rate[spin] = rotations.vector_rate(time * rates[-1][spin], rate[spin])
-        rates.append(rate)
+            rate[spin] = rotations.vector_rate(time * speeds[-1][spin], rate[spin])
+        speeds.append(rate)
         slopes.append(accelerate(stage))
-    sums = (a + 2 * (b + c) + d for a, b, c, d in (rates, slopes))
+    sums = (a + 2 * (b + c) + d for a, b, c, d in (speeds, slopes))
     return [*stages[1:], start.advanced(step / 6, *sums)]
 
 
-def acceleration(robot: Robot, forces: Forces) -> ca.Function:
-    """Return the integrator's acceleration, from the parts of a `Motion`, inputs and parameters."""
-    added = forces.armature - robot.model.opt.timestep * _implicit_slopes(robot, forces)
-    pull = forces.total - added @ (forces.axes.T @ forces.fall)
-    result = forces.fall + forces.axes @ solve(
-        forces.inertia + added, pull, forces.links.parallel()
-    )
-    velocities = ca.SX.sym("v", robot.size)
+def rates(robot: Robot, forces: Forces) -> ca.Function:
+    """Return what `runge_kutta` or `euler` calls, of a `Motion`'s parts, inputs and parameters."""
+    options, velocities = robot.model.opt, ca.SX.sym("v", robot.size)
+    added = forces.armature - options.timestep * _implicit_slopes(robot, forces)
+    matrix, parallel = forces.inertia + added, forces.links.parallel()
+    staged = options.integrator == mjtIntegrator.mjINT_RK4
+    if not (staged or robot.free_places) and ca.depends_on(forces.servos, forces.velocities):
+        # A stiff servo takes away most of a speed. Written as the speed less that, a bound on
+        # its error would grow at each step. So the share that is kept is worked out first.
+        jumps = options.integrator != mjtIntegrator.mjINT_EULER
+        rest, slopes = split(forces.driven, forces.velocities, jumps)
+        pulls = [forces.load + rest, *ca.horzsplit(slopes)]
+        push, *drags = (options.timestep * solve(matrix, one, parallel) for one in pulls)
+        result = (ca.SX.eye(robot.size) + ca.horzcat(*drags)) @ forces.velocities + push
+    else:
+        pull = forces.total - added @ (forces.axes.T @ forces.fall)
+        result = forces.fall + forces.axes @ solve(matrix, pull, parallel)
+        result = result if staged else velocities + options.timestep * result
     result = ca.substitute(result, forces.velocities, forces.axes.T @ velocities)
     symbols = [forces.positions, *forces.turns.values(), velocities]
     return ca.Function(
-        "acceleration", [*symbols, forces.inputs, forces.parameters], [result], {"cse": True}
+        "rates", [*symbols, forces.inputs, forces.parameters], [result], {"cse": True}
     )
 
 

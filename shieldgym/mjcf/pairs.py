@@ -29,6 +29,7 @@ from shieldgym.mjcf.solids import Part
 from shieldgym.models.symbolic.smooth import evaluate
 
 _TOUCHING = 1e-9
+_SHARP = 1e-30  # the radius of a corner
 _MOST_CELLS = 512  # at once, in the proof that two parts of the robot never meet
 _MOST_NAMES = 6
 _EDITED = "If you changed its pose after the model was compiled, call mujoco.mj_setConst."
@@ -41,11 +42,13 @@ class Row(NamedTuple):
         name: Such as "fingertip clear of wall".
         function: Of (state, layout), and at most 0 only if the pair is apart by its margin.
         slopes: The true distance changes by at most Σ slopes·|Δstate|, within the position limits.
+        bulge: As for a `Constraint`, of (|Δstate|, layout).
     """
 
     name: str
     function: Callable[..., Any]
     slopes: Array
+    bulge: Callable[..., Any]
 
 
 class Pairs:
@@ -137,7 +140,20 @@ class Pairs:
                 )
                 self._note("refused", name_of(self._model, mujoco.mjtObj.mjOBJ_JOINT, joint), text)
         name = f"{_short(one)} clear of {_short(other)}"
-        return Row(name, functools.partial(self._excess, one, other, margin), slopes)
+        excess = functools.partial(self._excess, one, other, margin)
+        return Row(name, excess, slopes, functools.partial(self._bulge, one, other, margin, slopes))
+
+    def _bulge(
+        self, one: Part, other: Side, margin: float, slopes: Array, way: Any, layout: Any = ()
+    ) -> Any:
+        """Points swerve from their chords, and a chord cuts into a round solid by its sagitta."""
+        swerves = self._slopes.swerves(filter(self._carries, (one, other)), slopes)  # type: ignore[arg-type]
+        swerve = ca.dot(way, ca.sparsify(ca.DM(swerves)) @ way)
+        pair = [self._solid(side, self._state, layout) for side in (one, other)]
+        if pair[1].kind == "plane":
+            return swerve / 8
+        radius = margin + sum(x.radius for x in pair if x.kind in ("sphere", "capsule"))
+        return (swerve + ca.dot(slopes, way) ** 2 / ca.fmax(radius, _SHARP)) / 8
 
     def _steady_normal(self, part: Part) -> Array | None:
         """A floor's normal is taken as fixed, so that moving along it costs no clearance."""

@@ -8,6 +8,7 @@ is swept by each joint in turn, from the solid up to the root.
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import mujoco
@@ -79,6 +80,20 @@ class Slopes:
                 if motion.turns and share > _PARALLEL:
                     break
         return slopes
+
+    def swerves(self, parts: Iterable[Part], slopes: Array) -> Array:
+        """Return H, such that on a straight way Δ their points' accelerations sum to ≤ |Δ|ᵀH|Δ|.
+
+        A hinge turns the velocity that it or any later joint gives a point. `slopes` bounds those.
+        """
+        swerves = np.zeros((len(slopes), len(slopes)))
+        for part in parts:
+            moving = [motion for motion in self.chains[part.body] if slopes[motion.place] > 0]
+            for first, later in itertools.combinations_with_replacement(moving, 2):
+                if first.turns:
+                    swerves[first.place, later.place] = slopes[later.place]
+                    swerves[later.place, first.place] = slopes[later.place]
+        return swerves
 
     def endless_slides(self, part: Part, slopes: Array) -> list[int]:
         """Return the slides without a range that make a slope of this part infinite."""

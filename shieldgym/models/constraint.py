@@ -25,6 +25,10 @@ class Constraint:
         slopes: For a `System`, the most that an entry changes for a unit change of each state,
             anywhere within the limits. The tube then trusts these, and bounds no curvature. That
             suits a distance, whose formula has kinks and divisions.
+        bulge: With `slopes`, a function b of how far each state moves along a straight way. It
+            takes the layout if `function` does. At a share t of the way, an entry must be at most
+            its chord plus 4t(1 − t) b, wherever that sum is at most 0. Steps with `between` can
+            then pass an obstacle fast and close.
     """
 
     name: str
@@ -33,3 +37,4 @@ class Constraint:
     concave: bool = False
     of: Callable[..., Any] | None = None
     slopes: npt.ArrayLike | None = None
+    bulge: Callable[..., Any] | None = None

@@ -24,6 +24,7 @@ from shieldgym.models.periodic import Windows
 from shieldgym.models.problem import Parts, Problem, measurement_dtype
 from shieldgym.models.robust.problem import RobustProblem
 from shieldgym.models.robust.system import robust_problem
+from shieldgym.models.slopes import read_slopes
 from shieldgym.models.symbolic import graph
 from shieldgym.models.symbolic.concavity import check_concave
 from shieldgym.models.symbolic.intervals import IntervalFunction
@@ -104,6 +105,7 @@ class System:
         row_names: What to call each of its entries.
         concave: Which of them are marked concave. That counts only as far as it can be proved.
         steepest: The `slopes` of each row that has them, by its index.
+        bulges: The `bulge` of each of those rows, as one `Smooth`. None if no row has any.
         weighted: Whether the user gave LQR's weights. If not, a shield may try others.
         rest_action: The action that comes nearest to holding the equilibrium.
     """
@@ -111,6 +113,7 @@ class System:
     # These stand for the attributes of a system that was pickled before there were any.
     path: Smooth | None = None
     brake: Brake | None = None
+    bulges: Smooth | None = None
     steepest: Mapping[int, Array] = MappingProxyType({})
 
     def __init__(
@@ -203,7 +206,8 @@ class System:
         if backup is not None:
             _check_function(law := Smooth(backup, (nx,), "backup"), nu, "inputs")
             self.backup = self.windows.extend(law, (nx,), self.limits, "input")
-        self.row_names, self.rows, self.concave, self.steepest = self._gather(constraints, True)
+        self.row_names, self.rows, self.concave, sources = self._gather(constraints, True)
+        self.steepest, self.bulges = read_slopes(sources, nx, self.layout_size)
         self.invariant = self._gather(invariant, with_limits=False)[1] if invariant else None
         if self.invariant is not None and self.backup is None:
             raise InputError("`invariant` is a set that `backup` never leaves. Give that law too.")
@@ -342,12 +346,12 @@ class System:
 
     def _gather(
         self, constraints: Sequence[Constraint], with_limits: bool
-    ) -> tuple[tuple[str, ...], Smooth, Array, dict[int, Array]]:
-        """Return the entries' names, one function of them all, their marks and their slopes."""
+    ) -> tuple[tuple[str, ...], Smooth, Array, dict[int, Constraint]]:
+        """Return the entries' names, one function of them all, their marks and their sources."""
         nx, size = self.sizes[0], self.layout_size
         state, layout = ca.SX.sym("x", nx), ca.SX.sym("layout", size)
         rows: list[tuple[str, Any, bool]] = []
-        steepest = {}
+        sources = {}
         for i, name in enumerate(self.state_names if with_limits else ()):
             low, high = self.limits[i]
             rows += [(f"{name} ≥ {low:g}", low - state[i], True)] if np.isfinite(low) else []
@@ -376,8 +380,7 @@ class System:
                 )
             smooth = self.windows.extend(smooth, smooth.sizes, around, "constraint")
             for k, entry in enumerate(ca.vertsplit(smooth.function(ca.vertcat(state, layout)))):
-                if one.slopes is not None:
-                    steepest[len(rows)] = check_bound(f"The slopes of {one.name}", one.slopes, nx)
+                sources[len(rows)] = one
                 rows.append(
                     (f"{one.name}[{k}]" if smooth.outputs > 1 else one.name, entry, one.concave)
                 )
@@ -385,7 +388,7 @@ class System:
             raise InputError("There is no constraint. Give a state finite limits, or add one.")
         names, entries, concave = zip(*rows, strict=True)
         function = ca.Function("rows", [state, layout], [ca.vertcat(*entries)], {"cse": True})
-        return names, Smooth(function, (nx, size), "constraints"), np.array(concave), steepest
+        return names, Smooth(function, (nx, size), "constraints"), np.array(concave), sources
 
     def _rest_action(self) -> Array:
         middles = np.append(self.prior.mean(axis=1), self.signals.mean(axis=1))

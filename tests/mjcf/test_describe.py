@@ -106,6 +106,40 @@ def test_a_robot_that_was_pressed_against_an_obstacle_can_leave_it():
         assert 0 < gap < 0.003 if goal > 0 else data.qpos[0] == pytest.approx(goal, abs=1e-3)
 
 
+def test_a_robot_that_is_pressed_against_a_wall_slides_along_it():
+    model = mujoco.MjModel.from_xml_string("""
+    <mujoco><option timestep="0.004" integrator="implicitfast"/><worldbody>
+      <geom type="box" size=".1 5 1" pos="-.5 0 0"/>
+      <body><joint name="x" type="slide" axis="1 0 0"/><joint name="y" type="slide" axis="0 1 0"/>
+        <geom size=".05" mass="1"/></body></worldbody>
+      <default><velocity kv="20" ctrlrange="-1 1"/></default>
+      <actuator><velocity joint="x"/><velocity joint="y"/></actuator></mujoco>""")
+    system, data = shieldgym.describe(model, frame_skip=5), mujoco.MjData(model)
+    shield, layout = shieldgym.make_shield(system), system.read_layout(data)
+    shield.reset(system.read_state(data), layout)
+    for action in [[-1, 0]] * 50 + [[-0.3, 1]] * 50:
+        data.ctrl = shield.filter(system.read_state(data), action).action
+        mujoco.mj_step(model, data, 5)
+        assert data.qpos[0] > -0.35
+    assert data.qpos[0] < -0.345
+    assert data.qpos[1] > 0.85
+
+
+@pytest.mark.slow
+def test_stiff_servos_with_force_limits_hold_any_pose():
+    """A bound that grew at each physics step would soon reach a limit, where the step jumps."""
+    model = mujoco.MjModel.from_xml_string(arms.arm(3, 5, servos=True))
+    model.actuator_biasprm[:, 2] = -200
+    system, data = shieldgym.describe(model, frame_skip=10), mujoco.MjData(model)
+    layout = system.read_layout(data)
+    rests = np.pad(np.random.default_rng(0).uniform(-1.9, 1.9, (60, 3)), [(0, 0), (0, 3)])
+    worst = system.rows(np.hstack([rests, np.tile(layout, (60, 1))])).max(axis=1)
+    saved = shieldgym.make_shield(system).certifies(rests, layout)
+    assert (worst < -0.02).sum() > 20
+    assert saved[worst < -0.02].all()
+    assert not saved[worst > 0].any()
+
+
 def test_a_file_is_shielded_in_a_loop_of_ones_own(saved):
     model = mujoco.MjModel.from_xml_path(str(path := saved()))
     system, data = shieldgym.describe(path, frame_skip=5), mujoco.MjData(model)

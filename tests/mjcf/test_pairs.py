@@ -236,6 +236,42 @@ def test_slopes_bound_the_change_of_the_true_distance(seed):
     assert not any(row.slopes[robot.size :].any() for row in pairs.rows)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_the_true_distance_sags_below_its_chord_by_at_most_the_bulge(seed):
+    rng = np.random.default_rng(seed)
+    limits = random_limits(xml := random_model(rng))
+    pairs, robot, data = build(xml, limits=limits, named=["root"])
+    model, shares = robot.model, np.linspace(0, 1, 5)[:, None]
+    model.opt.ccd_tolerance, model.opt.ccd_iterations = 1e-10, 200
+    keys, layout = [geoms_of(model, row) for row in pairs.rows], pairs.scenery.read(model, data)
+
+    def distances(positions):
+        place(robot, data, positions)
+        return [mujoco.mj_geomDistance(model, data, *x, 99, None) for x in keys]
+
+    sagging = 0
+    for _ in range(40):
+        start, end = rng.uniform(*limits.T, (2, robot.size))
+        way = 0.2 * (end - start) * (rng.random(robot.size) < 0.5)
+        sizes = np.append(np.abs(way), 0 * way)
+        bulges = np.array([float(row.bulge(sizes, layout)) for row in pairs.rows])
+        found = np.array([distances(start + share * way) for share in shares])
+        chord = (1 - shares) * found[0] + shares * found[-1]
+        least = chord - 4 * shares * (1 - shares) * bulges
+        applies = (least > 0.1) & (found[[0, -1]] > 0).all(axis=0)  # beyond every margin
+        assert (found >= least - 1e-6)[applies].all()
+        sagging += (found < chord - 1e-4)[applies].sum()
+    assert sagging > 0
+
+
+def test_the_bulge_of_an_arm_is_the_sagitta_of_its_swing_and_of_the_ball():
+    xml = (Path(gymnasium.__file__).parent / "envs/mujoco/assets/reacher.xml").read_text()
+    apart = [("fingertip", Plane([1, 0, 0], [-1, 0, 0])), ("fingertip", Ball([0, 1, 0], 0.04))]
+    plane, ball = (float(x.bulge(np.array([0.2, 0, 0, 0]))) for x in build(xml, apart)[0].rows)
+    assert plane == pytest.approx(0.21 * (1 - np.cos(0.1)), rel=0.01)
+    assert ball - plane == pytest.approx(0.042**2 / (8 * 0.05), rel=0.01)
+
+
 def test_slopes_are_the_arms_reach():
     xml = (Path(gymnasium.__file__).parent / "envs/mujoco/assets/reacher.xml").read_text()
     pairs, robot, data = build(xml, [("fingertip", Ball([0, 0.19, 0.01], 0.04))])

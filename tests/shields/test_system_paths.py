@@ -12,6 +12,7 @@ from shieldgym import Brake, Constraint, System
 from shieldgym.errors import InputError
 from shieldgym.models.symbolic.remainder import correlated_change
 from shieldgym.models.symbolic.smooth import Smooth
+from shieldgym.models.symbolic.splitting import split
 from tests.support.system_runs import run
 
 FREE, PERIOD = (-math.inf, math.inf), 0.1
@@ -68,6 +69,58 @@ def test_a_thin_wall_is_not_jumped():
     )
     assert plain.max() > 1
     assert 0.48 < swept.max() <= 0.49
+
+
+def disc(**more):
+    """A point whose input is its velocity, and a disc of radius 1 about the origin."""
+    outside = Constraint("disc", lambda x: 1 - ca.norm_2(x), **{"slopes": 1} | more)
+    return System(
+        lambda x, u: x + u,
+        states={"x": (-4, 4), "y": (-4, 4)},
+        inputs={"vx": (-1, 1), "vy": (-1, 1)},
+        constraints=[outside],
+        period=1,
+        equilibrium=[2, 2],
+        between=lambda *_: [],
+        brake=Brake(lambda x: x, lambda x, rest, _: 0.8 * (rest - x), np.eye(2)),
+    )
+
+
+def test_a_bulge_lets_a_step_pass_close_by_but_never_cut_a_corner():
+    def passes(system, height):
+        shield = shieldgym.make_shield(system)
+        shield.reset(start := [-0.4, height])
+        return not shield.filter(start, [0.8, 0]).intervened
+
+    bulging = disc(bulge=lambda way: ca.sumsqr(way) / 8)
+    assert [passes(bulging, y) for y in (0.99, 1.01)] == [False, True]
+    assert [passes(disc(), y) for y in (1.01, 1.3, 1.4)] == [False, False, True]
+
+
+@pytest.mark.parametrize(
+    ("more", "words"),
+    [
+        ({"bulge": ca.sumsqr, "slopes": None}, "needs `slopes`"),
+        ({"bulge": lambda way: way}, "one number"),
+        ({"bulge": 0.0}, "The bulge of disc must be a CasADi function"),
+    ],
+)
+def test_a_bulge_that_does_not_fit_is_refused(more, words):
+    with pytest.raises(InputError, match=words):
+        disc(**more)
+
+
+@pytest.mark.parametrize("clips", [False, True])
+def test_a_split_expression_adds_up_to_the_whole(clips):
+    v, u = ca.SX.sym("v", 2), ca.SX.sym("u")
+    servo = ca.fmin(ca.fmax(u - 3 * v[0], -1), 1)
+    whole = ca.vertcat(u * servo - 2 * v[1], -v[0] * v[1] + ca.sin(v[0]) - v[0], u)
+    parts = ca.Function("f", [v, u], [whole, *split(whole, v, clips)])
+    for *speeds, push in np.random.default_rng(0).normal(0, 0.5, (50, 3)):
+        total, rest, slopes = (x.full() for x in parts(speeds, push))
+        assert rest[:, 0] + slopes @ speeds == pytest.approx(total[:, 0])
+        acts = clips and abs(push - 3 * speeds[0]) < 1
+        assert slopes[0] == pytest.approx([-3 * push * acts, -2])
 
 
 def test_slopes_are_refused_for_a_constraint_that_jumps_where_its_state_wraps():

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from shieldgym.models.system import System
-from shieldgym.shields.system import rests, sections
+from shieldgym.shields.system import rests, sections, sweeps
 from shieldgym.shields.system.backups import Tracking
 from shieldgym.shields.system.design import Design
 from shieldgym.shields.system.sections import Section, full, packed, root, sparse
@@ -70,9 +70,7 @@ class Braking(Tracking):
         if "backing" in fields:  # at an anchor
             return {"law": law, "reserve": 0 * node.action, "trying": 0.0, "distance": np.inf}
         distance = ca.if_else(node.trying, 0, ca.if_else(self._ready(fields), 1, np.inf))
-        room = (
-            {"sweep": fields["sweep"] + node.trying * self._brake.room} if "sweep" in fields else {}
-        )
+        room = sweeps.widened(fields, node.trying * self._brake.room)
         return {"law": ca.if_else(node.trying, node.law, law), "distance": distance, **room}
 
     def settle(self) -> _Changes:

@@ -21,6 +21,7 @@ from shieldgym.models.symbolic.remainder import correlated_change
 from shieldgym.models.symbolic.smooth import Smooth
 from shieldgym.models.system import MAX_PARAMETERS, System
 from shieldgym.shields.rounding import SLACK
+from shieldgym.shields.system import sweeps
 
 _TINY = 1e-60  # under each root, so that nothing is divided by zero
 _PADDING = 1e-9  # of a shape's diagonal, before it is factored
@@ -47,8 +48,7 @@ def section_fields(system: System) -> dict[str, Any]:
         "layout": (float, (blocks * _LAYOUT_BLOCK,)),
         "fresh": float,  # 1 at an anchor, and NaN for good if nothing can be certified
         "steps_left": float,
-        # The middle and the radii of a box around all of the last step:
-        **dict.fromkeys(["middle", "sweep"] if system.path else [], state),
+        **dict.fromkeys(sweeps.FIELDS if system.path else [], state),  # of the last step
     }
 
 
@@ -75,7 +75,7 @@ class Section:
         """Return the fields of a cross-section that holds a box."""
         nothing, radii = ca.SX(state.numel(), state.numel()), ca.SX(radii + SLACK)
         fields = self._fields(state, enclose(nothing, ca.diag(radii), self._metric), nothing, radii)
-        swept = {"middle": state, "sweep": radii} if self._system.path else {}
+        swept = sweeps.around(self._system, [state], [radii]) if self._system.path else {}
         return {**fields, **swept, "response": np.zeros(self.response.numel())}
 
     def moved(self, control: Control, turn: Any) -> dict[str, Any]:
@@ -126,8 +126,11 @@ class Section:
         """Return the most that each constraint is within it, or on the way, and their slopes."""
         node, system = self._node, self._system
         if system.path:
-            slopes = tangent(system.rows.function, node.middle, self.layout)[1]
-            return self.worst_in_box(node.middle, node.sweep), slopes
+            slopes = tangent(system.curved_rows.function, node.middle, self.layout)[1]
+            worst = self.worst_in_box(node.middle, node.sweep)
+            if rows := list(system.steepest):
+                worst[rows], slopes[rows, :] = sweeps.worst_on_line(system, node, self.layout)
+            return worst, slopes
         slopes = tangent(system.rows.function, node.position, self.layout)[1]
         worst = self._worst(node.position, node.radii, self.reach)
         values = system.rows.function(ca.vertcat(node.position, self.layout))
@@ -161,7 +164,7 @@ class Section:
     def _along(
         self, point: Any, radii: Any, control: Control, half: Any
     ) -> tuple[Any, dict[str, Any]]:
-        """Return a step's remainder, and the box that holds its start and all of its `path`."""
+        """Return a step's remainder, and the sets that hold its start and all of its `path`."""
         node, system, nx = self._node, self._system, self._system.sizes[0]
         if system.path is None:
             return system.step.remainder(point, radii), {}
@@ -173,12 +176,10 @@ class Section:
             bends, changes = correlated_change(system.path.function, point, radii, axes, segments)
         else:
             bends, changes = system.path.change(point, radii)
-        low, high = node.position - node.radii, node.position + node.radii
-        states = ca.vertsplit(system.path.function(point), nx)
-        for state, change in zip(states, ca.vertsplit(changes, nx), strict=True):
-            reach = change + (system.disturbance + system.gusts + SLACK)
-            low, high = ca.fmin(low, state - reach), ca.fmax(high, state + reach)
-        return bends[-nx:], {"middle": 0.5 * (high + low), "sweep": 0.5 * (high - low)}
+        pushes = system.disturbance + system.gusts + SLACK
+        states = [node.position, *ca.vertsplit(system.path.function(point), nx)]
+        reaches = [node.radii, *(change + pushes for change in ca.vertsplit(changes, nx))]
+        return bends[-nx:], sweeps.around(system, states, reaches)
 
     def _worst(self, state: Any, radii: Any, reach: Callable[[Any], Any]) -> Any:
         system = self._system
