@@ -32,8 +32,8 @@ class Forces:
         fall: The acceleration of free fall, in the heading frame.
         driven, load: The part of `total` that actuators and dampers give, and all the rest.
         damping, bias: The dampers' part of `total`, and the Coriolis terms taken from it.
-        servos: The actuators' force as the implicit integrators differentiate it. They overlook
-            a joint's force limit where the force comes from a site.
+        servos: The actuators' force as the implicit integrators differentiate it. It is zero at
+            or beyond a force limit. They overlook a joint's limit if the force is from a site.
     """
 
     def __init__(
@@ -111,7 +111,8 @@ class Forces:
 
     def _actuation(self, compensation: SX) -> tuple[SX, SX]:
         """Return the actuators' force, less any gravity compensation in it, and `servos`."""
-        model, parts = self._robot.model, ca.SX.zeros(self._robot.size, 2)  # by joints and by sites
+        model, total = self._robot.model, ca.SX.zeros(self._robot.size)
+        parts = ca.SX.zeros(self._robot.size, 2)  # of `servos`, by joints and by sites
         for k in (k for k in range(model.nactuator) if is_on(model, k)):
             length, arms = self._transmission(k)
             slot, reading = (
@@ -125,10 +126,13 @@ class Forces:
             force = control * ca.dot(model.actuator_gainprm[k, :3] * [1, affine, affine], reading)
             if model.actuator_biastype[k] == mjtBias.mjBIAS_AFFINE:
                 force += ca.dot(model.actuator_biasprm[k, :3], reading)
+            unclipped = force
             if model.actuator_forcelimited[k]:
-                force = self._clip(force, *model.actuator_forcerange[k])
-            parts[:, int(model.actuator_trntype[k] == SITE_DRIVE)] += arms * force
-        total = ca.sum2(parts)
+                low, high = model.actuator_forcerange[k]
+                unclipped = force * ca.logic_and(low < force, force < high)
+                force = self._clip(force, low, high)
+            total += arms * force
+            parts[:, int(model.actuator_trntype[k] == SITE_DRIVE)] += arms * unclipped
         for place, joint in enumerate(model.dof_jntid[self._robot.dofs]):
             routed = compensation[place] * float(model.jnt_actgravcomp[joint])
             if disabled(model, "ACTUATION") or not model.nu:

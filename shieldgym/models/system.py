@@ -90,7 +90,7 @@ class System:
             shield verifies that before it relies on it.
         grid: How to divide the states into cells, as a `Grid`. False forbids a grid.
         between: The states that a step passes through, as a list, from the arguments of
-            `dynamics`. The constraints are then kept on the whole box around each step's states.
+            `dynamics`. The constraints are then kept on the straight way from each to the next.
         brake: A `Brake` that stops the system wherever it is. It takes the place of LQR.
 
     Attributes:

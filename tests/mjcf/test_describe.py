@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import re
 
 import gymnasium as gym
 import mujoco
@@ -138,6 +139,20 @@ def test_stiff_servos_with_force_limits_hold_any_pose():
     assert (worst < -0.02).sum() > 20
     assert saved[worst < -0.02].all()
     assert not saved[worst > 0].any()
+
+
+@pytest.mark.parametrize("integrator", ["Euler", "implicit", "implicitfast"])
+def test_a_force_that_is_exactly_at_its_limit_matches_mujoco(integrator):
+    servo = '<velocity joint="rail" kv="10" forcerange="-10 10" ctrlrange="-1 1"/>'
+    text = re.sub("<motor.*?/>", servo, SLIDER).replace(
+        "<option", f'<option integrator="{integrator}"'
+    )
+    data = mujoco.MjData(model := mujoco.MjModel.from_xml_string(text))
+    system, data.ctrl = shieldgym.describe(model, frame_skip=2), 1
+    mujoco.mj_step(model, data, 2)
+    point = np.array([0.0, 0.0, 1.0])
+    assert system.step(point[None])[0] == pytest.approx([*data.qpos, *data.qvel], abs=1e-12)
+    assert np.isfinite(system.step.remainder(point, [1e-6] * 3).full()).all()
 
 
 def test_a_file_is_shielded_in_a_loop_of_ones_own(saved):

@@ -249,7 +249,7 @@ def test_the_true_distance_sags_below_its_chord_by_at_most_the_bulge(seed):
         place(robot, data, positions)
         return [mujoco.mj_geomDistance(model, data, *x, 99, None) for x in keys]
 
-    sagging = 0
+    margins, sagging = np.array([row.function.args[2] for row in pairs.rows]), 0
     for _ in range(40):
         start, end = rng.uniform(*limits.T, (2, robot.size))
         way = 0.2 * (end - start) * (rng.random(robot.size) < 0.5)
@@ -258,7 +258,7 @@ def test_the_true_distance_sags_below_its_chord_by_at_most_the_bulge(seed):
         found = np.array([distances(start + share * way) for share in shares])
         chord = (1 - shares) * found[0] + shares * found[-1]
         least = chord - 4 * shares * (1 - shares) * bulges
-        applies = (least > 0.1) & (found[[0, -1]] > 0).all(axis=0)  # beyond every margin
+        applies = (least > margins) & (found[[0, -1]] > margins).all(axis=0)
         assert (found >= least - 1e-6)[applies].all()
         sagging += (found < chord - 1e-4)[applies].sum()
     assert sagging > 0

@@ -1,5 +1,6 @@
 """Constraints between steps, constraints with `slopes`, and a backup that stops anywhere."""
 
+import dataclasses
 import math
 import pickle
 
@@ -9,7 +10,7 @@ import pytest
 
 import shieldgym
 from shieldgym import Brake, Constraint, System
-from shieldgym.errors import InputError
+from shieldgym.errors import InputError, UncertifiedStartError
 from shieldgym.models.symbolic.remainder import correlated_change
 from shieldgym.models.symbolic.smooth import Smooth
 from shieldgym.models.symbolic.splitting import split
@@ -95,6 +96,25 @@ def test_a_bulge_lets_a_step_pass_close_by_but_never_cut_a_corner():
     bulging = disc(bulge=lambda way: ca.sumsqr(way) / 8)
     assert [passes(bulging, y) for y in (0.99, 1.01)] == [False, True]
     assert [passes(disc(), y) for y in (1.01, 1.3, 1.4)] == [False, False, True]
+
+
+def test_a_refusal_names_what_the_line_crosses_and_not_what_its_box_does():
+    outside = Constraint("disc", lambda x: 1 - ca.norm_2(x[:2]), slopes=[1, 1, 0, 0])
+    system = System(
+        lambda x, u: ca.vertcat(x[:2] + x[2:], x[2:] + u),
+        states=dict.fromkeys(["x", "y", "vx", "vy"], (-4, 4)),
+        inputs={"ax": (-1, 1), "ay": (-1, 1)},
+        constraints=[
+            dataclasses.replace(outside, bulge=lambda way: ca.sumsqr(way[:2]) / 8),
+            Constraint("wall", lambda x: 0.01 - ca.fabs(x[0] - 1), slopes=[1, 0, 0, 0]),
+        ],
+        period=1,
+        equilibrium=[2, 2, 0, 0],
+        between=lambda *_: [],
+        brake=Brake(lambda x: x * [1, 1, 0, 0], lambda x, rest, _: -x[2:], np.eye(4)),
+    )
+    with pytest.raises(UncertifiedStartError, match="may break wall"):
+        shieldgym.make_shield(system).reset([0.35, 1.15, 0.8, -0.8])
 
 
 @pytest.mark.parametrize(

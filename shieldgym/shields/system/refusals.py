@@ -1,9 +1,13 @@
 """Why the automatic tube refuses a start, from the cross-section at which its backup failed."""
 
+from types import SimpleNamespace
+
+import casadi as ca
 import numpy as np
 
 from shieldgym.arrays import Array
 from shieldgym.models.system import System
+from shieldgym.shields.system import sweeps
 from shieldgym.shields.system.cells.boxes import AXES
 from shieldgym.shields.system.sections import below_tangent, stops
 from shieldgym.shields.system.terminal_set import causes
@@ -15,6 +19,10 @@ def explain(system: System, state: Array, layout: Array, node: Array, most_steps
     values, worst, smooth = _rows(system, node["position"], node["radii"], layout)
     if system.path:
         worst = _rows(system, node["middle"], node["sweep"], layout)[1]
+        if system.steepest:
+            line = SimpleNamespace(**{name: ca.DM(node[name]) for name in sweeps.FIELDS})
+            found = sweeps.worst_on_line(system, line, ca.DM(layout.ravel()))[0]
+            worst[list(system.steepest)] = np.nan_to_num(found.full().ravel())
     where, names = f"From the state {shown}, the backup", system.row_names
     goal, uncertain = "that set" if system.invariant else "rest", causes(system, choices=False)
     narrower = f" Tighten what you stated of {uncertain}, if that stays true."
