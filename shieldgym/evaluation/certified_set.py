@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from shieldgym.arrays import Array
-from shieldgym.errors import InputError, check_array, check_choice, check_number
+from shieldgym.errors import InputError, check_choice, check_number
 from shieldgym.models.grid import check_ranges
 from shieldgym.models.system import System, check_system
 from shieldgym.shields.gatekeeper.tube import Tube
@@ -144,7 +144,7 @@ def certified_set(
         layout: The numbers that the constraints take, if the system has a `layout_size`.
     """
     problem, names = check_system(system).describe(), system.state_names
-    problem.layouts[0] = check_array("layout", layout, (system.layout_size,))
+    problem.layouts[0] = system.checked_layout(layout)
     given = check_ranges("the ranges", ranges, names)
     spans = dict(zip(names, map(tuple, method_of(system).ranges.tolist()), strict=True)) | given
     tube = system_tube(problem)

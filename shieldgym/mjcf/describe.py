@@ -12,6 +12,7 @@ import gymnasium as gym
 import mujoco
 import numpy as np
 
+from shieldgym.arrays import Array
 from shieldgym.errors import InputError, check_choice
 from shieldgym.mjcf.brakes import find_brake, unclipped
 from shieldgym.mjcf.dynamics import Dynamics
@@ -20,6 +21,7 @@ from shieldgym.mjcf.reading import Reading, report
 from shieldgym.mjcf.robot import key_of
 from shieldgym.mjcf.sources import open_source
 from shieldgym.models.constraint import Constraint
+from shieldgym.models.symbolic.smooth import Smooth
 from shieldgym.models.system import System
 
 MISMATCH = 1e-9
@@ -37,6 +39,10 @@ class ModelSystem(System):
     def __init__(self, report: str, *arguments: Any, **keywords: Any) -> None:
         self.report = report
         super().__init__(*arguments, **keywords)
+
+    def resume(self, env: Any, layout: Array) -> None:
+        """A step then notices if the copy's obstacles are not where the original's were."""
+        self.read_state.__self__.expect(env, layout)  # type: ignore[union-attr]
 
 
 def describe(
@@ -87,13 +93,13 @@ def describe(
         logging.getLogger("shieldgym").warning("shieldgym: %s", report(bounded))
 
     robot, dynamics, model = reading.robot, reading.dynamics, opened.model
-    rows = [*_own_constraints(reading), *_of_state(constraints)]
+    nx, period = 2 * robot.size, opened.frame_skip * float(model.opt.timestep)
+    rows = [*_own_constraints(reading), *_of_state(constraints, nx)]
     if not (rows or np.isfinite(reading.limits.states).any()):
         raise InputError(
             "The model has no joint range and no contact, so there is nothing to keep. Give "
             "`limits`, `speed_limits` or `keep_apart`."
         )
-    nx, period = 2 * robot.size, opened.frame_skip * float(model.opt.timestep)
     parameters = dict(zip(dynamics.parameter_names, dynamics.prior, strict=True))
     reader = Reader(robot, reading.pairs.scenery, opened.frame_skip, parameters)
     if not options:
@@ -132,14 +138,19 @@ def _own_constraints(reading: Reading) -> list[Constraint]:
     ]
 
 
-def _of_state(constraints: Sequence[Constraint]) -> list[Constraint]:
+def _of_state(constraints: Sequence[Constraint], size: int) -> list[Constraint]:
     """Let a user's constraints ignore the layout. `System` refuses whatever is not one."""
 
-    def ignoring(function: Any) -> Any:
-        return None if function is None else lambda state, *_: function(state)
+    def ignoring(function: Any, name: str) -> Any:
+        own = Smooth(function, (size,), name, "the state alone, that is of ").function
+        return lambda state, *_: own(state)
 
     return [
-        dataclasses.replace(one, function=ignoring(one.function), bulge=ignoring(one.bulge))
+        dataclasses.replace(
+            one,
+            function=ignoring(one.function, one.name),
+            bulge=one.bulge if one.bulge is None else ignoring(one.bulge, f"{one.name}'s bulge"),
+        )
         if isinstance(one, Constraint)
         else one
         for one in (constraints if isinstance(constraints, Iterable) else [constraints])

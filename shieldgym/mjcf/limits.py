@@ -41,7 +41,7 @@ class Limits:
     def __init__(
         self, robot: Robot, positions: Mapping[str, Sequence[float]], speeds: Mapping[str, float]
     ) -> None:
-        self._robot, self.findings = robot, list[Finding]()
+        self._robot = robot
         self.states = np.tile([-np.inf, np.inf], (2 * robot.size, 1))
         self.constraints = list[Constraint]()
         model = robot.model
@@ -75,7 +75,7 @@ class Limits:
             Finding("understood", name, f"It is kept from {a:.4g} to {b:.4g}.{'' if ok else note}")
             for name, a, b, ok in zip(self._robot.state_names, low, high, inside, strict=True)
             if np.isfinite([a, b]).any()
-        ]
+        ] + [Finding("understood", one.name, "It is kept.") for one in self.constraints]
 
     def _limit_speed(self, name: str, speed: float) -> None:
         robot, size = self._robot, self._robot.size

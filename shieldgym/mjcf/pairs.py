@@ -227,7 +227,9 @@ class Pairs:
                 text = (
                     "They touch, or very nearly, at every start, and the equations do not cover a "
                     "contact. If the task does not need it, start them further apart. If they may "
-                    "pass through each other, <exclude> their bodies and remove any <pair> of them."
+                    "pass through each other, give these two geoms a contype and a conaffinity "
+                    "that share no bit, and remove any <pair> of them. Then check that the report "
+                    "still lists every other obstacle."
                 )
             self._note("refused", f"{one.name} and {other.name}", text)
 

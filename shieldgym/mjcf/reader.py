@@ -14,7 +14,7 @@ from shieldgym.mjcf.unknowns import read_unknowns
 
 
 class Reader:
-    """Its two methods are a `System`'s readers. Each takes an environment, or an `MjData`."""
+    """`state` and `layout` are a `System`'s readers. Each takes an environment or `MjData`."""
 
     def __init__(
         self, robot: Robot, scenery: Scenery, frame_skip: int, unknown: Mapping[str, Any]
@@ -32,9 +32,14 @@ class Reader:
             raise InputError(
                 f"The obstacle {obstacle} has moved or grown since the layout was read. The shield "
                 "covers only obstacles that stay as they are within an episode, so it guarantees "
-                "nothing until a reset. In a loop of your own, begin each one with read_layout."
+                "nothing until a reset. A copy that builds its model anew needs a reset too. In a "
+                "loop of your own, begin each episode with read_layout."
             )
         return self._robot.state(data.qpos, data.qvel)
+
+    def expect(self, env: Any, layout: Array) -> None:
+        """Hold a copied environment to the layout of its original."""
+        self._layouts[simulation(env)[1]] = layout
 
     def layout(self, env: Any, observation: Any = None) -> Array:
         model, data = simulation(env)

@@ -59,6 +59,10 @@ class Reading:
             self.dynamics = Dynamics(robot, source.frame_skip, unknown, self.inputs)
             for index, (low, high) in self.dynamics.valid.items():
                 self.limits.narrow(index, low, high)
+            self.findings += [
+                Finding("understood", name, f"It is unknown, from {low:.4g} to {high:.4g}.")
+                for name, (low, high) in zip(unknown, self.dynamics.prior, strict=True)
+            ]
         self.findings += self.limits.listed([robot.state(x.qpos, x.qvel) for x in source.poses])
         if robot.size:
             self.pairs = Pairs(robot, keep_apart, source.poses, self.limits.states[: robot.size])
@@ -102,7 +106,7 @@ class Reading:
         return np.pad(found[:n].round(12), (0, n)), found[n:], bool(still)
 
     def _refuse_fall(self, pose: mujoco.MjData, inputs: Array) -> None:
-        """Name the contact that a robot which nothing holds still comes to lean on."""
+        """Refuse a robot that nothing holds still, and name any contact that it falls into."""
         model, data = self.robot.model, copy.copy(pose)
         data.ctrl = inputs
         for _ in range(round(_FALL / model.opt.timestep)):
@@ -114,10 +118,16 @@ class Reading:
                     text = (
                         "No input was found that holds the robot still without a contact, and it "
                         "falls until these touch. A contact cannot be described, so a robot that "
-                        "walks, rolls or lies on something cannot be shielded."
+                        "walks, rolls or lies on something cannot be shielded. If it should fly or "
+                        "hold itself up, look at its gears and at its control and force ranges."
                     )
                     self.findings.append(Finding("refused", " and ".join(names), text))
                     return
+        text = (
+            "No input was found that holds it still within its limits. Look at its gears and at "
+            "its control and force ranges, or give `equilibrium` or `horizon`."
+        )
+        self.findings.append(Finding("refused", "the robot", text))
 
     def _trace(self) -> None:
         nx, prior = 2 * self.robot.size, self.dynamics.prior

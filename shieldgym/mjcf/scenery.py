@@ -12,7 +12,8 @@ import numpy as np
 from shieldgym.arrays import Array
 from shieldgym.errors import InputError
 from shieldgym.mjcf.clearance import Solid
-from shieldgym.mjcf.solids import NUMBERS, Part
+from shieldgym.mjcf.robot import name_of
+from shieldgym.mjcf.solids import GEOM, NUMBERS, Part
 
 ALLOWANCE = 0.002
 """How far, in metres, an obstacle on unactuated joints may settle within an episode."""
@@ -71,12 +72,9 @@ class Scenery:
 
     def read(self, model: mujoco.MjModel, data: mujoco.MjData) -> Array:
         """Return the layout. The data is left as it is, and its kinematics need not be current."""
-        fixed = self._fixed.items()
-        changed = [k for k, x in fixed if not np.array_equal(attrgetter(k)(model), x)]
-        changed = changed or [k for k, i, x in self._carried if (getattr(model, k)[i] != x).any()]
-        if changed:
+        if changed := self._changed(model):
             raise InputError(
-                f"The model's {changed[0]} has changed since it was described. A reset may move "
+                f"The model's {changed} since it was described. A reset may move "
                 "and resize obstacles, but not change the robot's shape or what can collide. "
                 "Describe the model again as it is now."
             )
@@ -108,6 +106,19 @@ class Scenery:
         drift = shift + turn * (extent + (self._allowances == 0)) + 2 * growth
         still = drift <= self._allowances + _ROUNDING
         return None if still.all() else self.obstacles[still.argmin()].name
+
+    def _changed(self, model: mujoco.MjModel) -> str:
+        """Say which field that must stay has changed, and for which geom if it is a geom's."""
+        entries: list[Any] = [(name, ..., old) for name, old in self._fixed.items()]
+        for name, ids, old in [*entries, *self._carried]:
+            now = np.asarray(attrgetter(name)(model))[ids]
+            if np.array_equal(now, old):
+                continue
+            if now.shape != old.shape or not name.startswith("geom"):
+                return f"{name} has changed"
+            index = np.arange(model.ngeom)[ids][np.argwhere(now != old)[0, 0]]
+            return f"{name} has changed for {name_of(model, GEOM, index)}"
+        return ""
 
     def _places(self, part: Part, group: int) -> Array:
         return np.flatnonzero(self._groups == 3 * self.obstacles.index(part) + group)

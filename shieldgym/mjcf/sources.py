@@ -105,6 +105,11 @@ def _of_environment(env: gym.Env, frame_skip: int | None) -> Source:
     model, actions = copy.copy(model), np.column_stack([space.low.ravel(), space.high.ravel()])
     finding, start = _try_steps(env, frame_skip)
     poses = _poses(model, *([data] if start is None else [start, data]))
+    if start is not None and start.geom_xpos.shape == poses[0].geom_xpos.shape:
+        # A reset moves fixed geoms by editing its model, of which ours is an earlier copy.
+        fixed = model.body_weldid[model.geom_bodyid] == 0
+        poses[0].geom_xpos[fixed] = start.geom_xpos[fixed]
+        poses[0].geom_xmat[fixed] = start.geom_xmat[fixed]
     return Source(model, frame_skip, poses, actions.astype(float), (finding,))
 
 
@@ -121,7 +126,9 @@ def _try_steps(env: gym.Env, frame_skip: int) -> tuple[Finding, mujoco.MjData | 
         )
         return Finding("bounded", "the environment", text), None
     try:
-        start, fault = copy.copy(simulation(twin)[1]), _fault(twin, frame_skip)
+        model, data = simulation(twin)
+        mujoco.mj_kinematics(model, start := copy.copy(data))
+        fault = _fault(twin, frame_skip)
     finally:
         twin.close()
     text = f"A step sets ctrl to the action, and calls mj_step {frame_skip} time(s)."

@@ -222,6 +222,18 @@ class System:
             )
         super().__setattr__(name, value)
 
+    def resume(self, env: Any, layout: Array) -> None:
+        """Hear which layout a copied environment's shield goes on with. By default, do nothing."""
+
+    def checked_layout(self, layout: npt.ArrayLike) -> Array:
+        """Return a checked copy of an episode's layout."""
+        if self.layout_size and self.read_layout and isinstance(layout, tuple) and not layout:
+            raise InputError(
+                f"layout must have shape ({self.layout_size},), and none was given. Pass what "
+                "system.read_layout returns at the start of an episode."
+            )
+        return check_array("layout", layout, (self.layout_size,))
+
     def to_input(self, actions: Any) -> Any:
         low, high = self.input_limits.T
         return 0.5 * (high + low) + 0.5 * (high - low) * actions

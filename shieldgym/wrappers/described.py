@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
@@ -32,6 +33,18 @@ class Description(Host):
         layouts: With a system, the numbers that its constraints take in each copy's episode.
         registered_name: The name that the environment was made by, if it was.
     """
+
+    _copied = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _copied=True)
+
+    def _resume(self, envs: Sequence[gym.Env]) -> None:
+        """Tell the system of a new copy, whose plant may have been built anew in mid-episode."""
+        self._copied = False
+        if self.system is not None:
+            for env, layout in zip(envs, self.layouts, strict=True):
+                self.system.resume(env, layout.copy())
 
     def _describe(
         self, env: gym.Env, system: "System | None", count: int, own_units: bool, name: str
@@ -176,6 +189,8 @@ class Described(Description, gym.Wrapper, RecordConstructorArgs):
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         if self.measurement["tick"][0] == 0:
             raise gym.error.ResetNeeded("Call reset() before step().")
+        if self._copied:
+            self._resume([self.env])
         if self.own_units is None:
             actions = admitted(as_actions(action, (self.problem.action_size,)))
             batch = self._units.from_scale(actions)

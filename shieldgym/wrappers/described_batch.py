@@ -94,6 +94,8 @@ class DescribedBatch(Description, BatchHost, SyncVectorEnv):
 
     def step(self, actions: Any) -> Any:
         self.check_ready()
+        if self._copied:
+            self._resume(self.envs)
         batch, scaled = self._units.admit(actions, self.num_envs)
         self._ready = False
         observations, rewards, terminated, truncated, info = super().step(batch)

@@ -44,6 +44,23 @@ def run(plant, state, steps=80, seed=0):
         yield action, (state := plant(state, action, random))
 
 
+@pytest.mark.parametrize("truth", [0.31, 1.0, 2.9])
+def test_a_range_too_wide_for_one_strip_is_narrowed_in_slices(truth):
+    """The slope's enclosure over the whole range holds both signs."""
+
+    def step(x, u, mass):
+        return x + u * mass / (mass * (mass + 2) - mass**2 + 1)
+
+    system = described(step, parameters={"mass": (0.3, 3)}, disturbance=1e-6)
+    moves = run(lambda x, u, random: step(x, u, truth) + random.uniform(-1e-6, 1e-6), 0.0, 10)
+    for estimator in watch(system, 0.0, moves):
+        low, high = estimator.bounds[0, 0]
+        assert low <= truth <= high
+        assert not estimator.falsified[0]
+    assert high - low < 1e-3
+    assert refutes(system, 0.0, 0.46, 1.0)
+
+
 @pytest.mark.parametrize(
     "clip", [lambda v: ca.fmin(ca.fmax(v, 0), 30), lambda v: ca.fmin(ca.if_else(v < 0, 0, v), 30)]
 )

@@ -1,5 +1,6 @@
 """`describe` from end to end, audited by MuJoCo's own state and geometry at every physics step."""
 
+import copy
 import functools
 import pickle
 import re
@@ -14,6 +15,7 @@ from benchmarks.mujoco_models import arms, campaign
 from benchmarks.mujoco_models.cases import BALL, CASES, QUADROTOR, Plain, plain
 from shieldgym.cli import main
 from shieldgym.errors import InputError, UncertifiedStartError
+from shieldgym.wrappers.described_batch import DescribedBatch
 
 SLIDER = """
 <mujoco>
@@ -187,7 +189,7 @@ def test_a_registered_model_runs_in_a_batch_whose_copies_have_their_own_obstacle
     [
         (lambda env: env.model.body_mass.put(2, 3.0), 'body_mass of body "puck" differs'),
         (lambda env: env.model.dof_damping.put(0, 9.0), "rail.damping is 9, and `unknown` says"),
-        (lambda env: env.model.geom_size.put(3, 0.1), "geom_size has changed"),
+        (lambda env: env.model.geom_size.put(3, 0.1), 'geom_size has changed for geom "puck"'),
         (lambda env: setattr(env, "frame_skip", 2), "frame_skip is 2"),
     ],
 )
@@ -212,6 +214,33 @@ def test_what_voids_the_guarantee_within_an_episode_is_noticed(saved):
         env.step([0.0])
 
 
+class Rebuilt(Plain):
+    """Each reset moves the wall off the puck. As with Gymnasium's own, a copy is built anew."""
+
+    def reset_model(self):
+        self.model.body("wall").pos[0] = self.np_random.uniform(0.5, 1)
+        return super().reset_model()
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_a_copy_whose_obstacles_are_back_in_their_first_places_is_noticed(saved, duplicate):
+    make = functools.partial(Rebuilt, saved(SLIDER.replace('mocap="true" pos="1 0 0"', "")), 5)
+    system = shieldgym.describe(make())  # although the two touch in the file
+    batch = DescribedBatch([make()], system, gym.vector.AutoresetMode.NEXT_STEP)
+    for env, action in ((shieldgym.wrap(make(), system), [0.0]), (batch, np.zeros((1, 1)))):
+        env.reset(seed=0)
+        with pytest.raises(InputError, match='geom "wall" has moved'):
+            (twin := duplicate(env)).step(action)
+        twin.reset(seed=0)
+        assert (twin.step(action)[0] == env.step(action)[0]).all()
+
+
+def test_a_robot_too_weak_to_hold_itself_up_is_refused():
+    text = SLIDER.replace('axis="1 0 0"', 'axis="0 0 1"').replace('gear="100"', 'gear="5"')
+    with pytest.raises(InputError, match="Look at its gears"):
+        shieldgym.describe(mujoco.MjModel.from_xml_string(text))
+
+
 def test_a_start_that_is_too_fast_to_stop_is_refused_by_name(saved):
     model = mujoco.MjModel.from_xml_path(str(saved()))
     system = shieldgym.describe(model, frame_skip=5)
@@ -234,6 +263,7 @@ def test_a_start_that_is_too_fast_to_stop_is_refused_by_name(saved):
         ("Reacher-v5", {"speed_limits": {"joint1": -1}}, "speed limit of joint1"),
         ("Reacher-v5", {"speed_limit": {"joint1": 1}}, "speed_limits"),
         ("Reacher-v5", {"keep_apart": [("finger", BALL)]}, "fingertip"),
+        ("Reacher-v5", {"constraints": [shieldgym.Constraint("c", lambda x, _: x)]}, "state alone"),
         ("Reacher-v5", {"unknown": {"body1.weight": (1, 2)}}, "body1.mass"),
     ],
 )

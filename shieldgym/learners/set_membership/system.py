@@ -26,6 +26,7 @@ from shieldgym.models.symbolic.intervals import IntervalFunction, execute, slope
 _ROUNDING = 1e-12  # relative to the states
 _SPARE_FACES = 16  # the newest that hold no bound now, and may again
 _WORTHWHILE = 0.01  # a strip is kept if it cuts this share of the set's extent off one of its ends
+_SLICES, _CURVED = 16, 4.0  # see `_curved`
 _SPENT, _TICK = -2, -1  # the columns of an environment's memory that follow its last state
 
 
@@ -172,7 +173,10 @@ def _update(
         if not falsified[i]:
             cuts = unknown > 1 and _worthwhile(strips[i], bounds[i], ends[i])
             if unknown == 1:
+                curved = _curved(work, outputs, errors, bounds[i, 0])
                 _narrow(strips[i], bounds[i, 0])
+                if curved and bounds[i, 0, 0] < bounds[i, 0, 1]:
+                    _slice(program, work, outputs, errors, nx + nu, states[i], bounds[i], strips[i])
                 sets[i, 0, 0], sets[i, 0, 1] = bounds[i, 0, 0], bounds[i, 0, 1]
                 falsified[i] = bounds[i, 0, 0] > bounds[i, 0, 1]
             falsified[i] |= memory[i, _SPENT] > 1.0
@@ -227,6 +231,45 @@ def _narrow(strips: Array, bounds: Array) -> None:
             bounds[0] = middle - half
         if middle + half < bounds[1]:
             bounds[1] = middle + half
+
+
+@helper
+def _curved(work: Array, outputs: Array, errors: Array, bounds: Array) -> bool:
+    """Say whether a lone parameter's range makes a strip so wide that `_SLICES` would tell more."""
+    nx, half = errors.shape[1], 0.5 * (bounds[1] - bounds[0])
+    for k in range(nx):
+        slope, step = work[outputs[2 * nx + k]], work[outputs[k]]
+        spread, rest = slope[1] - slope[0], step[1] - step[0] + errors[:3, k].sum() + _ROUNDING
+        if spread * half > _CURVED * rest and not _CURVED * spread < abs(slope[0] + slope[1]):
+            return True
+    return False
+
+
+@helper
+def _slice(
+    program: Array,
+    work: Array,
+    outputs: Array,
+    errors: Array,
+    place: int,
+    state: Array,
+    bounds: Array,
+    strips: Array,
+) -> None:
+    """Narrow each slice of a lone parameter's range by strips of its own, and span what is left."""
+    first, last, least, most = bounds[0, 0], bounds[0, 1], math.inf, -math.inf
+    high = first
+    for part in range(1, _SLICES + 1):
+        low, high = high, min(last - (last - first) * (1 - part / _SLICES), last)
+        bounds[0, 0], bounds[0, 1] = work[place, 0], work[place, 1] = low, high
+        work[place + 1, 0] = work[place + 1, 1] = 0.5 * (low + high)
+        execute(program, work)
+        for k in range(len(state)):
+            _strip(work, outputs, errors, k, state[k], bounds, strips[k])
+        _narrow(strips, bounds[0])
+        if bounds[0, 0] <= bounds[0, 1]:
+            least, most = min(least, bounds[0, 0]), max(most, bounds[0, 1])
+    bounds[0, 0], bounds[0, 1] = least, most
 
 
 @helper

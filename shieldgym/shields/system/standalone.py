@@ -59,7 +59,7 @@ class StandaloneShield:
         Returns:
             A Boolean for each row.
         """
-        size, layout = self.system.sizes[0], self._checked_layout(layout)
+        size, layout = self.system.sizes[0], self.system.checked_layout(layout)
         given = check_array("states", states, (None, size), (size,))
         rows = self.system.windows.wrap(given.reshape(-1, size))
         verdicts = np.zeros(len(rows), bool)
@@ -83,7 +83,7 @@ class StandaloneShield:
             UncertifiedStartError: Nothing can be guaranteed from that state.
         """
         state = self._checked_state(state)
-        self._problem.layouts[0] = self._checked_layout(layout)
+        self._problem.layouts[0] = self.system.checked_layout(layout)
         self._begin(state)
 
     def filter(self, state: npt.ArrayLike, action: npt.ArrayLike) -> Decision:
@@ -173,9 +173,6 @@ class StandaloneShield:
         if (np.abs(choices[nearest] - proposal) > FLOAT32_ROUNDING * np.abs(proposal)).any():
             raise InputError(f"The action {proposal.tolist()} is not a choice. {how}")
         return choices[nearest].copy()
-
-    def _checked_layout(self, layout: npt.ArrayLike) -> Array:
-        return check_array("layout", layout, (self.system.layout_size,))
 
 
 def make_shield(

@@ -102,9 +102,11 @@ def terminal_set(system: System, lqr: Regulator, places: Array | None = None) ->
         sets = filter(None, (_largest(loop, shape, room, sizes) for shape in shapes))
         found = [TerminalSet(*one, metric, places, loop.offsets) for one in sets]
     if not found and loop.bends(loop.base + loop.blur).any():
+        names = " or ".join(system.parameter_names)
+        advice = f" Narrow the range of {names}, if that stays true."
         raise refusal(
             f"the model bends or jumps too much near {where}, over the range that "
-            f"{causes(system)} can move it in."
+            f"{causes(system)} can move it in.{advice if names else ''}"
         )
     if chooses and found:
         return max(found, key=lambda one: np.linalg.slogdet(one.shape)[1])
@@ -122,7 +124,7 @@ def terminal_set(system: System, lqr: Regulator, places: Array | None = None) ->
 def causes(system: System, choices: bool = True) -> str:
     """Name what is uncertain in a system."""
     named = {
-        "the disturbance": system.disturbance.any(),
+        "the disturbance": (system.disturbance > SLACK).any(),  # less than that is rounding
         "the gusts": system.gusts.any(),
         "the noise": system.noise.any(),
         "the parameters' ranges": len(system.prior),
