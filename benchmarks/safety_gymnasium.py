@@ -56,15 +56,17 @@ def train(python: str, inputs: str, steps: int, seed: int, out: Path) -> Episode
         [lambda: PolicyView(Tally(Shielded(Remote(python)), episodes), inputs)] * COPIES
     )
     envs = VecNormalize(envs, norm_obs=inputs == "raw", gamma=DISCOUNT)
+    # Sixty raw inputs need smaller steps, from larger batches, than twelve chosen ones do.
+    rate, rollout, entropy = (6e-4, 500, 0.005) if inputs == "raw" else (2e-3, 125, 0.02)
     model = PPO(
         "MlpPolicy",
         envs,
-        learning_rate=lambda left: 2e-3 * max(left, 0),
-        n_steps=125,
+        learning_rate=lambda left: rate * max(left, 0),
+        n_steps=rollout,
         batch_size=125,
         gamma=DISCOUNT,
         gae_lambda=0.75,
-        ent_coef=0.02,
+        ent_coef=entropy,
         policy_kwargs={"log_std_init": -0.5, "activation_fn": torch.nn.ReLU},
         seed=seed,
     )

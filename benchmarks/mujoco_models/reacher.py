@@ -18,7 +18,7 @@ def _margins(model, data):
     return {"ball": CASES["reacher"].margins(model, data)["ball"]}
 
 
-def row(shield, steps=500_000):
+def row(shield, steps=1_000_000):
     system = shieldgym.describe(gym.make("Reacher-v5"), keep_apart=[("fingertip", BALL)])
     returns, violations, touches = np.transpose(
         [_train(system, shield, seed, steps) for seed in range(SEEDS)]
