@@ -18,7 +18,7 @@ COLUMNS = (
     *("Operations in a step", "First build, s", "Later builds, s", "Unshielded step, µs"),
     *("Gentle step, ×", "Random step, ×", "Overridden", "Violations"),
 )
-ROWS = [*map(str, range(1, 8)), "3x5", "5x5", "7x5", "10", "12"]
+ROWS = [*map(str, range(1, 8)), "3x5", "5x5", "7x5", "10"]
 
 
 def arm(joints, physics_steps=1, integrator="implicitfast", servos=False):
