@@ -120,12 +120,16 @@ def test_a_robot_that_is_pressed_against_a_wall_slides_along_it():
     system, data = shieldgym.describe(model, frame_skip=5), mujoco.MjData(model)
     shield, layout = shieldgym.make_shield(system), system.read_layout(data)
     shield.reset(system.read_state(data), layout)
+    unshielded = mujoco.MjData(model)
     for action in [[-1, 0]] * 50 + [[-0.3, 1]] * 50:
+        unshielded.ctrl = action
+        mujoco.mj_step(model, unshielded, 5)
         data.ctrl = shield.filter(system.read_state(data), action).action
         mujoco.mj_step(model, data, 5)
         assert data.qpos[0] > -0.35
     assert data.qpos[0] < -0.345
     assert data.qpos[1] > 0.85
+    assert unshielded.ncon > 0
 
 
 @pytest.mark.slow

@@ -30,7 +30,7 @@ def robust_problem(
     _check_fit(system)
     (nx, nu, count), unknown = system.sizes, np.vstack([system.prior, system.signals])
     steps = check_integer("horizon", horizon, low=1) + 1
-    layout = check_array("layout", layout, (system.layout_size,))
+    layout = system.checked_layout(layout)
     effects = _effects(system, unknown)
     error, gusts = effects[:, :count].sum(axis=1), system.gusts
     disturbance = system.disturbance + effects[:, count:].sum(axis=1)
