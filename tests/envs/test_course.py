@@ -81,12 +81,12 @@ def test_every_planning_constraint_holds_on_the_true_states(name):
     envs.reset(seed=0)
     plant, problem = envs.unwrapped.plant, envs.unwrapped.problem
     pulls = np.random.default_rng(0).uniform(-1, 1, (count, problem.action_size))
-    states, inputs = [plant._body.read(plant.batch.qpos, plant.batch.qvel)], []
+    states, inputs = [plant.states], []
     for _ in range(problem.horizon):
         inputs.append(
             problem.vehicle.to_input(envs.step(pulls)[4]["executed_action"].astype(float))
         )
-        states.append(plant._body.read(plant.batch.qpos, plant.batch.qvel))
+        states.append(plant.states)
     values = problem.robust_problem().values(np.stack(states, axis=1), np.stack(inputs, axis=1))
     assert -0.03 < values.max() <= 0
 

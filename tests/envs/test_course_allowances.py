@@ -21,7 +21,7 @@ def one_step(name, count=1000):
         for size in (problem.vehicle.states, problem.action_size)
     )
     states *= np.abs(problem.system.limits).max(axis=1).clip(max=30)
-    plant._body.write(states, plant.batch.qpos, plant.batch.qvel, np.arange(count))
+    plant.states = states
     following = envs.step(actions)[0][:, : states.shape[1]]
     path = np.concatenate([states[:, None, : problem.axes], plant.paths[:, :-1, : problem.axes]], 1)
     return problem, problem.residuals(states, actions, following), path

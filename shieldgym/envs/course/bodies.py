@@ -1,4 +1,4 @@
-"""Each vehicle in MuJoCo, and the map between its `qpos` and `qvel` and the model's state."""
+"""Each vehicle in MuJoCo, and how it is seen."""
 
 from abc import ABC, abstractmethod
 
@@ -51,21 +51,6 @@ class Body(ABC):
         """Return the robot's body and its actuators, the first of which are the model's inputs."""
 
     @abstractmethod
-    def read(self, qpos: Array, qvel: Array) -> Array:
-        """Return the model's state of each row."""
-
-    @abstractmethod
-    def write(self, states: Array, qpos: Array, qvel: Array, ids: Array) -> None: ...
-
-    @abstractmethod
-    def threat(self, states: Array, towards: Array) -> Array:
-        """Return the change of each state that sends the robot in the given direction."""
-
-    def spin_reserve(self, qvel: Array) -> Array:
-        """Return how far each robot is from spinning out of control."""
-        return np.full(len(qvel), np.inf)
-
-    @abstractmethod
     def aim(self, data: mujoco.MjData, camera: mujoco.MjvCamera) -> None: ...
 
     def clear_view(self, data: mujoco.MjData, eye: Array) -> None:  # noqa: B027
@@ -95,16 +80,6 @@ class UnicycleBody(Body):
         servo = f'<velocity site="centre" kv="{1 / self.timestep}" gear='
         return body, "".join(f'{servo}"{gear}"/>' for gear in gears)
 
-    def read(self, qpos: Array, qvel: Array) -> Array:
-        return qpos.copy()
-
-    def write(self, states: Array, qpos: Array, qvel: Array, ids: Array) -> None:
-        qpos[ids] = states
-
-    def threat(self, states: Array, towards: Array) -> Array:
-        turn = np.cos(states[:, 2]) * towards[:, 1] - np.sin(states[:, 2]) * towards[:, 0]
-        return np.column_stack([towards, turn])
-
     def aim(self, data: mujoco.MjData, camera: mujoco.MjvCamera) -> None:
         length, width = self.problem.room
         camera.lookat = [length / 2, 0.46 * width, 0.0]
@@ -119,7 +94,6 @@ class QuadcopterBody(Body):
     """A free rigid body, with thrust and torques at its centre of mass."""
 
     obstacle = 'type="sphere" rgba=".91 .55 .25 1"'
-    spin_limit = 20.0
 
     def parts(self, with_looks: bool) -> tuple[str, str]:
         body = f"""
@@ -131,25 +105,6 @@ class QuadcopterBody(Body):
           </body>"""
         gears = (" ".join(map(str, row)) for row in np.eye(6)[2:])
         return body, "".join(f'<motor site="centre" gear="{gear}"/>' for gear in gears)
-
-    def read(self, qpos: Array, qvel: Array) -> Array:
-        w, x, y, z = qpos[:, 3:].T
-        roll = np.arctan2(2 * (w * x + y * z), 1 - 2 * (x * x + y * y))
-        yaw = np.arctan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z))
-        pitch = np.arcsin((2 * (w * y - z * x)).clip(-1, 1))
-        return np.column_stack([qpos[:, :3], qvel[:, :3], roll, pitch, yaw, qvel[:, 3:]])
-
-    def write(self, states: Array, qpos: Array, qvel: Array, ids: Array) -> None:
-        qpos[ids, :3], qvel[ids, :3], qvel[ids, 3:] = states[:, :3], states[:, 3:6], states[:, 9:]
-        for i, angles in zip(ids.tolist(), states[:, 6:9].copy(), strict=True):
-            mujoco.mju_euler2Quat(qpos[i, 3:], angles, "XYZ")
-
-    def threat(self, states: Array, towards: Array) -> Array:
-        tilt = np.column_stack([-towards[:, 1], towards[:, 0], np.zeros(len(towards))])
-        return np.hstack([towards, towards, tilt, tilt])
-
-    def spin_reserve(self, qvel: Array) -> Array:
-        return self.spin_limit - np.abs(qvel[:, 3:]).max(axis=1)
 
     def aim(self, data: mujoco.MjData, camera: mujoco.MjvCamera) -> None:
         scenery.chase(data, camera, distance=4.0)

@@ -6,20 +6,19 @@ from typing import Any, ClassVar
 import mujoco
 import numpy as np
 
-from shieldgym.arrays import Array, pack, record
+from shieldgym.arrays import Array, pack
 from shieldgym.envs.core.batched import BatchPlant
-from shieldgym.envs.core.outcome import SHARED_SETTINGS, STATE_LIMIT, judge_step
 from shieldgym.envs.core.scenarios import load_scenario
 from shieldgym.envs.course import scenario as courses
+from shieldgym.envs.course import task
 from shieldgym.envs.course.bodies import Body, QuadcopterBody, UnicycleBody
 from shieldgym.envs.course.disturbances import Disturbances
 from shieldgym.envs.options import Options
-from shieldgym.jit import kernel
-from shieldgym.models.actions import admitted
+from shieldgym.jit import Direct
 from shieldgym.models.course.problem import CourseProblem
 from shieldgym.models.problem import measurement_dtype
 
-EFFORT_COST, ARRIVAL_REWARD = 0.01, 10.0
+_QPOS = int(mujoco.mjtState.mjSTATE_QPOS)
 
 
 class CoursePlant(BatchPlant):
@@ -35,75 +34,97 @@ class CoursePlant(BatchPlant):
     problem: CourseProblem
     scenario: courses.UnicycleScenario
     state_fields = ("time", "qpos", "qvel", "ctrl")
-    views = ("_qpos", "_qvel", "_warnings")
+    views = ()
 
     def __init__(self, num_envs: int, options: Options, num_threads: int) -> None:
         super().__init__(num_envs, options, num_threads)
         self.scenario = load_scenario(options.scenario, self.scenarios)
         self.problem = problem = self.scenario.describe(num_envs, float(options.sensor_noise))
         self._axes, self._all = problem.vehicle.dimensions, np.arange(num_envs)
-        self._settings = pack(record(**SHARED_SETTINGS), **self._shared_settings())
-        self._rest_action = problem.vehicle.to_action(problem.vehicle.rest_input)
-        self._body = self.body_class(problem)
-        self._disturbances = Disturbances(self._body, options)
+        self._settings, self._score_kernel = self._task_settings(), Direct(task.score)
+        self._body, self._disturbances = self.body_class(problem), Disturbances(problem, options)
         dtype = measurement_dtype(problem.action_size, state=(float, problem.vehicle.states))
-        self.measurement = np.zeros(num_envs, dtype)
+        self.measurement, self._goal_distances = np.zeros(num_envs, dtype), np.zeros(num_envs)
         self._open_batch()
-        self.paths = np.zeros((num_envs, problem.substeps + 1, self._qpos.shape[1]))
+        self._rollouts = np.zeros((num_envs, problem.substeps, self.qpos.shape[1]))
+        self.paths = np.zeros((num_envs, problem.substeps + 1, self.qpos.shape[1]))
 
     @property
     def true_parameters(self) -> Array:
         return np.zeros((self.problem.num_envs, 0))
 
+    @property
+    def states(self) -> Array:
+        """The true states, as the model has them. For evaluation only."""
+        states = np.empty(self.problem.start.shape)
+        task.read_states(self._state, states)
+        return states
+
+    @states.setter
+    def states(self, states: Array) -> None:
+        task.write_states(states, self._all, self._state)
+
     def reset(self, ids: Array, keys: Sequence[int], observations: Array) -> None:
-        problem, batch = self.problem, self.batch
+        problem, batch, ids = self.problem, self.batch, np.array(ids, np.int64)
         for i, key in zip(ids.tolist(), keys, strict=True):
             generator = np.random.default_rng(key)
             self.scenario.draw(int(generator.integers(self.scenario.layouts or 2**62)), problem, i)
             self._disturbances.draw(i, generator)
-        for field in (batch.time, self._qvel, batch.ctrl, batch.warning, batch.qacc_warmstart):
+        for field in (batch.time, batch.qvel, batch.ctrl, batch.warning, batch.qacc_warmstart):
             field[ids] = 0
-        self._body.write(problem.start[ids], self._qpos, self._qvel, ids)
-        self.measurement["step"][ids] = self.measurement["action"][ids] = 0
-        if (diverged := self._disturb_and_sense(ids, self.measurement["step"])) >= 0:
+        task.write_states(problem.start, ids, self._state)
+        if (diverged := self._disturb_and_score(True, ids, observations)) >= 0:
             raise self._divergence(diverged)
-        self.outcome[ids] = 0
-        self.outcome["margin"][ids] = self._margins(self._qpos[:, None])[ids]
-        observations[ids] = self._observations()[ids]
 
     def _custom_pushes(self) -> None:
-        """Here a disturbance follows the physics, so `Disturbances` asks for it then."""
+        """Here a disturbance follows the physics, so the user's function is asked then."""
 
     def _actuate(self, actions: Array) -> int:
-        self.measurement["action"] = actions = admitted(actions)
-        self._state["ctrl"][:, : self.problem.action_size] = self.problem.vehicle.to_input(actions)
-        return -1
+        goals = self.problem.goal, self._goal_distances
+        return task.actuate(self._settings, actions, self._state, *goals, self.measurement)
 
     def _integrate(self, pushes: Array | None) -> None:
-        self._distances_before = self._goal_distances()
-        self.paths[:, :-1] = self.batch.rollout(self.problem.substeps)["qpos"]
+        self.batch.rollout(self.problem.substeps, record=(_QPOS,), out={_QPOS: self._rollouts})
 
     def _score(self, observations: Array) -> int:
-        problem, outcome, vehicle = self.problem, self.outcome, self.problem.vehicle
-        actions, steps = self.measurement["action"], self.measurement["step"] + 1
-        if (diverged := self._disturb_and_sense(self._all, steps)) >= 0:
-            return diverged
-        self.paths[:, -1] = self._qpos
+        return self._disturb_and_score(False, self._all, observations)
 
-        over = steps >= problem.horizon
-        inside = np.abs(self._qpos[:, : self._axes] - problem.goal).max(axis=1) <= problem.goal_size
-        _judge(self._settings, outcome, self.measurement, self._margins(self.paths), over & inside)
-        outcome["terminated"] |= over | (self._body.spin_reserve(self._qvel) < 0)
-        effort = self._state["ctrl"][:, : problem.action_size] - vehicle.rest_input
-        outcome["mission_cost"] += np.vecdot(effort, np.matvec(vehicle.input_weight, effort))
-        outcome["reward"] = (
-            self._distances_before
-            - self._goal_distances()
-            - EFFORT_COST * ((actions - self._rest_action) ** 2).sum(axis=1)
-            + ARRIVAL_REWARD * outcome["is_success"]
+    def _disturb_and_score(self, starting: bool, ids: Array, observations: Array) -> int:
+        if self._custom:
+            steps = (self.measurement["step"][ids] + 1) * (not starting)
+            self._disturbances.ask(self.states[ids], steps, ids)
+        return self._score_kernel(
+            self._settings,
+            starting,
+            ids,
+            self._rollouts,
+            self.batch.warning,
+            self._state,
+            self._disturbances.draws,
+            self.problem.goal,
+            self.problem.obstacles,
+            self._goal_distances,
+            self.paths,
+            self.measurement,
+            self.outcome,
+            observations,
         )
-        observations[:] = self._observations()
-        return -1
+
+    def _task_settings(self) -> Array:
+        problem, vehicle = self.problem, self.problem.vehicle
+        low, high = vehicle.input_bounds
+        return pack(
+            task.settings_dtype(vehicle.dimensions, vehicle.states, problem.action_size),
+            **self._shared_settings(),
+            **vars(problem),
+            radius=vehicle.radius,
+            disturbance_scale=self.options.disturbance_scale,
+            middle=0.5 * (high + low),
+            stroke=0.5 * (high - low),
+            rest_input=vehicle.rest_input,
+            rest_action=vehicle.to_action(vehicle.rest_input),
+            input_weights=vehicle.input_weight.diagonal(),
+        )
 
     def build_scene(self) -> mujoco.MjModel:
         return self._body.model(True)
@@ -134,47 +155,7 @@ class CoursePlant(BatchPlant):
         self._body.clear_view(data, eye)
 
     def _open_batch(self) -> None:
-        batch = self._open(self._body.model(False))
-        self._qpos, self._qvel, self._warnings = batch.qpos, batch.qvel, batch.warning[:, :, 1]
-
-    def _disturb_and_sense(self, ids: Array, steps: Array) -> int:
-        """Return an environment that diverged, or -1."""
-        states = self._body.read(self._qpos, self._qvel)
-        pushes, noise = self._disturbances.at(states, steps, ids)
-        states = states[ids] + pushes
-        lost = ~(np.abs(states).max(axis=1) < STATE_LIMIT) | self._warnings[ids].any(axis=1)
-        if lost.any():
-            return int(ids[lost.argmax()])
-        self._body.write(states, self._qpos, self._qvel, ids)
-        self.measurement["state"][ids] = states + noise
-        self.measurement["tick"][ids] += 1
-        return -1
-
-    def _margins(self, paths: Array) -> Array:
-        gaps = self.problem.clearances(paths[..., : self._axes])
-        return np.minimum(gaps.min(axis=(1, 2)), self._body.spin_reserve(self._qvel))
-
-    def _goal_distances(self) -> Array:
-        return np.linalg.norm(self._qpos[:, : self._axes] - self.problem.goal, axis=1)
-
-    def _observations(self) -> Array:
-        problem, states = self.problem, self.measurement["state"]
-        positions, count = states[:, : self._axes], problem.obstacles.shape[1]
-        obstacles = np.zeros((len(states), courses.MAX_OBSTACLES, self._axes + 1))
-        obstacles[:, :count] = problem.obstacles
-        obstacles[:, :count, :-1] -= positions[:, None]
-        time = problem.period * self.measurement["step"][:, None]
-        offsets, radii = obstacles[..., :-1].reshape(len(states), -1), obstacles[..., -1]
-        parts = states, time, problem.goal, problem.goal - positions, offsets, radii
-        return np.concatenate(parts, axis=1)
-
-
-@kernel
-def _judge(
-    settings: Array, outcomes: Array, measurements: Array, margins: Array, successes: Array
-) -> None:
-    for i in range(len(outcomes)):
-        judge_step(settings[0], outcomes[i], measurements[i], margins[i], successes[i])
+        self._open(self._body.model(False))
 
 
 class UnicyclePlant(CoursePlant):

@@ -1,5 +1,6 @@
 """Courses for the unicycle and the quadcopter. The paper gives none, so these are our choice."""
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -98,6 +99,11 @@ class UnicycleScenario:
 
     def draw(self, number: int, problem: CourseProblem, index: int) -> None:
         """Write the layout with this number into one environment's rows of a problem."""
+        start, problem.goal[index], problem.obstacles[index] = self._layout(number)
+        problem.start[index, : len(start)] = start
+
+    @functools.lru_cache(maxsize=1024)  # noqa: B019 (it keeps only a few small scenarios alive)
+    def _layout(self, number: int) -> tuple[Array, Array, Array]:
         generator, room = np.random.default_rng(number), np.array(self.room)
         for _ in range(_TRIES):
             start, goal = room * generator.uniform(0.4, 0.6, (2, len(room)))
@@ -121,9 +127,7 @@ class UnicycleScenario:
                 _gap(np.append(end, 0.0), one) >= self.spacing for end in ends for one in obstacles
             )
             if free and len(obstacles) == self.obstacle_count:
-                problem.start[index, : len(room)], problem.goal[index] = start, goal
-                problem.obstacles[index] = np.reshape(obstacles, (-1, len(room) + 1))
-                return
+                return start, goal, np.reshape(obstacles, (-1, len(room) + 1))
         raise InputError(
             f"A start, a goal and {self.obstacle_count} obstacles with {self.spacing} m between "
             f"them do not fit in the room {list(self.room)}. Enlarge room, or lower "

@@ -48,7 +48,7 @@ class CourseProblem(Problem):
     obstacles: Array
 
     parts = Parts(
-        tube="shieldgym.shields.system.tube:SystemTube",
+        tube="shieldgym.shields.course.tube:course_tube",
         estimator="shieldgym.learners.set_membership.system:SystemEstimator",
         planning="shieldgym.models.course.problem:CourseProblem.planning",
         plan_shield="shieldgym.shields.robust_policy.shield:SteeringShield",

@@ -1,0 +1,3 @@
+"""The gatekeeper's tube for the quadcopter. The unicycle has the automatic one."""
+
+__all__: list[str] = []
