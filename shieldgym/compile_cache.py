@@ -194,7 +194,8 @@ def _toolchain() -> str:
         for pair in os.environ.items()
         if pair[0].startswith("NUMBA_") and pair[0] not in _NO_EFFECT_ON_CODE
     )
-    ours = [Path(__file__).with_name(name).read_bytes() for name in ("jit.py", "compile_cache.py")]
+    names = "jit.py", "linking.py", "compile_cache.py"
+    ours = [Path(__file__).with_name(name).read_bytes() for name in names]
     return _hash((versions, settings, int(numba.config.OPT), numba.config.BOUNDSCHECK, ours))
 
 

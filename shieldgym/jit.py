@@ -11,10 +11,11 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core import cgutils
-from numba.extending import intrinsic, overload, register_jitable
+from numba.extending import intrinsic, overload
 
 from shieldgym.arrays import Array, Record
 from shieldgym.compile_cache import KernelCache, compile_options
+from shieldgym.linking import make_callable
 from shieldgym.moved import forwarding
 
 __getattr__ = forwarding(__name__)
@@ -25,12 +26,12 @@ _OPTIONS = {"_nrt": False, "error_model": "numpy"}
 
 def helper(function: _Function) -> _Function:
     """Make a plain Python function callable from kernels, where it is inlined."""
-    return _callable_from_kernels(function, forceinline=True)
+    return _callable_from_kernels(function, inline=True)
 
 
 def routine(function: _Function) -> _Function:
     """Like `helper`, for a function too long to inline at each of its calls."""
-    return _callable_from_kernels(function)
+    return _callable_from_kernels(function, inline=False)
 
 
 def kernel(function: _Function) -> _Function:
@@ -60,9 +61,10 @@ def _assign(target, source):  # type: ignore[no-untyped-def]
     return lambda target, source: _move(target, source)
 
 
-def _callable_from_kernels(function: _Function, **options: bool) -> _Function:
-    compile_options[function] = repr(options)
-    return register_jitable(**options, **_OPTIONS)(function)
+def _callable_from_kernels(function: _Function, inline: bool) -> _Function:
+    compile_options[function] = f"{inline=}"
+    make_callable(function, inline)
+    return function
 
 
 class Direct:

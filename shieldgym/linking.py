@@ -1,0 +1,57 @@
+"""Compiling a function that only other compiled code calls.
+
+Numba would optimise each such function twice and turn it into machine code, with all that it calls,
+and do so again for each kind of caller. Here it is translated once for each signature, and is
+optimised only as a part of the kernels that reach it. That takes a third of the time.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from numba.core import compiler, types
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.core.typing.templates import AbstractTemplate, infer, infer_global
+from numba.extending import lower_builtin
+
+
+class _Part(JITCodeLibrary):
+    """Code that is linked into kernels, and never runs by itself."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+def make_callable(function: Callable[..., Any], inline: bool) -> None:
+    """Let compiled code call a plain Python function, with its arguments by position."""
+
+    @functools.cache
+    def compiled(arguments: tuple[Any, ...]) -> Any:
+        flags, context = compiler.Flags(), cpu_target.target_context
+        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+        flags.nrt, flags.fastmath, flags.error_model, flags.forceinline = False, False, "numpy", inline
+        library = _Part(context.codegen(), function.__qualname__)
+        with global_compiler_lock:
+            return compiler.compile_extra(
+                cpu_target.typing_context, context, function, arguments, None, flags, {}, library
+            )
+
+    @infer
+    class Template(AbstractTemplate):
+        key = function
+
+        def generic(self, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+            return None if keywords else compiled(tuple(map(types.unliteral, arguments))).signature
+
+    infer_global(function, types.Function(Template))
+
+    @lower_builtin(function, types.VarArg(types.Any))
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        result = compiled(signature.args)
+        context.add_linking_libs([result.library])
+        return context.call_internal(builder, result.fndesc, signature, arguments)
