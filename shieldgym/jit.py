@@ -15,7 +15,7 @@ from numba.extending import intrinsic, overload
 
 from shieldgym.arrays import Array, Record
 from shieldgym.compile_cache import KernelCache, compile_options
-from shieldgym.linking import make_callable
+from shieldgym.linking import KernelCompiler, make_callable
 from shieldgym.moved import forwarding
 
 __getattr__ = forwarding(__name__)
@@ -36,7 +36,7 @@ def routine(function: _Function) -> _Function:
 
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls, and cache the result on disk."""
-    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, pipeline_class=KernelCompiler, **_OPTIONS)(function)
     dispatcher._cache = KernelCache(function)
     return dispatcher
 

@@ -27,6 +27,24 @@ class _Part(JITCodeLibrary):
         self._finalized = True
 
 
+class _Kernel(JITCodeLibrary):
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage.name == "linkonce_odr":  # a part, which nothing else can call
+                function.linkage = "internal"
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
+
+class KernelCompiler(compiler.Compiler):
+    """Numba's pipeline, with one pass over the whole kernel. Its other prunes reference counts."""
+
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _Kernel(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)
+
+
 def make_callable(function: Callable[..., Any], inline: bool) -> None:
     """Let compiled code call a plain Python function, with its arguments by position."""
 
