@@ -30,8 +30,10 @@ class _Part(JITCodeLibrary):
 class _Kernel(JITCodeLibrary):
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
-            if function.linkage.name == "linkonce_odr":  # a part, which nothing else can call
-                function.linkage = "internal"
+            if function.linkage.name == "linkonce_odr":
+                # The optimiser may now change a part's arguments. Its symbol must then not be
+                # kept, or the loader would offer it to other code that wants the same part.
+                function.linkage = "private"
         passes, builder = self._codegen._module_pass_manager()
         passes.run(self._final_module, builder)
 
