@@ -29,7 +29,9 @@ NODE = record(
     sliding=float,
     radius=float,
     age=np.int64,  # steps since the anchor
-    clearance=float,  # a lower bound on the distance from `position` to any obstacle
+    nearest=np.int64,  # the obstacle that was nearest when all were last measured
+    clearance=float,  # a lower bound on the distance from `position` to that one,
+    others=float,  # and to the rest
     held=float,  # how long the nominal action has acted, and
     lever=(float, 3),  # its integral while each axis moved: the action's effect, for advice
     knee=float,  # the speed at which the model's mismatch is known exactly,
@@ -51,7 +53,7 @@ def anchor(c: Record, obstacles: Array, measurement: Record, polygon: Record, no
     if not math.isfinite(vec3.norm(position) + vec3.norm(velocity)):
         node.sliding = node.radius = math.inf  # `min` and `max` could drop a NaN
     node.age, node.held = 0, 0.0
-    node.clearance = geometry.obstacle_clearance(obstacles, position)
+    _measure(obstacles, node, position)
 
     bounds = polygon.bounds
     node.linear_width = 0.5 * (bounds[0, 1] - bounds[0, 0])
@@ -200,7 +202,7 @@ def _checked_step(
     _, valid, need, length = _advance(c, node, action, brake)
     end, velocity = vec3.load(node.position), vec3.load(node.velocity)
     start_is_clear = _clear(c, obstacles, node, start, need)
-    node.clearance -= length
+    node.clearance, node.others = node.clearance - length, node.others - length
     end_is_clear = _clear(c, obstacles, node, end, need)
     excess = vec3.largest(velocity) + speed_error(c, node.sliding, node.radius) - c.speed_limit
     if valid and start_is_clear and end_is_clear and excess <= -SLACK:
@@ -220,9 +222,21 @@ def _checked_step(
 def _clear(c: Record, obstacles: Array, node: Record, point: Vec3, need: float) -> bool:
     """Check a clearance. Obstacles are measured anew only if the node's bound falls short."""
     need += SLACK
-    if not node.clearance >= need:
-        node.clearance = geometry.obstacle_clearance(obstacles, point)
+    if not node.others >= need:
+        _measure(obstacles, node, point)
+    elif len(obstacles) and not node.clearance >= need:
+        node.clearance = geometry.obstacle_distance(obstacles[node.nearest], point)
     return node.clearance >= need and geometry.wall_distance(vec3.load(c.room), point) >= need
+
+
+@routine
+def _measure(obstacles: Array, node: Record, point: Vec3) -> None:
+    nearest, least, others = 0, math.inf, math.inf
+    for k in range(len(obstacles)):
+        distance = geometry.obstacle_distance(obstacles[k], point)
+        nearest = k if distance < least else nearest
+        least, others = min(least, distance), min(others, max(least, distance))
+    node.nearest, node.clearance, node.others = nearest, least, others
 
 
 @helper
@@ -243,10 +257,11 @@ def _terminal_set(c: Record, node: Record, radius: float) -> tuple[bool, float]:
 def _advise_away(
     c: Record, obstacles: Array, node: Record, point: Vec3, need: float, advice: Array
 ) -> None:
-    distance, away = geometry.nearest_surface(vec3.load(c.room), obstacles, point)
+    nearest = obstacles[node.nearest : node.nearest + 1]
+    distance, away = geometry.nearest_surface(vec3.load(c.room), nearest, point)
     x, y, z = vec3.scale(c.acceleration_limit * c.period, vec3.load(node.lever))
     gradient = (x * away[0], y * away[1], z * away[2])
-    _advise(vec3.scale((need + SLACK - distance) / vec3.norm(gradient) ** 2, gradient), advice)
+    _advise(vec3.scale((need + SLACK - distance) / vec3.dot(gradient, gradient), gradient), advice)
 
 
 @helper
@@ -254,9 +269,10 @@ def _advise_slowing(heading: Vec3, advice: Array) -> None:
     _advise(vec3.scale(-_SLOW_DOWN / vec3.norm(heading), heading), advice)
 
 
-@routine
+@helper
 def _advise(change: Vec3, advice: Array) -> None:
-    if vec3.norm(vec3.load(advice)) < vec3.norm(change) < math.inf:
+    so_far = vec3.load(advice)
+    if vec3.dot(so_far, so_far) < vec3.dot(change, change) < math.inf:
         vec3.store(advice, change)
 
 

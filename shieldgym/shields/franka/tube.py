@@ -52,10 +52,26 @@ def follow(
     return _passes(c, obstacles, node, advice, thorough)
 
 
-@routine
+@helper
 def back_up(c: Record, obstacles: Array, node: Record, advice: Array, thorough: bool) -> bool:
+    return _brakes(c, obstacles, node, advice, thorough, _BRAKING_STEPS)
+
+
+@helper
+def screen(c: Record, obstacles: Array, node: Record, advice: Array, thorough: bool) -> bool:
+    """A violent action mostly fails at once, when its tube leaves no torque to brake with."""
+    return _brakes(c, obstacles, node, advice, thorough, 1)
+
+
+@routine
+def _brakes(
+    c: Record, obstacles: Array, node: Record, advice: Array, thorough: bool, enough: int
+) -> bool:
+    """Say whether the arm parks, or else gets through `enough` steps of braking."""
     safe = True
-    for _ in range(_BRAKING_STEPS):
+    for step in range(_BRAKING_STEPS):
+        if safe and step == enough:
+            return True
         if node.speed == 0.0:
             return _parks(c, obstacles, node, advice, thorough) and safe
         node.lever += c.period * node.held
@@ -182,7 +198,7 @@ def _advise(c: Record, effect: Array, amount: float, advice: Array) -> None:
 class ArmTube(Tube):
     """The `Tube` of an `ArmProblem`."""
 
-    functions = TubeFunctions(anchor, follow, back_up, track, arm_node.contains)
+    functions = TubeFunctions(anchor, follow, back_up, track, arm_node.contains, screen)
     node_dtype = arm_node.NODE
     measurement_dtype = MEASUREMENT
 

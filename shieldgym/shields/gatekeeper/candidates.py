@@ -1,11 +1,11 @@
 """Choosing a candidate: the nominal for as long as possible, or else the nearest action.
 
-`follow` and `back_up` are those of a `TubeFunctions`. `nodes[0]` holds the anchor, and `nodes[-1]`
-is a spare. Whatever the search tries, it returns only what those two functions have certified.
+`nodes[0]` holds the anchor, and `nodes[-1]` is a spare. Whatever the search tries, it returns only
+what the tube's `follow` and `back_up` have certified.
 """
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from shieldgym.jit import assign, helper, routine
 from shieldgym.models.actions import admissible
 from shieldgym.shields.gatekeeper.projection import add_plane, copy, distance, project
 
+Checks: TypeAlias = tuple[Any, Any, Any]
+"""The `follow`, `back_up` and `screen` of a `TubeFunctions`."""
 MAX_PLAN = 64
 _PLANES, _ESCAPE = 6, 3
 # In action units:
@@ -24,18 +26,20 @@ _NEAR_ENOUGH = 0.25  # a change smaller than this is not worth a second search
 
 def workspace_dtype(action_size: int, node: np.dtype[np.void]) -> np.dtype[np.void]:
     """One thread's scratch."""
-    vectors = ("proposal", "advice", "trial", "free", "failed", "found", "best")
+    vectors = ("proposal", "advice", "trial", "free", "failed", "found", "best", "held_advice")
     return record(
         **dict.fromkeys(vectors, (float, action_size)),
         planes=(float, (_PLANES, action_size + 2)),
         nodes=(node, MAX_PLAN + 2),
+        held_is_known=bool,  # whether `held_advice` is that for the proposal, held for the horizon
+        screens=bool,  # whether the tube has a `screen`,
+        screening=bool,  # and whether trials now go through that alone
     )
 
 
 @helper
 def latest_switch(
-    follow: Any,
-    back_up: Any,
+    tube: Checks,
     c: Record,
     layout: Array,
     status: Record,
@@ -49,24 +53,38 @@ def latest_switch(
 
     If it returns 0 and is `thorough`, `work` holds the advice from which `nearest` goes on.
     """
-    reached = 0
+    follow, back_up, _ = tube
+    reached, work.held_is_known = 0, False
     while reached < (status.offered or horizon):
         assign(nodes[reached + 1], nodes[reached])
         nominal = offer[reached] if status.offered and reached else work.proposal[:]
         if not follow(c, layout, nodes[reached + 1], nominal, work.advice, False):
             break
         reached += 1
-    for switch in range(reached, 1, -1):
+    for switch in range(reached, 0, -1):
+        held = thorough and switch == horizon and not status.offered
         assign(nodes[-1], nodes[switch])
-        if back_up(c, layout, nodes[-1], work.advice, False):
+        _forget(work.advice)
+        if back_up(c, layout, nodes[-1], work.advice, held or (thorough and switch == 1)):
             return switch
-    copy(work.proposal, work.trial)
-    return 1 if _certify(follow, back_up, c, layout, 1, nodes, work, thorough) else 0
+        if held:
+            copy(work.advice, work.held_advice)
+            work.held_is_known = True
+    copy(work.proposal, work.failed)
+    if thorough and reached == 0:
+        copy(work.proposal, work.trial)
+        _certify(tube, c, layout, 1, nodes, work, True)
+    return 0
 
 
 @helper
 def nearest(
-    follow: Any, back_up: Any, c: Record, layout: Array, horizon: int, nodes: Array, work: Record
+    tube: Checks,
+    c: Record,
+    layout: Array,
+    horizon: int,
+    nodes: Array,
+    work: Record,
 ) -> int:
     """Improve on `work.best`, the commitment's action. Return how long to hold it, or 0 if not.
 
@@ -80,23 +98,26 @@ def nearest(
             if limit < _NEAR_ENOUGH:
                 break
             copy(work.proposal, work.trial)
-            if _certify(follow, back_up, c, layout, hold, nodes, work, True):
+            copy(work.proposal, work.failed)
+            copy(work.held_advice, work.advice)
+            if not work.held_is_known and _certify(
+                tube, c, layout, hold, nodes, work, True
+            ):
                 copy(work.proposal, work.best)
                 return hold
-        safe = _cut(follow, back_up, c, layout, hold, limit, nodes, work)
-        if not (safe or attempt > 0):
-            copy(work.proposal, work.failed)
-            copy(work.best, work.trial)
-            safe = _certify(follow, back_up, c, layout, hold, nodes, work, False)
-        if safe:
-            _bisect(follow, back_up, c, layout, hold, nodes, work)
-            if distance(work.found, work.proposal) <= limit:
+        work.screening = work.screens
+        while _approach(tube, c, layout, hold, limit, nodes, work):
+            screened, work.screening = work.screening, False
+            copy(work.found, work.trial)
+            if not screened or _certify(tube, c, layout, hold, nodes, work, True):
                 copy(work.found, work.best)
                 switch = hold
+                break
+        work.screening = False
     if switch == 0:  # perhaps parked: the gentlest way out needs longer than the horizon
         hold = min(_ESCAPE * horizon, MAX_PLAN)
         copy(work.proposal, work.trial)
-        if _certify(follow, back_up, c, layout, hold, nodes, work, False):
+        if _certify(tube, c, layout, hold, nodes, work, False):
             copy(work.proposal, work.best)
             return hold
     return switch
@@ -104,8 +125,7 @@ def nearest(
 
 @helper
 def nearest_choice(
-    follow: Any,
-    back_up: Any,
+    tube: Checks,
     c: Record,
     layout: Array,
     horizon: int,
@@ -122,7 +142,7 @@ def nearest_choice(
     while k >= 0 and distance(choices[k], work.proposal) <= limit:
         copy(choices[k], work.trial)
         shortest = 1 if distance(work.trial, work.proposal) > 0.0 else tried + 1
-        hold = certified_hold(follow, back_up, c, layout, shortest, horizon, nodes, work)
+        hold = certified_hold(tube, c, layout, shortest, horizon, nodes, work)
         if hold > 0:
             copy(work.trial, work.best)
             return hold
@@ -143,8 +163,7 @@ def next_nearest(choices: Array, point: Array, last: int) -> int:
 
 @helper
 def certified_hold(
-    follow: Any,
-    back_up: Any,
+    tube: Checks,
     c: Record,
     layout: Array,
     shortest: int,
@@ -155,15 +174,35 @@ def certified_hold(
     """Return a number of steps for which `work.trial` can be held, or 0 if none that is tried."""
     for steps in range(shortest, horizon + 2):
         hold = steps if steps <= horizon else min(_ESCAPE * horizon, MAX_PLAN)
-        if _certify(follow, back_up, c, layout, hold, nodes, work, False):
+        if _certify(tube, c, layout, hold, nodes, work, False):
             return hold
     return 0
 
 
 @helper
+def _approach(
+    tube: Checks,
+    c: Record,
+    layout: Array,
+    hold: int,
+    limit: float,
+    nodes: Array,
+    work: Record,
+) -> bool:
+    """Go on from a failed trial. Say whether `work.found` passes, within `limit` of the proposal."""
+    safe = _cut(tube, c, layout, hold, limit, nodes, work)
+    if not safe and hold == 1:
+        copy(work.proposal, work.failed)
+        copy(work.best, work.trial)
+        safe = _certify(tube, c, layout, hold, nodes, work, False)
+    if safe:
+        _bisect(tube, c, layout, hold, nodes, work)
+    return safe and distance(work.found, work.proposal) <= limit
+
+
+@helper
 def _cut(
-    follow: Any,
-    back_up: Any,
+    tube: Checks,
     c: Record,
     layout: Array,
     hold: int,
@@ -181,14 +220,14 @@ def _cut(
         hopeless = hold > 1 and distance(work.trial, work.proposal) > limit
         if hopeless or distance(work.trial, work.failed) == 0.0:
             break
-        if _certify(follow, back_up, c, layout, hold, nodes, work, True):
+        if _certify(tube, c, layout, hold, nodes, work, True):
             return True
     return False
 
 
 @helper
 def _bisect(
-    follow: Any, back_up: Any, c: Record, layout: Array, hold: int, nodes: Array, work: Record
+    tube: Checks, c: Record, layout: Array, hold: int, nodes: Array, work: Record
 ) -> None:
     """Move `work.found` towards `work.failed`. Advice is mostly right, so first probe beside it."""
     probe = True
@@ -196,14 +235,13 @@ def _bisect(
         share = 0.9 * _TOLERANCE / distance(work.found, work.failed) if probe else 0.5
         for j in range(len(work.trial)):
             work.trial[j] = admissible(work.found[j] + share * (work.failed[j] - work.found[j]))
-        _certify(follow, back_up, c, layout, hold, nodes, work, False)
+        _certify(tube, c, layout, hold, nodes, work, False)
         probe = False
 
 
 @routine
 def _certify(
-    follow: Any,
-    back_up: Any,
+    tube: Checks,
     c: Record,
     layout: Array,
     hold: int,
@@ -212,14 +250,22 @@ def _certify(
     thorough: bool,
 ) -> bool:
     """Check `work.trial`, held and then followed by the backup, and file it as found or failed."""
-    for j in range(len(work.advice)):
-        work.advice[j] = 0.0
+    follow, back_up, screen = tube
+    _forget(work.advice)
     assign(nodes[-1], nodes[0])
     safe = True
     for _ in range(hold):
         if safe or thorough:
             safe = follow(c, layout, nodes[-1], work.trial[:], work.advice, thorough) and safe
-    if safe or thorough:
+    if (safe or thorough) and work.screening:
+        safe = screen(c, layout, nodes[-1], work.advice, thorough) and safe
+    elif safe or thorough:
         safe = back_up(c, layout, nodes[-1], work.advice, thorough) and safe
     copy(work.trial, work.found if safe else work.failed)
     return safe
+
+
+@helper
+def _forget(advice: Array) -> None:
+    for j in range(len(advice)):
+        advice[j] = 0.0

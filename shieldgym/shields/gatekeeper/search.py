@@ -50,7 +50,8 @@ class Kernels(NamedTuple):
 @functools.cache
 def compile_search(tube: TubeFunctions, discrete: bool = False) -> Kernels:
     """Bind the search to a tube's helpers. A `discrete` one runs nothing but its `choices`."""
-    anchor, follow, back_up, track, contains = tube
+    anchor, follow, back_up, track, contains, screen = tube
+    screens, screen = screen is not None, screen or back_up
 
     @kernel
     def begin(
@@ -98,6 +99,7 @@ def compile_search(tube: TubeFunctions, discrete: bool = False) -> Kernels:
         if refused >= 0:
             return refused
         c, work, nodes = constants[0], workspace[share], workspace[share].nodes[:]
+        checks, work.screens = (follow, back_up, screen), screens
         for i in range(len(actions) * share // shares, len(actions) * (share + 1) // shares):
             status, layout, action = statuses[i], layouts[i], actions[i]
             if measurements[i].tick != status.tick:
@@ -112,7 +114,7 @@ def compile_search(tube: TubeFunctions, discrete: bool = False) -> Kernels:
             assign(nodes[0], committed[i])
             anchor(c, layout, measurements[i], sets[i], nodes[0])
             switch = latest_switch(
-                follow, back_up, c, layout, status, horizon, offer, nodes, work, not discrete
+                checks, c, layout, status, horizon, offer, nodes, work, not discrete
             )
 
             planned = switch > 0 and status.offered > 0
@@ -125,10 +127,10 @@ def compile_search(tube: TubeFunctions, discrete: bool = False) -> Kernels:
                 if discrete:
                     tried = 1 if status.offered else horizon
                     switch = nearest_choice(
-                        follow, back_up, c, layout, horizon, tried, choices, nodes, work
+                        checks, c, layout, horizon, tried, choices, nodes, work
                     )
                 else:
-                    switch = nearest(follow, back_up, c, layout, horizon, nodes, work)
+                    switch = nearest(checks, c, layout, horizon, nodes, work)
                 copy(work.best, action)
                 if switch > 0:
                     assign(nodes[1], nodes[0])
@@ -163,6 +165,7 @@ def compile_search(tube: TubeFunctions, discrete: bool = False) -> Kernels:
     ) -> None:
         """Mark the choices that `decide` would let pass, whatever plan is offered."""
         c, work, nodes = constants[0], workspace[0], workspace[0].nodes[:]
+        checks = follow, back_up, screen
         for n, i in enumerate(ids):
             status, layout = statuses[i], layouts[i]
             on_backup = status.steps_to_switch == 0
@@ -175,7 +178,7 @@ def compile_search(tube: TubeFunctions, discrete: bool = False) -> Kernels:
                 copy(choices[k], work.trial)
                 masks[n, k] = (
                     distance(work.trial, work.best) == 0.0
-                    or certified_hold(follow, back_up, c, layout, 1, horizon, nodes, work) > 0
+                    or certified_hold(checks, c, layout, 1, horizon, nodes, work) > 0
                 )
 
     @kernel

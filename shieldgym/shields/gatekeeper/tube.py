@@ -28,6 +28,9 @@ class TubeFunctions(NamedTuple):
             only drawn, the measurement is blank and its step is −1.
         contains: `(c, layout, node, measurement)` says whether a measurement fits a node, and
             shows no violation of a constraint that the sensor's error cannot explain.
+        screen: Like `back_up`, but it may pass a node after a few steps. Give one if most
+            failures come early in a long backup. The search then needs `back_up` only to confirm
+            what it has found.
     """
 
     anchor: Callable[[Record, Array, Record, Record, Record], None]
@@ -35,6 +38,7 @@ class TubeFunctions(NamedTuple):
     back_up: Callable[[Record, Array, Record, Array, bool], bool]
     track: Callable[[Record, Record, Array, bool, Record, Array], None]
     contains: Callable[[Record, Array, Record, Record], bool]
+    screen: Callable[[Record, Array, Record, Array, bool], bool] | None = None
 
 
 class Tube(Protocol):
