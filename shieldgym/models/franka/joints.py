@@ -20,6 +20,11 @@ def fill(target: Array, value: float) -> None:
 
 
 @helper
+def least(x: Array) -> float:
+    return min(min(min(x[0], x[1]), min(x[2], x[3])), min(min(x[4], x[5]), x[6]))
+
+
+@helper
 def dot(a: Array, b: Array) -> float:
     total = 0.0
     for j in range(JOINTS):

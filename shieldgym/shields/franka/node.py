@@ -7,7 +7,7 @@ import numpy as np
 from shieldgym.arrays import Array, Record, record
 from shieldgym.jit import helper, routine
 from shieldgym.models.actions import admissible
-from shieldgym.models.franka import dynamics, joints, self_contact
+from shieldgym.models.franka import dynamics, joints, lanes, self_contact
 from shieldgym.models.franka.dynamics import JOINTS
 from shieldgym.models.franka.problem import MATRIX, VECTOR
 from shieldgym.shields.franka import tracking_error
@@ -45,7 +45,7 @@ NODE = record(
 EXACT, FOLLOWING, BRAKING = range(3)
 """How a step's torque comes about: given outright, from `acceleration`, or by slowing down."""
 SAFE, TUBE, TORQUE, SPEED, ANGLE, CONTACT = range(6)
-_BRAKING_SHARE, _HARDEST_BRAKING = 0.7, 25.0
+_BRAKING_SHARE, _HARDEST_BRAKING = 0.92, 40.0
 
 
 @routine
@@ -62,71 +62,61 @@ def rebase(c: Record, node: Record, stretch: float) -> None:
 @routine
 def advance(c: Record, node: Record, mode: int, torque: Array) -> None:
     """Move a node by one period. `torque` is read only by an `EXACT` step."""
-    speed, ahead, braking = node.speed, node.scratch[0], mode == BRAKING
-    for j in range(JOINTS):
-        ahead[j] = node.velocity[j] + (0.0 if braking else c.period * node.acceleration[j])
+    speed, braking, velocity = node.speed, mode == BRAKING, lanes.load(node.velocity)
+    ahead = velocity if braking else velocity + c.period * lanes.load(node.acceleration)
     if braking and node.braking:
         tracking_error.scale_load(node, node.slowing)
     else:
+        lanes.store(node.scratch[0], ahead)
         for j in range(JOINTS):
-            node.speeds[j] = max(abs(node.velocity[j]), abs(ahead[j]))
+            node.speeds[j] = max(abs(node.velocity[j]), abs(node.scratch[0, j]))
         tracking_error.load(c, node)
-    node.braking = braking
-    _find_spare(c, node, mode, torque)
+    node.braking, spare = braking, _spare(c, node, mode, torque)
 
     if braking:
-        push = math.inf
-        for j in range(JOINTS):
-            push = min(push, node.spare[j] * c.inverse_roots[j])
-        push = min(max(_BRAKING_SHARE * push / node.norm_factor, 0.0), _HARDEST_BRAKING)
+        lanes.store(node.spare, spare * lanes.load(c.inverse_roots))
+        push = joints.least(node.spare) * (_BRAKING_SHARE / node.norm_factor)
+        push = min(max(push, 0.0), _HARDEST_BRAKING)
         share = 1.0 if speed <= c.period * push else c.period * push / speed
-        rate, node.slowing = share / c.period, 1.0 - share
-        for j in range(JOINTS):
-            node.acceleration[j] = -rate * node.velocity[j]
-            ahead[j] *= node.slowing
-        node.push, following = rate * speed, node.slowing * speed
+        rate, node.slowing = share * (1.0 / c.period), 1.0 - share
+        lanes.store(node.acceleration, -rate * velocity)
+        ahead, node.push, following = node.slowing * ahead, rate * speed, node.slowing * speed
     else:
         node.push = node.stretch * joints.norm(node.inertia, node.acceleration)
-        following = node.stretch * joints.norm(node.inertia, ahead)
+        following = node.stretch * joints.norm(node.inertia, node.scratch[0])
 
     stretch = tracking_error.grow(c, node, max(speed, following), node.push)
     node.radius = c.reach * node.path * stretch * tracking_error.drift(c, stretch * node.path)
-    for j in range(JOINTS):
-        node.spare[j] -= c.slope_duals[j] * c.period * node.rate_error
-        node.spare[j] -= 0.0 if mode == EXACT else node.norm_factor * c.roots[j] * node.push
-        node.start[j] = node.position[j]
-        node.position[j] += c.period * (node.velocity[j] + c.lead * c.period * node.acceleration[j])
-        node.velocity[j] = ahead[j]
+    pushing = 0.0 if mode == EXACT else node.norm_factor * node.push
+    spare = spare - c.period * node.rate_error * lanes.load(c.slope_duals)
+    lanes.store(node.spare, spare - pushing * lanes.load(c.roots))
+    start, mean = lanes.load(node.position), velocity + c.lead * c.period * lanes.load(node.acceleration)
+    lanes.store(node.start, start)
+    lanes.store(node.position, start + c.period * mean)
+    lanes.store(node.velocity, ahead)
     node.speed, node.stretch = stretch * following, stretch * node.stretch
     node.age += 1
 
 
 @helper
-def _find_spare(c: Record, node: Record, mode: int, torque: Array) -> None:
+def _spare(c: Record, node: Record, mode: int, torque: Array) -> Array:
     """Bound the torque that each joint has left, before the nominal acceleration takes its part."""
-    rate_error, correction = (
-        speed_error(c, node.tube) + c.velocity_error,
-        feedback(c, node.tube, NORM),
+    tube, gravity = node.tube, lanes.load(node.gravity)
+    tilt = lanes.load(node.tilt) + c.period * lanes.load(node.tilting)
+    lanes.store(node.tilt, tilt)
+    left = lanes.load(c.strongest) - SLACK - tilt - tube[1, NORM] * lanes.load(c.slope_duals)
+    if mode == EXACT:
+        return left - abs(gravity + lanes.load(torque))
+    rate_error = speed_error(c, tube) + c.velocity_error
+    turning = 2.0 * lanes.load(node.turning) + rate_error * lanes.load(c.row_duals)
+    speeds = lanes.load(node.speeds) + rate_error * lanes.load(c.mobility)
+    return left - (
+        (abs(gravity) + node.payload * lanes.load(c.payload_levers) + lanes.load(node.coriolis))
+        + node.norm_factor * (c.feedback_noise + c.rounding) * lanes.load(c.roots)
+        + feedback(c, lanes.load(tube[0]), lanes.load(tube[1]))
+        + tracking_error.mismatch_torques(c, node, feedback(c, tube[0, NORM], tube[1, NORM]))
+        + (node.norm_factor * rate_error * turning + c.body.damping * speeds)
     )
-    for j in range(JOINTS):
-        node.tilt[j] += c.period * node.tilting[j]
-        used = node.tilt[j] + c.slope_duals[j] * node.tube[1, NORM]
-        if mode == EXACT:
-            used += abs(node.gravity[j] + torque[j])
-        else:
-            used += (
-                abs(node.gravity[j])
-                + node.payload * c.payload_levers[j]
-                + node.coriolis[j]
-                + (2.0 * node.turning[j] + c.row_duals[j] * rate_error)
-                * rate_error
-                * node.norm_factor
-                + c.body.damping * (node.speeds[j] + c.mobility[j] * rate_error)
-                + feedback(c, node.tube, j)
-                + tracking_error.mismatch_torque(c, node, j, correction)
-                + node.norm_factor * c.roots[j] * (c.feedback_noise + c.rounding)
-            )
-        node.spare[j] = c.strongest[j] - used - SLACK
 
 
 @routine

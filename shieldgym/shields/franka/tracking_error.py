@@ -7,13 +7,14 @@ reserve for feedback small. docs/franka-shields.md has the proof.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from shieldgym.arrays import Array, Record
 from shieldgym.jit import helper, routine
 from shieldgym.models.actions import FLOAT32_ROUNDING
-from shieldgym.models.franka import dynamics, joints
+from shieldgym.models.franka import dynamics, joints, lanes
 from shieldgym.models.franka.dynamics import JOINTS
 from shieldgym.models.franka.problem import MATRIX, VECTOR, ArmProblem, constants_with
 from shieldgym.shields.gatekeeper.sliding import sliding_gains
@@ -27,10 +28,11 @@ FIELDS = {
     "payload": float,  # the middle of the set,
     "width": float,  # and the most that the truth differs from it
     "inertia_share": float,  # the most that 1 kg adds to M, as a share of it
+    "unknown_weight": float,  # a bound on the norm of what `width` weighs
     "norm_factor": float,  # the most that the true norm and the believed one differ, as a factor
     # What the nominal motion of a step contributes, from `load`.
     **dict.fromkeys(("speeds", "turning", "coriolis", "tilting"), VECTOR),
-    "rates": (float, 5),
+    "rates": VECTOR,  # five of them
     "floor_speed": float,
     # What `grow` finds.
     "rate_error": float,  # a bound on ‖ė‖ at every substep
@@ -42,14 +44,15 @@ TUBE_CONSTANTS = constants_with(
     **dict.fromkeys(("radius_gain", "radius_decay", "radius_coupling"), float),
     **dict.fromkeys(("position_error", "velocity_error", "feedback_noise", "rounding"), float),
     **dict.fromkeys(("reach", "unknown_norm"), float),
-    weights=(float, (5, JOINTS)),  # how each of the five grows with each joint's motion
+    weight_columns=MATRIX,  # how each joint's motion adds to each of the five
     weight_duals=(float, 5),
     weight_noise=(float, 5),
     **dict.fromkeys(("roots", "inverse_roots", "levers", "payload_levers", "slope_duals"), VECTOR),
     **dict.fromkeys(("row_duals", "row_noise", "bend_shares", "weight_shares"), VECTOR),
-    rows=MATRIX,  # covers both `inertia_rows` and `coriolis_rows`
-    coriolis_entries=(float, (JOINTS, JOINTS, JOINTS)),
-    gravity_slopes=MATRIX,
+    # Tables of `ArmBounds`, with the torque as the last index:
+    row_columns=MATRIX,  # covers both `inertia_rows` and `coriolis_rows`
+    coriolis_columns=(float, (JOINTS, JOINTS, JOINTS)),
+    gravity_columns=MATRIX,
 )
 _POSITION_DECAY = 0.12  # λΔ. Any value in (0, 1) is sound
 
@@ -59,6 +62,7 @@ def begin(c: Record, low: float, high: float, node: Record) -> None:
     """Take on a set of payloads, and make the tube that of a measurement."""
     node.payload, node.width = 0.5 * (low + high), 0.5 * (high - low)
     node.inertia_share = c.reach**2 / (1.0 + low * c.reach**2)
+    node.unknown_weight = node.width * c.body.gravity * math.sqrt(node.inertia_share)
     node.norm_factor = math.sqrt(1.0 + node.width * node.inertia_share)
     for j in range(JOINTS + 1):
         root = c.roots[j] if j < JOINTS else 1.0
@@ -72,8 +76,8 @@ def speed_error(c: Record, tube: Array) -> float:
 
 
 @helper
-def feedback(c: Record, tube: Array, entry: int) -> float:
-    return c.velocity_gain * tube[0, entry] + c.radius_gain * tube[1, entry]
+def feedback(c: Record, sliding: Any, radius: Any) -> Any:
+    return c.velocity_gain * sliding + c.radius_gain * radius
 
 
 @helper
@@ -83,33 +87,40 @@ def drift(c: Record, distance: float) -> float:
 
 
 @helper
-def mismatch_torque(c: Record, node: Record, joint: int, acceleration: float) -> float:
-    """Bound the torque that the unknown part of the payload takes to accelerate."""
-    return node.width * c.levers[joint] * c.reach * acceleration
+def mismatch_torques(c: Record, node: Record, acceleration: float) -> Array:
+    """Bound the torques that the unknown part of the payload takes to accelerate."""
+    return node.width * c.reach * acceleration * lanes.load(c.levers)
 
 
 @routine
 def load(c: Record, node: Record) -> None:
     """Work out what follows from `speeds`, the bounds on the nominal joint speeds."""
     node.floor_speed = joints.floor_norm(c.inverse_floor, node.speeds)
-    for row in range(5):
-        node.rates[row] = joints.dot(c.weights[row], node.speeds)
-    for j in range(JOINTS):
-        node.turning[j] = joints.dot(c.rows[j], node.speeds)
-        node.tilting[j] = joints.dot(c.gravity_slopes[j], node.speeds)
-        node.coriolis[j] = joints.norm(c.coriolis_entries[j], node.speeds) ** 2
+    lanes.store(node.rates, _combined(c.weight_columns, node.speeds))
+    lanes.store(node.turning, _combined(c.row_columns, node.speeds))
+    lanes.store(node.tilting, _combined(c.gravity_columns, node.speeds))
+    coriolis = node.speeds[0] * _combined(c.coriolis_columns[0], node.speeds)
+    for k in range(1, JOINTS):
+        coriolis = coriolis + node.speeds[k] * _combined(c.coriolis_columns[k], node.speeds)
+    lanes.store(node.coriolis, coriolis)
+
+
+@helper
+def _combined(columns: Array, weights: Array) -> Array:
+    total = weights[0] * lanes.load(columns[0])
+    for k in range(1, JOINTS):
+        total = total + weights[k] * lanes.load(columns[k])
+    return total
 
 
 @helper
 def scale_load(node: Record, share: float) -> None:
     node.floor_speed *= share
-    for row in range(5):
-        node.rates[row] *= share
-    for j in range(JOINTS):
-        node.speeds[j] *= share
-        node.turning[j] *= share
-        node.tilting[j] *= share
-        node.coriolis[j] *= share * share
+    lanes.store(node.rates, share * lanes.load(node.rates))
+    lanes.store(node.speeds, share * lanes.load(node.speeds))
+    lanes.store(node.turning, share * lanes.load(node.turning))
+    lanes.store(node.tilting, share * lanes.load(node.tilting))
+    lanes.store(node.coriolis, share * share * lanes.load(node.coriolis))
 
 
 @helper
@@ -122,9 +133,8 @@ def grow(c: Record, node: Record, speed: float, push: float) -> float:
     """
     tube, period = node.tube, c.period
     sliding, radius = tube[0, NORM], tube[1, NORM]
-    command = push + feedback(c, tube, NORM) + c.feedback_noise
-    weight = node.width * c.body.gravity * math.sqrt(node.inertia_share)
-    unknown = c.unknown_norm + weight + node.width * node.inertia_share * command
+    command = push + feedback(c, sliding, radius) + c.feedback_noise
+    unknown = c.unknown_norm + node.unknown_weight + node.width * node.inertia_share * command
     # Guess a bound on the error in acceleration, for the speeds that depend on it.
     guess = 1.2 * unknown + 0.2 * command + 2.0 * c.feedback_noise
     settled = abs(1.0 - period * c.velocity_gain) * sliding + c.lam * c.radius_decay * radius
@@ -148,29 +158,25 @@ def grow(c: Record, node: Record, speed: float, push: float) -> float:
     mean = 0.5 * last
     error = c.feedback_noise + b0 + e0 * acceleration + mean * (b1 + e1 * acceleration)
 
-    _recur(c, tube, NORM, error)
+    next_sliding, next_radius = _recur(c, sliding, radius, error)
     valid = acceleration - command + c.feedback_noise <= guess
-    node.path = max(radius, tube[1, NORM]) + 0.125 * period**2 * acceleration if valid else math.inf
+    node.path = max(radius, next_radius) + 0.125 * period**2 * acceleration if valid else math.inf
     node.rate_error = max(sliding + c.lam * radius, settled + period * error)
     change = c.velocity_error + mean * acceleration
-    for j in range(JOINTS):
-        rate = node.turning[j] + c.row_duals[j] * rate_error
-        torque = (
-            c.unknown_torque[j]
-            + node.width * c.payload_levers[j]
-            + mismatch_torque(c, node, j, command)
-            + c.roots[j] * (c.feedback_noise + small)
-            + stretch * (c.row_noise[j] + mean * rate) * acceleration
-            + (2.0 * rate + c.body.damping * c.mobility[j]) * change
-            + c.bend_shares[j] * (bend0 + mean * bend1)
-            + c.weight_shares[j] * (tilt0 + mean * tilt1)
-        )
-        _recur(c, tube, j, torque)
-        moved = stretch * (2.0 * c.row_noise[j] + period * rate)  # M itself changes
-        tube[0, j] += moved * tube[0, NORM]
-        tube[1, j] += moved * tube[1, NORM]
-    tube[0, NORM] *= stretch
-    tube[1, NORM] *= stretch
+    rates, noise = lanes.load(node.turning) + rate_error * lanes.load(c.row_duals), lanes.load(c.row_noise)
+    torques = (
+        (lanes.load(c.unknown_torque) + node.width * lanes.load(c.payload_levers))
+        + (mismatch_torques(c, node, command) + (c.feedback_noise + small) * lanes.load(c.roots))
+        + (bend0 + mean * bend1) * lanes.load(c.bend_shares)
+        + (tilt0 + mean * tilt1) * lanes.load(c.weight_shares)
+        + stretch * acceleration * (noise + mean * rates)
+        + change * (2.0 * rates + c.body.damping * lanes.load(c.mobility))
+    )
+    slidings, radii = _recur(c, lanes.load(tube[0]), lanes.load(tube[1]), torques)
+    moved = stretch * (2.0 * noise + period * rates)  # M itself changes
+    lanes.store(tube[0], slidings + next_sliding * moved)
+    lanes.store(tube[1], radii + next_radius * moved)
+    tube[0, NORM], tube[1, NORM] = stretch * next_sliding, stretch * next_radius
     return stretch
 
 
@@ -180,10 +186,9 @@ def _rate(c: Record, node: Record, row: int, rate_error: float) -> float:
 
 
 @helper
-def _recur(c: Record, tube: Array, entry: int, error: float) -> None:
-    carried = c.radius_decay * tube[1, entry] + c.radius_coupling * tube[0, entry]
-    tube[0, entry] = c.period * c.kappa * error
-    tube[1, entry] = carried + c.lead * c.period**2 * error
+def _recur(c: Record, sliding: Any, radius: Any, error: Any) -> tuple[Any, Any]:
+    carried = c.radius_decay * radius + c.radius_coupling * sliding
+    return c.period * c.kappa * error, carried + c.lead * c.period**2 * error
 
 
 def tube_constants(problem: ArmProblem) -> Array:
@@ -204,6 +209,8 @@ def tube_constants(problem: ArmProblem) -> Array:
     c.weight_duals, c.weight_noise = dual(c.weights), c.weights.sum(axis=1) * noise
     c.rows = np.maximum(bounds.inertia_rows, bounds.coriolis_rows)
     c.row_duals, c.row_noise = dual(c.rows), c.rows.sum(axis=1) * noise
+    c.weight_columns, c.row_columns = np.pad(c.weights.T, [(0, 0), (0, 2)]), c.rows.T
+    c.coriolis_columns, c.gravity_columns = bounds.coriolis_entries.T, bounds.gravity_slopes.T
     c.roots, c.levers = np.sqrt(bounds.inertia.diagonal()), dynamics.levers().max(axis=0)
     c.slope_duals, c.inverse_roots = dual(bounds.gravity_slopes), 1 / c.roots
     return problem.constants(TUBE_CONSTANTS, payload_levers=problem.payload_levers, **vars(c))

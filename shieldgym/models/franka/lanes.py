@@ -1,0 +1,92 @@
+"""One number for each joint, which compiled code holds and works on in vector registers.
+
+Lanes have `abs`, and +, − and × with each other and with numbers. Each lane is rounded
+as it would be alone. In plain Python they are arrays.
+"""
+
+import operator
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from shieldgym.arrays import Array
+from shieldgym.models.franka.dynamics import JOINTS
+
+_VECTOR, _INDEX = ir.VectorType(ir.DoubleType(), JOINTS), ir.IntType(32)
+
+
+def load(array: Array) -> Array:
+    """Read the first seven entries of a contiguous array."""
+    return np.array(array[:JOINTS])
+
+
+def store(array: Array, lanes: Array) -> None:
+    array[:JOINTS] = lanes
+
+
+class _Lanes(types.Type):
+    pass
+
+
+_LANES = _Lanes("Lanes")
+
+
+@register_model(_Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _place(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    assert (kind.dtype, kind.ndim, kind.layout) == (types.float64, 1, "C")
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(data, _VECTOR.as_pointer())
+
+
+@lower_builtin(load, types.Array)
+def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.load(_place(context, builder, signature.args[0], arguments[0]), align=8)
+
+
+@lower_builtin(store, types.Array, _Lanes)
+def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    builder.store(arguments[1], _place(context, builder, signature.args[0], arguments[0]), align=8)
+    return context.get_dummy_value()
+
+
+@lower_builtin(abs, _Lanes)
+def _abs(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fabs.v{JOINTS}f64")
+    return builder.call(function, arguments)
+
+
+def _define(function: Any, instruction: str) -> None:
+    def accepts(a: Any, b: Any) -> Any:
+        return _LANES if _LANES in (a, b) and {a, b} <= {_LANES, types.float64} else None
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*(_spread(builder, one) for one in arguments))
+
+    type_callable(function)(lambda context: accepts)
+    for pair in ((_Lanes, _Lanes), (_Lanes, types.float64), (types.float64, _Lanes)):
+        lower_builtin(function, *pair)(lower)
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    """Put a number into every lane."""
+    if value.type == _VECTOR:
+        return value
+    first = builder.insert_element(_VECTOR(ir.Undefined), value, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, JOINTS)(None))
+
+
+type_callable(load)(lambda context: lambda array: _LANES)
+type_callable(store)(lambda context: lambda array, lanes: types.void)
+type_callable(abs)(lambda context: lambda lanes: _LANES if lanes == _LANES else None)
+for _name in ("add", "sub", "mul"):
+    _define(getattr(operator, _name), f"f{_name}")
