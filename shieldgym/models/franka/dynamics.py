@@ -60,6 +60,7 @@ HULL_POINTS = (
 HULL_RADII = (0.08, 0.08, 0.08, 0.07, 0.065, 0.05)
 CAPSULE_LINKS = (2, 2, 3, 3, 5, 6)
 CAPSULES = len(HULL_RADII)
+_UNITS = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 
 DYNAMICS = record(
     gravity=float,
@@ -162,6 +163,15 @@ def point_rate(pose: Record, joint: int, point: Vec3) -> Vec3:
 
 
 @routine
+def payload_rate(pose: Record, rates: Array) -> float:
+    """Return the length of the payload's Jacobian times some rates of the joints."""
+    total = (0.0, 0.0, 0.0)
+    for j in range(JOINTS):
+        total = add_scaled(total, rates[j], point_rate(pose, j, vec3.load(pose.points[CAPSULES])))
+    return vec3.norm(total)
+
+
+@routine
 def inverse_dynamics(
     body: Record, pose: Record, payload: float, speeds: Array, accelerations: Array, out: Array
 ) -> None:
@@ -210,17 +220,36 @@ def gravity_torques(body: Record, pose: Record, out: Array) -> None:
 
 @routine
 def mass_matrix(body: Record, pose: Record, payload: float, scratch: Array, out: Array) -> None:
-    """Write M, a column at a time. `scratch` needs shape (3, 7)."""
-    still, unit, weight = scratch[0], scratch[1], scratch[2]
-    for j in range(JOINTS):
-        still[j] = unit[j] = 0.0
-    inverse_dynamics(body, pose, payload, still, unit, weight)
-    for j in range(JOINTS):
-        unit[j] = 1.0
-        inverse_dynamics(body, pose, payload, still, unit, out[j])
-        unit[j] = 0.0
-        for i in range(JOINTS):
-            out[j, i] -= weight[i]
+    """Write M, a column at a time, from the links beyond each joint as one rigid body.
+
+    `scratch` needs shape (3, 7). It holds that body's inertia about the joint's origin.
+    """
+    mass, moment = payload, (0.0, 0.0, payload * PAYLOAD)
+    for i in range(3):
+        vec3.store(scratch[i], vec3.scale(payload * PAYLOAD**2 * (i < 2), _UNITS[i]))
+    for j in range(JOINTS - 1, -1, -1):
+        mass, moment = mass + body.mass[j], add(moment, vec3.load(body.moment[j]))
+        for i in range(3):
+            vec3.store(scratch[i], add(vec3.load(scratch[i]), vec3.load(body.inertia[j, i])))
+        force, torque = (-moment[1], moment[0], 0.0), vec3.load(scratch[2])
+        out[j, j] = torque[2] + body.armature[j]
+        for k in range(j, 0, -1):
+            force = to_parent(k, pose.cosine[k], pose.sine[k], force)
+            torque = to_parent(k, pose.cosine[k], pose.sine[k], torque)
+            torque = add(torque, cross(ORIGINS[k], force))
+            out[j, k - 1] = out[k - 1, j] = torque[2]
+
+        cosine, sine, origin = pose.cosine[j], pose.sine[j], ORIGINS[j]
+        x = to_parent(j, cosine, sine, vec3.load(scratch[0]))
+        y = to_parent(j, cosine, sine, vec3.load(scratch[1]))
+        z = to_parent(j, cosine, sine, vec3.load(scratch[2]))
+        moment = to_parent(j, cosine, sine, moment)
+        moved = add_scaled(moment, mass, origin)
+        for i in range(3):  # the parallel axis theorem
+            row = to_parent(j, cosine, sine, (x[i], y[i], z[i]))
+            row = add_scaled(row, vec3.dot(origin, add(moment, moved)), _UNITS[i])
+            vec3.store(scratch[i], add_scaled(add_scaled(row, -origin[i], moved), -moment[i], origin))
+        moment = moved
 
 
 @helper

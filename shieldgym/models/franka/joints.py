@@ -4,6 +4,7 @@ import math
 
 from shieldgym.arrays import Array
 from shieldgym.jit import helper, routine
+from shieldgym.models.franka import lanes
 from shieldgym.models.franka.dynamics import JOINTS
 
 
@@ -25,10 +26,28 @@ def least(x: Array) -> float:
 
 
 @helper
+def none_negative(x: Array) -> bool:
+    """NaN gives False."""
+    holds = True
+    for j in range(JOINTS):
+        holds &= x[j] >= 0.0
+    return holds
+
+
+@helper
 def dot(a: Array, b: Array) -> float:
     total = 0.0
     for j in range(JOINTS):
         total += a[j] * b[j]
+    return total
+
+
+@helper
+def combined(rows: Array, weights: Array) -> Array:
+    """Return the weighted sum of a matrix's rows, as lanes."""
+    total = weights[0] * lanes.load(rows[0])
+    for k in range(1, JOINTS):
+        total = total + weights[k] * lanes.load(rows[k])
     return total
 
 

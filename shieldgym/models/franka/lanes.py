@@ -1,6 +1,6 @@
 """One number for each joint, which compiled code holds and works on in vector registers.
 
-Lanes have `abs`, and +, − and × with each other and with numbers. Each lane is rounded
+Lanes have `abs` and the four operations, with each other and with numbers. Each lane is rounded
 as it would be alone. In plain Python they are arrays.
 """
 
@@ -26,6 +26,11 @@ def load(array: Array) -> Array:
 
 def store(array: Array, lanes: Array) -> None:
     array[:JOINTS] = lanes
+
+
+def lesser(a: Array, b: Array) -> Array:
+    """Take the lesser in each lane, or `b` if either is NaN."""
+    return np.where(a < b, a, b)
 
 
 class _Lanes(types.Type):
@@ -65,6 +70,11 @@ def _abs(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.call(function, arguments)
 
 
+@lower_builtin(lesser, _Lanes, _Lanes)
+def _lesser(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", *arguments), *arguments)
+
+
 def _define(function: Any, instruction: str) -> None:
     def accepts(a: Any, b: Any) -> Any:
         return _LANES if _LANES in (a, b) and {a, b} <= {_LANES, types.float64} else None
@@ -88,5 +98,8 @@ def _spread(builder: Any, value: Any) -> Any:
 type_callable(load)(lambda context: lambda array: _LANES)
 type_callable(store)(lambda context: lambda array, lanes: types.void)
 type_callable(abs)(lambda context: lambda lanes: _LANES if lanes == _LANES else None)
-for _name in ("add", "sub", "mul"):
-    _define(getattr(operator, _name), f"f{_name}")
+type_callable(lesser)(lambda context: lambda a, b: _LANES)
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

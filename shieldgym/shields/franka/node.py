@@ -27,6 +27,7 @@ NODE = record(
     # The model at one posture.
     inertia=MATRIX,
     stretch=float,  # the most that a true norm now exceeds the norm by `inertia`
+    momentum=VECTOR,  # the size of each entry of `inertia` × `velocity`, while braking
     gravity=VECTOR,
     tilt=VECTOR,  # the most that the nominal's gravity torques have changed since
     # The last step, for `check`.
@@ -45,7 +46,7 @@ NODE = record(
 EXACT, FOLLOWING, BRAKING = range(3)
 """How a step's torque comes about: given outright, from `acceleration`, or by slowing down."""
 SAFE, TUBE, TORQUE, SPEED, ANGLE, CONTACT = range(6)
-_BRAKING_SHARE, _HARDEST_BRAKING = 0.92, 40.0
+_BRAKING_SHARE, _HARDEST_BRAKING = 0.95, 40.0
 
 
 @routine
@@ -55,27 +56,33 @@ def rebase(c: Record, node: Record, stretch: float) -> None:
     dynamics.mass_matrix(c.body, node.pose, node.payload, node.scratch[:], node.inertia[:])
     dynamics.gravity_torques(c.body, node.pose, node.gravity[:])
     joints.fill(node.tilt, 0.0)
+    joints.fill(node.shift, math.inf)
     node.stretch, node.braking = stretch * node.norm_factor, False
     node.speed = node.stretch * joints.norm(node.inertia, node.velocity)
 
 
 @routine
 def advance(c: Record, node: Record, mode: int, torque: Array) -> None:
-    """Move a node by one period. `torque` is read only by an `EXACT` step."""
+    """Move a node by one period. Only an `EXACT` step, from an anchor, reads `torque` and `pose`."""
     speed, braking, velocity = node.speed, mode == BRAKING, lanes.load(node.velocity)
     ahead = velocity if braking else velocity + c.period * lanes.load(node.acceleration)
     if braking and node.braking:
         tracking_error.scale_load(node, node.slowing)
+        lanes.store(node.momentum, node.slowing * lanes.load(node.momentum))
     else:
         lanes.store(node.scratch[0], ahead)
         for j in range(JOINTS):
             node.speeds[j] = max(abs(node.velocity[j]), abs(node.scratch[0, j]))
         tracking_error.load(c, node)
+        lanes.store(node.momentum, abs(joints.combined(node.inertia, node.velocity)))
     node.braking, spare = braking, _spare(c, node, mode, torque)
 
+    effort = node.norm_factor * lanes.load(c.roots)  # the torques for a `push` of 1
     if braking:
-        lanes.store(node.spare, spare * lanes.load(c.inverse_roots))
-        push = joints.least(node.spare) * (_BRAKING_SHARE / node.norm_factor)
+        effort = lanes.lesser(lanes.load(node.momentum) / speed + lanes.load(node.shift), effort)
+        sinking = c.period * speed_error(c, node.tube) * lanes.load(c.slope_duals)
+        lanes.store(node.spare, (spare - sinking) * (_BRAKING_SHARE / effort))
+        push = joints.least(node.spare)
         push = min(max(push, 0.0), _HARDEST_BRAKING)
         share = 1.0 if speed <= c.period * push else c.period * push / speed
         rate, node.slowing = share * (1.0 / c.period), 1.0 - share
@@ -85,11 +92,12 @@ def advance(c: Record, node: Record, mode: int, torque: Array) -> None:
         node.push = node.stretch * joints.norm(node.inertia, node.acceleration)
         following = node.stretch * joints.norm(node.inertia, node.scratch[0])
 
-    stretch = tracking_error.grow(c, node, max(speed, following), node.push)
+    carry = dynamics.payload_rate(node.pose, node.acceleration) if mode == EXACT else c.reach * node.push
+    stretch = tracking_error.grow(c, node, max(speed, following), node.push, carry)
     node.radius = c.reach * node.path * stretch * tracking_error.drift(c, stretch * node.path)
-    pushing = 0.0 if mode == EXACT else node.norm_factor * node.push
+    pushing = 0.0 if mode == EXACT else node.push
     spare = spare - c.period * node.rate_error * lanes.load(c.slope_duals)
-    lanes.store(node.spare, spare - pushing * lanes.load(c.roots))
+    lanes.store(node.spare, spare - pushing * effort)
     start, mean = lanes.load(node.position), velocity + c.lead * c.period * lanes.load(node.acceleration)
     lanes.store(node.start, start)
     lanes.store(node.position, start + c.period * mean)
@@ -108,13 +116,14 @@ def _spare(c: Record, node: Record, mode: int, torque: Array) -> Array:
     if mode == EXACT:
         return left - abs(gravity + lanes.load(torque))
     rate_error = speed_error(c, tube) + c.velocity_error
+    correction = feedback(c, tube[0, NORM], tube[1, NORM])
     turning = 2.0 * lanes.load(node.turning) + rate_error * lanes.load(c.row_duals)
     speeds = lanes.load(node.speeds) + rate_error * lanes.load(c.mobility)
     return left - (
         (abs(gravity) + node.payload * lanes.load(c.payload_levers) + lanes.load(node.coriolis))
         + node.norm_factor * (c.feedback_noise + c.rounding) * lanes.load(c.roots)
         + feedback(c, lanes.load(tube[0]), lanes.load(tube[1]))
-        + tracking_error.mismatch_torques(c, node, feedback(c, tube[0, NORM], tube[1, NORM]))
+        + tracking_error.mismatch_torques(c, node, c.reach * correction)
         + (node.norm_factor * rate_error * turning + c.body.damping * speeds)
     )
 
@@ -122,24 +131,25 @@ def _spare(c: Record, node: Record, mode: int, torque: Array) -> Array:
 @routine
 def check(c: Record, obstacles: Array, node: Record) -> tuple[int, int, float]:
     """Check the last step. Return `SAFE` or what failed, on which joint, and by how much."""
-    length = 0.0
-    for j in range(JOINTS):
-        length += c.levers[j] * abs(node.position[j] - node.start[j])
-    before, exact = node.clearance, node.measured
+    start, end, margins = lanes.load(node.start), lanes.load(node.position), node.scratch[0]
+    lanes.store(margins, abs(end - start))
+    length, before, exact = joints.dot(c.levers, margins), node.clearance, node.measured
     node.clearance, node.measured = before - length, exact and length == 0.0
-    for j in range(JOINTS):
-        excess = node.speeds[j] + c.mobility[j] * node.rate_error + SLACK - c.fastest[j]
-        if node.path < math.inf and not excess <= 0.0:
-            return SPEED, j, excess
     if not node.path < math.inf:
         return TUBE, 0, 0.0
-    for j in range(JOINTS):
-        if not node.spare[j] >= 0.0:
-            return TORQUE, j, -node.spare[j]
-        low, high = min(node.start[j], node.position[j]), max(node.start[j], node.position[j])
-        excess = max(c.lowest[j] - low, high - c.highest[j]) + c.mobility[j] * node.path + SLACK
-        if not excess <= 0.0:
-            return ANGLE, j, excess
+    mobility = lanes.load(c.mobility)
+    speeds = lanes.load(node.speeds) + node.rate_error * mobility + SLACK
+    lanes.store(margins, lanes.load(c.fastest) - speeds)
+    if not joints.none_negative(margins):
+        return _fault(SPEED, margins)
+    if not joints.none_negative(node.spare):
+        return _fault(TORQUE, node.spare[:])
+    # Each end is that far from the middle of the two, and each limit from the middle of those.
+    lowest, highest = lanes.load(c.lowest), lanes.load(c.highest)
+    off = abs((start + end) - (lowest + highest)) + abs(end - start)
+    lanes.store(margins, 0.5 * (highest - lowest - off) - node.path * mobility - SLACK)
+    if not joints.none_negative(margins):
+        return _fault(ANGLE, margins)
 
     # No point of the hull travels more than `length`, so the two ends bound all that lies between.
     need = 2.0 * (node.radius + SLACK) + length
@@ -149,6 +159,14 @@ def check(c: Record, obstacles: Array, node: Record) -> tuple[int, int, float]:
             before = clearance_at(obstacles, node, node.start)
     excess = 0.5 * (need - before - node.clearance)
     return SAFE if excess <= 0.0 else CONTACT, 0, excess
+
+
+@helper
+def _fault(failure: int, margins: Array) -> tuple[int, int, float]:
+    j = 0
+    while margins[j] >= 0.0:
+        j += 1
+    return failure, j, -margins[j]
 
 
 @helper

@@ -35,6 +35,7 @@ FIELDS = {
     "rates": VECTOR,  # five of them
     "floor_speed": float,
     # What `grow` finds.
+    "shift": VECTOR,  # the most that each entry of Mx has changed since the anchor, for ‖x‖ = 1
     "rate_error": float,  # a bound on ‖ė‖ at every substep
     "path": float,  # and on the distance from the nominal's chord. Infinite if the tube is invalid
 }
@@ -47,7 +48,7 @@ TUBE_CONSTANTS = constants_with(
     weight_columns=MATRIX,  # how each joint's motion adds to each of the five
     weight_duals=(float, 5),
     weight_noise=(float, 5),
-    **dict.fromkeys(("roots", "inverse_roots", "levers", "payload_levers", "slope_duals"), VECTOR),
+    **dict.fromkeys(("roots", "levers", "payload_levers", "slope_duals"), VECTOR),
     **dict.fromkeys(("row_duals", "row_noise", "bend_shares", "weight_shares"), VECTOR),
     # Tables of `ArmBounds`, with the torque as the last index:
     row_columns=MATRIX,  # covers both `inertia_rows` and `coriolis_rows`
@@ -88,29 +89,21 @@ def drift(c: Record, distance: float) -> float:
 
 @helper
 def mismatch_torques(c: Record, node: Record, acceleration: float) -> Array:
-    """Bound the torques that the unknown part of the payload takes to accelerate."""
-    return node.width * c.reach * acceleration * lanes.load(c.levers)
+    """Bound the torques that give the unknown part of the payload an acceleration, in m/s²."""
+    return node.width * acceleration * lanes.load(c.levers)
 
 
 @routine
 def load(c: Record, node: Record) -> None:
     """Work out what follows from `speeds`, the bounds on the nominal joint speeds."""
     node.floor_speed = joints.floor_norm(c.inverse_floor, node.speeds)
-    lanes.store(node.rates, _combined(c.weight_columns, node.speeds))
-    lanes.store(node.turning, _combined(c.row_columns, node.speeds))
-    lanes.store(node.tilting, _combined(c.gravity_columns, node.speeds))
-    coriolis = node.speeds[0] * _combined(c.coriolis_columns[0], node.speeds)
+    lanes.store(node.rates, joints.combined(c.weight_columns, node.speeds))
+    lanes.store(node.turning, joints.combined(c.row_columns, node.speeds))
+    lanes.store(node.tilting, joints.combined(c.gravity_columns, node.speeds))
+    coriolis = node.speeds[0] * joints.combined(c.coriolis_columns[0], node.speeds)
     for k in range(1, JOINTS):
-        coriolis = coriolis + node.speeds[k] * _combined(c.coriolis_columns[k], node.speeds)
+        coriolis = coriolis + node.speeds[k] * joints.combined(c.coriolis_columns[k], node.speeds)
     lanes.store(node.coriolis, coriolis)
-
-
-@helper
-def _combined(columns: Array, weights: Array) -> Array:
-    total = weights[0] * lanes.load(columns[0])
-    for k in range(1, JOINTS):
-        total = total + weights[k] * lanes.load(columns[k])
-    return total
 
 
 @helper
@@ -124,16 +117,18 @@ def scale_load(node: Record, share: float) -> None:
 
 
 @helper
-def grow(c: Record, node: Record, speed: float, push: float) -> float:
+def grow(c: Record, node: Record, speed: float, push: float, carry: float) -> float:
     """Propagate the tube through one period. Return the factor by which norms may have grown.
 
     Args:
         speed: A bound on the norm of the nominal velocity during the period, and `push`, on that
             of its acceleration.
+        carry: A bound on what that acceleration gives the payload, in m/s².
     """
     tube, period = node.tube, c.period
     sliding, radius = tube[0, NORM], tube[1, NORM]
-    command = push + feedback(c, sliding, radius) + c.feedback_noise
+    correction = feedback(c, sliding, radius) + c.feedback_noise
+    command, carry = push + correction, carry + c.reach * correction
     unknown = c.unknown_norm + node.unknown_weight + node.width * node.inertia_share * command
     # Guess a bound on the error in acceleration, for the speeds that depend on it.
     guess = 1.2 * unknown + 0.2 * command + 2.0 * c.feedback_noise
@@ -166,7 +161,7 @@ def grow(c: Record, node: Record, speed: float, push: float) -> float:
     rates, noise = lanes.load(node.turning) + rate_error * lanes.load(c.row_duals), lanes.load(c.row_noise)
     torques = (
         (lanes.load(c.unknown_torque) + node.width * lanes.load(c.payload_levers))
-        + (mismatch_torques(c, node, command) + (c.feedback_noise + small) * lanes.load(c.roots))
+        + (mismatch_torques(c, node, carry) + (c.feedback_noise + small) * lanes.load(c.roots))
         + (bend0 + mean * bend1) * lanes.load(c.bend_shares)
         + (tilt0 + mean * tilt1) * lanes.load(c.weight_shares)
         + stretch * acceleration * (noise + mean * rates)
@@ -174,6 +169,7 @@ def grow(c: Record, node: Record, speed: float, push: float) -> float:
     )
     slidings, radii = _recur(c, lanes.load(tube[0]), lanes.load(tube[1]), torques)
     moved = stretch * (2.0 * noise + period * rates)  # M itself changes
+    lanes.store(node.shift, lanes.load(node.shift) + moved)
     lanes.store(tube[0], slidings + next_sliding * moved)
     lanes.store(tube[1], radii + next_radius * moved)
     tube[0, NORM], tube[1, NORM] = stretch * next_sliding, stretch * next_radius
@@ -212,5 +208,5 @@ def tube_constants(problem: ArmProblem) -> Array:
     c.weight_columns, c.row_columns = np.pad(c.weights.T, [(0, 0), (0, 2)]), c.rows.T
     c.coriolis_columns, c.gravity_columns = bounds.coriolis_entries.T, bounds.gravity_slopes.T
     c.roots, c.levers = np.sqrt(bounds.inertia.diagonal()), dynamics.levers().max(axis=0)
-    c.slope_duals, c.inverse_roots = dual(bounds.gravity_slopes), 1 / c.roots
+    c.slope_duals = dual(bounds.gravity_slopes)
     return problem.constants(TUBE_CONSTANTS, payload_levers=problem.payload_levers, **vars(c))

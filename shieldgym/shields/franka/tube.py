@@ -32,6 +32,7 @@ def anchor(
     joints.copy(measurement.velocity, node.velocity)
     tracking_error.begin(c, payloads.bounds[0, 0], payloads.bounds[0, 1], node)
     arm_node.rebase(c, node, 1.0)
+    joints.fill(node.shift, 0.0)  # as that model is the one at the measured posture
     if not math.isfinite(node.speed + joints.dot(node.position, node.position)):
         node.speed = math.inf  # `min` and `max` could drop a NaN
     node.age, node.held, node.lever, node.radius = 0, 0.0, 0.0, c.reach * c.position_error

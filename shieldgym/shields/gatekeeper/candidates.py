@@ -21,6 +21,7 @@ _PLANES, _ESCAPE = 6, 3
 # In action units:
 _OVERSHOOT = 0.01  # how far beyond its advice the first cut aims
 _TOLERANCE = 0.04  # bisection stops when its ends are this near
+_RELATIVE_TOLERANCE = 0.2  # or within this share of the change, with a `screen`
 _NEAR_ENOUGH = 0.25  # a change smaller than this is not worth a second search
 
 
@@ -109,10 +110,13 @@ def nearest(
         while _approach(tube, c, layout, hold, limit, nodes, work):
             screened, work.screening = work.screening, False
             copy(work.found, work.trial)
-            if not screened or _certify(tube, c, layout, hold, nodes, work, True):
-                copy(work.found, work.best)
-                switch = hold
-                break
+            if screened and not _certify(tube, c, layout, hold, nodes, work, True):
+                continue
+            copy(work.found, work.best)
+            if screened:  # only the first steps stood in the way, and holding would add to them
+                return hold
+            switch = hold
+            break
         work.screening = False
     if switch == 0:  # perhaps parked: the gentlest way out needs longer than the horizon
         hold = min(_ESCAPE * horizon, MAX_PLAN)
@@ -230,9 +234,11 @@ def _bisect(
     tube: Checks, c: Record, layout: Array, hold: int, nodes: Array, work: Record
 ) -> None:
     """Move `work.found` towards `work.failed`. Advice is mostly right, so first probe beside it."""
-    probe = True
-    while distance(work.found, work.failed) > _TOLERANCE:
-        share = 0.9 * _TOLERANCE / distance(work.found, work.failed) if probe else 0.5
+    probe, tolerance = True, _TOLERANCE
+    if work.screens:  # its backups are long, and a large change need not be exact
+        tolerance = max(tolerance, _RELATIVE_TOLERANCE * distance(work.failed, work.proposal))
+    while distance(work.found, work.failed) > tolerance:
+        share = 0.9 * tolerance / distance(work.found, work.failed) if probe else 0.5
         for j in range(len(work.trial)):
             work.trial[j] = admissible(work.found[j] + share * (work.failed[j] - work.found[j]))
         _certify(tube, c, layout, hold, nodes, work, False)
