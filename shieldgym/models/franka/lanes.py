@@ -5,6 +5,7 @@ as it would be alone. In plain Python they are arrays.
 """
 
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,9 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 from shieldgym.arrays import Array
 from shieldgym.models.franka.dynamics import JOINTS
 
-_VECTOR, _INDEX = ir.VectorType(ir.DoubleType(), JOINTS), ir.IntType(32)
+# Seven numbers are held as the first four and the last four, which fill whole registers.
+_HALF, _VECTOR = (ir.VectorType(ir.DoubleType(), width) for width in (4, 8))
+_INDEX = ir.IntType(32)
 
 
 def load(array: Array) -> Array:
@@ -46,27 +49,35 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, _VECTOR)
 
 
-def _place(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+def _halves(context: Any, builder: Any, kind: Any, array: Any) -> list[Any]:
     assert (kind.dtype, kind.ndim, kind.layout) == (types.float64, 1, "C")
     data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(data, _VECTOR.as_pointer())
+    starts = (builder.gep(data, [_INDEX(k)]) for k in (0, JOINTS - 4))
+    return [builder.bitcast(start, _HALF.as_pointer()) for start in starts]
+
+
+def _picked(builder: Any, a: Any, b: Any, places: Sequence[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.VectorType(_INDEX, len(places))(list(places)))
 
 
 @lower_builtin(load, types.Array)
 def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.load(_place(context, builder, signature.args[0], arguments[0]), align=8)
+    first, last = _halves(context, builder, signature.args[0], arguments[0])
+    return _picked(builder, builder.load(first, align=8), builder.load(last, align=8), range(8))
 
 
 @lower_builtin(store, types.Array, _Lanes)
 def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    builder.store(arguments[1], _place(context, builder, signature.args[0], arguments[0]), align=8)
+    array, lanes = arguments
+    for k, half in enumerate(_halves(context, builder, signature.args[0], array)):
+        builder.store(_picked(builder, lanes, lanes, range(4 * k, 4 * k + 4)), half, align=8)
     return context.get_dummy_value()
 
 
 @lower_builtin(abs, _Lanes)
 def _abs(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     kind = ir.FunctionType(_VECTOR, [_VECTOR])
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fabs.v{JOINTS}f64")
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.fabs.v8f64")
     return builder.call(function, arguments)
 
 
@@ -92,7 +103,7 @@ def _spread(builder: Any, value: Any) -> Any:
     if value.type == _VECTOR:
         return value
     first = builder.insert_element(_VECTOR(ir.Undefined), value, _INDEX(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, JOINTS)(None))
+    return _picked(builder, first, first, [0] * 8)
 
 
 type_callable(load)(lambda context: lambda array: _LANES)
