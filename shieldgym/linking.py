@@ -54,7 +54,12 @@ def make_callable(function: Callable[..., Any], inline: bool) -> None:
     def compiled(arguments: tuple[Any, ...]) -> Any:
         flags, context = compiler.Flags(), cpu_target.target_context
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-        flags.nrt, flags.fastmath, flags.error_model, flags.forceinline = False, False, "numpy", inline
+        flags.nrt, flags.fastmath, flags.error_model, flags.forceinline = (
+            False,
+            False,
+            "numpy",
+            inline,
+        )
         library = _Part(context.codegen(), function.__qualname__)
         with global_compiler_lock:
             return compiler.compile_extra(

@@ -16,6 +16,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 import shieldgym
 from benchmarks.falsifiers import Falsifier, Finding
@@ -33,19 +34,19 @@ class Claims(NamedTuple):
 
 
 class Script:
-    """Takes the place of the plant's disturbances, and notes the true states."""
+    """Takes the place of the plant's disturbances, and has room for the true states."""
 
     def __init__(self, problem):
         shape = (problem.num_envs, problem.horizon + 1, problem.vehicle.states)
         self.pushes, self.noise, self.states = np.zeros((3, *shape))
+        self._bounds = problem.state_noise
 
     def draw(self, index, generator):
         pass
 
-    def at(self, states, steps, ids):
-        rows = ids, steps[ids]
-        self.states[rows] = states[ids] + self.pushes[rows]
-        return self.pushes[rows], self.noise[rows]
+    @property
+    def draws(self):
+        return self.pushes, self.noise / self._bounds, np.zeros(self.pushes.shape[:2])
 
 
 class Backup:
@@ -72,10 +73,11 @@ class Backup:
         return Claims(centres, directions, np.where(nodes["settled"][:, None], box, support))
 
     def gains(self, i):
-        """Return the input's slopes in the measured state, and in each estimated push."""
+        """Return each step's input's slopes in the measured state, and in the estimated push."""
         gain = np.ptp(self.problem.vehicle.input_bounds, axis=0)[:, None] / 2
         gain = gain * self.shield.tube.flow.gain
-        return gain, np.zeros((self.problem.horizon, *gain.shape))
+        gains = np.tile(gain, (self.problem.horizon, 1, 1))
+        return gains, 0 * gains
 
     def step(self, k):
         actions = np.zeros((len(self.nodes), self.problem.action_size))
@@ -84,6 +86,46 @@ class Backup:
             self.shield._kernels.unroll(constants, measured[i : i + 1], plan[k:], nodes, actions[i])
             nodes[0] = nodes[1]
         return self.envs.unwrapped.step(actions)[4]
+
+
+class Flight(Backup):
+    """The same for the quadcopter's own tube, which bounds lengths, and so each of their entries."""
+
+    def claims(self, i):
+        nodes, c = self._nodes(i), self.shield.tube.constants[0]
+        angles = Rotation.from_quat(nodes["attitude"], scalar_first=True).as_euler("xyz")
+        centres = np.hstack([nodes["position"], nodes["velocity"], angles, nodes["rates"]])
+        bounds = c["sections"]["errors"][nodes["age"]].repeat([3, 3, 3, 2, 1], axis=1)
+        bounds[:, [6, 8]] /= np.cos(np.abs(angles[:, [1]]) + bounds[:, [7]])
+        for k in np.flatnonzero(nodes["level"] >= 0):
+            place, height, speed, *_ = c["rests"][nodes["age"][k], nodes["level"][k]]
+            bounds[k] = place, place, height, *[speed] * 3, *self.problem.vehicle.limits[6:]
+            centres[k, 8] = 0.0
+        axes = np.tile([*np.eye(12), *-np.eye(12)], (len(nodes), 1, 1))
+        return Claims(centres, axes, np.tile(bounds, 2))
+
+    def gains(self, i):
+        """Probe the tracking code about each step's nominal."""
+        problem, centres, plan = self.problem, self.claims(i).centres, self.plans[i]
+        gains = np.zeros((problem.horizon, problem.action_size, 12))
+        measured, actions = np.zeros(1, self.shield.tube.measurement_dtype), np.zeros((2, 4))
+        for k, node in enumerate(self._nodes(i)[:-1]):
+            centre = np.where(np.arange(12) == 8, _yaw(node), centres[k])
+            for j, nudge in enumerate(1e-3 * np.eye(12)):
+                for side, action in zip((1, -1), actions, strict=True):
+                    measured["state"], pair = centre + side * nudge, np.array([node, node])
+                    self.shield._kernels.unroll(
+                        self.shield.tube.constants, measured, plan[k:], pair, action
+                    )
+                gains[self.lead + k, :, j] = np.subtract(*problem.to_input(actions)) / 2e-3
+        return gains, 0 * gains
+
+    def _nodes(self, i):
+        return self.shield.committed_tube(i, self.problem.horizon - self.lead)
+
+
+def _yaw(node):
+    return Rotation.from_quat(node["attitude"], scalar_first=True).as_euler("xyz")[2]
 
 
 class Policy:
@@ -118,7 +160,7 @@ class Policy:
 
     def gains(self, i):
         gains = self.envs.planner.plan(i).policy.gains
-        return np.zeros(gains.shape[1:]), gains
+        return 0 * gains, gains
 
     def step(self, k):
         return self.envs.step(self.envs.shield.status["policy_action"].copy())[4]
@@ -128,6 +170,8 @@ def fly(envs, shield, script, proposals, lead):
     """Return the fallback, its claims, their shares, the inputs, and whether all went well."""
     problem, infos = envs.unwrapped.problem, []
     envs.reset(seed=0)
+    script.states[:, 0] = envs.unwrapped.plant.states
+    backup = Flight if problem.axes == 3 else Backup
     inputs = np.zeros((problem.num_envs, problem.horizon, problem.action_size))
     for k in range(problem.horizon):
         if k < lead:
@@ -135,10 +179,11 @@ def fly(envs, shield, script, proposals, lead):
             infos.append(envs.step(proposals[:, k * PIECES // lead])[4])
         else:
             if k == lead:
-                fallback = Policy(envs, lead, before) if shield == "nrto" else Backup(envs, lead)
+                fallback = Policy(envs, lead, before) if shield == "nrto" else backup(envs, lead)
                 claims = [fallback.claims(i) for i in range(problem.num_envs)]
             infos.append(fallback.step(k - lead))
         inputs[:, k] = problem.to_input(envs.unwrapped.measurement["action"])
+        script.states[:, k + 1] = envs.unwrapped.plant.states
     shares = [
         np.matvec(one.directions, states[lead:] - one.centres) / one.bounds
         for one, states in zip(claims, script.states, strict=True)
@@ -155,7 +200,7 @@ def gradients(jacobians, gains, direction, anchor, end):
     later = np.zeros(nx)  # the slope in the next estimate of a push
     for k in range(end - 1, anchor, -1):
         a, on_input = jacobians[k, :, :nx], costate @ jacobians[k, :, nx:]
-        measured, estimated = on_input @ on_state, on_input @ on_push[k]
+        measured, estimated = on_input @ on_state[k], on_input @ on_push[k]
         costate = costate @ a + measured
         pushes[k], noise[k] = costate + estimated, measured + estimated - later @ a
         later = estimated

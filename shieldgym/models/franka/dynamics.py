@@ -248,7 +248,9 @@ def mass_matrix(body: Record, pose: Record, payload: float, scratch: Array, out:
         for i in range(3):  # the parallel axis theorem
             row = to_parent(j, cosine, sine, (x[i], y[i], z[i]))
             row = add_scaled(row, vec3.dot(origin, add(moment, moved)), _UNITS[i])
-            vec3.store(scratch[i], add_scaled(add_scaled(row, -origin[i], moved), -moment[i], origin))
+            vec3.store(
+                scratch[i], add_scaled(add_scaled(row, -origin[i], moved), -moment[i], origin)
+            )
         moment = moved
 
 

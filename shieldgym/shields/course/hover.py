@@ -78,8 +78,8 @@ class Hover:
         first = errors[:, None, [0, 1, 2, 3, 0, 1, 2, 4]] * _LOGS + np.outer(LEVELS, _LEFT)
         most, limits = self.reach(first.reshape(-1, ERRORS)).T, Quadcopter.limits - SLACK
         turn = most[-2] / np.cos(limits[7])  # the most that an Euler angle changes by
-        within = [limits[3:5].min(), limits[9:11].min(), limits[5], limits[11]]
-        holds = (most[[SPEED, ROLLING, CLIMB, YAWING]].T <= within).all(axis=1)
+        within = np.array([limits[3:5].min(), limits[9:11].min(), limits[5], limits[11]])
+        holds = (within >= most[[SPEED, ROLLING, CLIMB, YAWING]].T).all(axis=1)
         holds &= turn <= limits[6:9].min()
         rests = np.zeros(len(holds), REST)
         rests["place"], rests["height"] = most[PLACE], most[HEIGHT]
@@ -121,7 +121,7 @@ class Hover:
         yawing = most[YAWING] + period * most[TWISTING]
         rate = rolling + yawing
         slip = 0.51 * (most[TILT] + most[HEADING] + period * rate) * rate
-        tilt, heading = most[[TILT, HEADING]] + period * (slip + [rolling, yawing])
+        tilt, heading = most[[TILT, HEADING]] + period * (slip + np.array([rolling, yawing]))
         return [tilt, rolling, heading, yawing, most[THRUST]]
 
     def _remainders(self, bounds: Array) -> Array:

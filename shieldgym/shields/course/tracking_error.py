@@ -53,7 +53,8 @@ def _step(problem: CourseProblem) -> Array:
     position, velocity, angle, *first, one = np.eye(6)
     misread = np.outer(noise[LEVEL_RATES:] + rounding, one)
     (level, yaw), swung = first, 0 * one
-    fastest, yawing = np.hypot(*Quadcopter.limits[9:11]), Quadcopter.limits[11]
+    limits = Quadcopter.limits + problem.state_noise  # a nominal begins at a measurement
+    fastest, yawing = np.hypot(*limits[9:11]), limits[11]
     for share in np.arange(1, problem.substeps + 1) / problem.substeps:
         velocity = velocity + h * HALF_THRUST * (2 * angle + FLOAT32_ROUNDING * one)
         position = position + h * velocity

@@ -4,7 +4,6 @@ All that bounds the error is in tables, so a step costs little more than the mod
 docs/quadcopter-shield.md has the proof.
 """
 
-import functools
 import math
 
 import numpy as np
@@ -19,12 +18,13 @@ from shieldgym.models.course.vehicles import Quadcopter
 from shieldgym.models.numerics import quaternion, vec3
 from shieldgym.models.numerics.vec3 import Vec3
 from shieldgym.models.problem import measurement_dtype
-from shieldgym.shields.course import hover, tracking_error
-from shieldgym.shields.course.advice import ANGLE, PLACE, RATE, SPEED, advise
-from shieldgym.shields.course.backup import braking
+from shieldgym.shields.course import checks, hover, tracking_error
+from shieldgym.shields.course.advice import advise
+from shieldgym.shields.course.backup import braking, within
+from shieldgym.shields.course.checks import ANGLE, PLACE, RADIUS, RATE, SPEED
 from shieldgym.shields.course.tracking_error import LEVEL_RATES, POSITION, VELOCITY, YAW_RATE
 from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions
-from shieldgym.shields.rounding import SLACK
+from shieldgym.shields.system.tube import SystemTube
 
 AGES, BALLS = 64, 5
 NODE = record(
@@ -32,7 +32,7 @@ NODE = record(
     age=np.int64,  # steps since the anchor
     level=np.int64,  # of the hover that has taken over, or −1
     radius=float,
-    clearance=float,  # a lower bound on the distance from `position` to any ball
+    clearance=float,  # a lower bound on the robot's gap to any ball, at `position`
     balls=(float, (BALLS, 4)),  # `track` must find the same hover as `back_up`, without a layout
     held=float,  # for advice: how long the action has acted,
     anchored=(float, 4),  # and the attitude at which it began
@@ -47,12 +47,11 @@ _CONSTANTS = record(
     gain=(float, (3, hover.ERRORS)),
     sections=(tracking_error.SECTION, AGES),
     rests=(hover.REST, (AGES, len(hover.LEVELS))),
-    tune=(float, 20),
 )
-TUNE = np.array([.46,.54,.65,5.5,3.3,6.5,.55,11,12.5,.5,.7,10,.2,.35,.3,.4,.4,0,0,0])
-_RADIUS, _LIMITS = Quadcopter.radius + SLACK, tuple(Quadcopter.limits[3:].tolist())
-_LAST_AGE = AGES - 1  # whose bounds are infinite, so that it can stand for all later ones
-_USEFUL_AGE = 20
+_LIMITS = tuple(Quadcopter.limits[3:].tolist())
+_LAST_AGE = AGES - 1  # whose bounds leave no room, so that it can stand for all later ones
+_USEFUL_AGE = 20  # by which a backup from anywhere within the limits has ended
+_LONGEST_SUBSTEP, _LONGEST_PERIOD = 0.025, 0.1  # for the series in `flight.fly`, and for `braking`
 
 
 @routine
@@ -68,7 +67,7 @@ def anchor(c: Record, balls: Array, measurement: Record, parameters: Record, nod
     node.age = 0 if math.isfinite(total) else _LAST_AGE  # `min` and `max` could drop a NaN
     node.level, node.held, node.radius = -1, 0.0, c.sections[node.age].errors[POSITION]
     here = vec3.load(node.position)
-    node.clearance = _nearest_ball(c, node, here, here)[0]
+    node.clearance = checks.nearest_ball(c, node, here, here)[0]
 
 
 @routine
@@ -86,17 +85,16 @@ def back_up(c: Record, balls: Array, node: Record, advice: Array, thorough: bool
     while node.age < _LAST_AGE:
         level = hover.level_of(node)
         if level < hover.MOVING:
-            kind, axis, excess = _hover_fault(c, node, level)
-            if excess <= 0.0:
+            kind, fault = checks.hover_fault(c, node, level)
+            if fault[0] <= 0.0:
                 return safe
             if level == 0:  # it has come to rest, where it may not stay
                 if thorough:
-                    advise(c, node, kind, axis, excess, advice)
+                    advise(c, node, kind, fault, advice)
                 return False
-        thrust, spin_up = braking(c, node)
+        thrust, spin_up = braking(node)
         passed, worse = _checked_step(c, node, thrust, spin_up, advice, thorough)
-        if not passed:
-            safe = False
+        safe &= passed
         if not (safe or worse):  # a thorough check goes on while the fault grows
             return False
     return False
@@ -113,7 +111,7 @@ def track(
     if node.level >= 0:
         thrust, spin_up = hover.hold(c.gain, node, state)
     else:
-        thrust, spin_up = braking(c, node) if on_backup else _inputs(action)
+        thrust, spin_up = braking(node) if on_backup else _inputs(action)
         error = vec3.subtract((state[9], state[10], state[11]), vec3.load(node.rates))
         thrust, spin_up, _ = _advance(c, node, thrust, spin_up)
         spin_up = vec3.add_scaled(spin_up, -1.0 / c.period, error)
@@ -134,14 +132,11 @@ def contains(c: Record, balls: Array, node: Record, measurement: Record) -> bool
     for k in range(9):
         inside &= abs(state[3 + k]) - c.noise[3 + k] <= _LIMITS[k]
     for k in range(3):
-        inside &= min(state[k], c.room[k] - state[k]) + c.noise[k] >= Quadcopter_RADIUS
+        inside &= min(state[k], c.room[k] - state[k]) + c.noise[k] >= RADIUS
     for k in range(c.count):
         gap = vec3.norm(vec3.subtract(position, vec3.load(balls[k]))) - balls[k, 3]
-        inside &= gap + c.misread[POSITION] >= Quadcopter_RADIUS
+        inside &= gap + c.misread[POSITION] >= RADIUS
     return inside
-
-
-Quadcopter_RADIUS = Quadcopter.radius
 
 
 @helper
@@ -156,8 +151,7 @@ def _advance(c: Record, node: Record, thrust: float, spin_up: Vec3) -> tuple[flo
     # At the anchor the measured error is zero, and so is the feedback.
     tilt, yaw = (c.spare[0], c.spare[1]) if node.age else (TILT_GAIN, YAW_GAIN)
     thrust = min(max(thrust, 0.0), 2.0 * HALF_THRUST)
-    x, y, z = spin_up
-    spin_up = min(max(x, -tilt), tilt), min(max(y, -tilt), tilt), min(max(z, -yaw), yaw)
+    spin_up = within(spin_up[0], tilt), within(spin_up[1], tilt), within(spin_up[2], yaw)
     square = flight.fly(c, node, thrust, spin_up)
     node.age = min(node.age + 1, _LAST_AGE)
     node.radius = c.sections[node.age].errors[POSITION]
@@ -170,96 +164,33 @@ def _checked_step(
 ) -> tuple[bool, bool]:
     """Say whether a step keeps every constraint, and if not, whether the advice has grown."""
     start = vec3.load(node.position)
-    need = _advance(c, node, thrust, spin_up)[2] + node.radius + _RADIUS
-    section, end, worse = c.sections[node.age], vec3.load(node.position), False
-    forward, left, up = quaternion.axes(quaternion.load(node.attitude))
-    roll = abs(left[2]) * section.roll[0] - up[2] * section.roll[1]
-    pitch = abs(forward[2]) - section.pitch
-    yaw = abs(forward[1]) * section.yaw[0] - forward[0] * section.yaw[1]
-    safe = roll <= 0.0 and pitch <= 0.0 and yaw <= 0.0
-    for k in range(3):
-        safe &= abs(node.rates[k]) <= section.rates[k]
-        safe &= abs(node.velocity[k]) <= section.speeds[k]
-        safe &= min(start[k], end[k]) >= need and max(start[k], end[k]) <= c.room[k] - need
-    node.clearance -= vec3.norm(vec3.subtract(end, start))
-    towards = (0.0, 0.0, 0.0)
+    need = _advance(c, node, thrust, spin_up)[2] + node.radius
+    section, end = c.sections[node.age], vec3.load(node.position)
+    rates = checks.beyond_box(vec3.load(node.rates), vec3.load(section.rates))
+    speeds = checks.beyond_box(vec3.load(node.velocity), vec3.load(section.speeds))
+    roll, pitch, yaw = checks.beyond_angles(section, node)
+    walls = checks.beyond_walls(c, end, need, need)
+    node.clearance, towards = node.clearance - vec3.norm(vec3.subtract(end, start)), end
     if not node.clearance >= need:
-        node.clearance, towards = _nearest_ball(c, node, start, end)
-        safe &= node.clearance >= need
+        node.clearance, towards = checks.nearest_ball(c, node, start, end)
+    safe = node.clearance >= need and checks.beyond_walls(c, start, need, need)[0] <= 0.0
+    safe &= roll[0] <= 0.0 and pitch[0] <= 0.0 and yaw[0] <= 0.0
+    safe &= rates[0] <= 0.0 and speeds[0] <= 0.0 and walls[0] <= 0.0
     if safe or not thorough:
         return safe, False
 
-    x, y = forward[0], forward[1]
-    for k in range(13):
-        kind, axis, excess = PLACE, towards, need - node.clearance
-        unit = (1.0 * (k % 3 == 0), 1.0 * (k % 3 == 1), 1.0 * (k % 3 == 2))
-        if k < 3:
-            kind, axis = RATE, vec3.scale(math.copysign(1.0, node.rates[k]), unit)
-            excess = abs(node.rates[k]) - section.rates[k]
-        elif k < 6:
-            kind, axis = SPEED, vec3.scale(math.copysign(1.0, node.velocity[k - 3]), unit)
-            excess = abs(node.velocity[k - 3]) - section.speeds[k - 3]
-        elif k < 9:
-            beyond = end[k - 6] - 0.5 * c.room[k - 6]
-            axis = vec3.scale(math.copysign(1.0, beyond), unit)
-            excess = abs(beyond) + need - 0.5 * c.room[k - 6]
-        elif k == 9:
-            kind, axis, excess = ANGLE, vec3.scale(math.copysign(1.0, left[2]), (x, y, 0.0)), roll
-        elif k == 10:
-            sign = math.copysign(1.0, forward[2])
-            kind, axis, excess = ANGLE, (sign * y, -sign * x, 0.0), 1.3 * pitch
-        elif k == 11:
-            sign = math.copysign(1.0, y)
-            kind, axis, excess = ANGLE, vec3.scale(sign, (-forward[2] * x, -forward[2] * y, 1.0)), yaw
-        if excess > 0.0:
-            worse |= advise(c, node, kind, axis, excess, advice)
-    return False, worse
-
-
-@routine
-def _nearest_ball(c: Record, node: Record, start: Vec3, end: Vec3) -> tuple[float, Vec3]:
-    """Return the least distance from a segment to a ball, and the direction towards that."""
-    along = vec3.subtract(end, start)
-    least, towards, inverse = math.inf, along, 1.0 / (vec3.dot(along, along) + 1e-60)
-    for k in range(c.count):
-        offset = vec3.subtract(vec3.load(node.balls[k]), start)
-        share = min(max(vec3.dot(offset, along) * inverse, 0.0), 1.0)
-        offset = vec3.add_scaled(offset, -share, along)
-        length = vec3.norm(offset)
-        if length - node.balls[k, 3] < least:
-            least, towards = length - node.balls[k, 3], vec3.scale(1.0 / length, offset)
-    return least, towards
-
-
-@routine
-def _hover_fault(c: Record, node: Record, level: int) -> tuple[int, Vec3, float]:
-    """Return the worst constraint of a hover about the node, as `advise` takes it."""
-    rest, here = c.rests[node.age, level], vec3.load(node.position)
-    w, z = node.attitude[0], node.attitude[3]
-    turned = abs(z) - abs(w) * rest.heading
-    if not turned <= 0.0:
-        return ANGLE, (0.0, 0.0, math.copysign(1.0, w * z)), min(turned, 1.0)
-    worst, towards = -math.inf, here
-    for k in range(3):
-        beyond = here[k] - 0.5 * c.room[k]
-        excess = abs(beyond) - 0.5 * c.room[k] + (rest.height if k == 2 else rest.place)
-        if excess > worst:
-            worst, sign = excess, math.copysign(1.0, beyond)
-            towards = sign * (k == 0), sign * (k == 1), sign * (k == 2)
-    for k in range(c.count):
-        x, y, z = vec3.subtract(vec3.load(node.balls[k]), here)
-        aside, above = max(math.sqrt(x * x + y * y) - rest.place, 0.0), max(abs(z) - rest.height, 0.0)
-        excess = node.balls[k, 3] - math.sqrt(aside * aside + above * above)
-        if excess > worst:
-            worst, towards = excess, vec3.scale(1.0 / vec3.norm((x, y, z)), (x, y, z))
-    return PLACE, towards, worst + _RADIUS + rest.sag
+    worse = advise(c, node, RATE, rates, advice) | advise(c, node, SPEED, speeds, advice)
+    for fault in (roll, pitch, yaw):
+        worse |= advise(c, node, ANGLE, fault, advice)
+    worse |= advise(c, node, PLACE, walls, advice)
+    return False, advise(c, node, PLACE, (need - node.clearance, towards), advice) or worse
 
 
 @helper
 def _settle(c: Record, node: Record) -> None:
     """Become the hover, if `back_up` would end here. One that is not certified hovers anyway."""
     level = hover.level_of(node)
-    if level < hover.MOVING and (level == 0 or _hover_fault(c, node, level)[2] <= 0.0):
+    if level < hover.MOVING and (level == 0 or checks.hover_fault(c, node, level)[1][0] <= 0.0):
         rest, (w, _, _, z) = c.rests[node.age, level], quaternion.load(node.attitude)
         node.level, node.radius = level, math.sqrt(rest.place**2 + rest.height**2)
         length = math.sqrt(w * w + z * z)
@@ -286,7 +217,6 @@ def tube_constants(problem: CourseProblem) -> Array:
         gain=loop.gain,
         sections=tracking_error.sections(errors),
         rests=loop.rests(errors),
-        tune=TUNE,
     )
 
 
@@ -306,12 +236,32 @@ class QuadcopterTube(Tube):
         return (most <= Quadcopter.limits).all(axis=1)
 
     def explain_refusal(self, index: int, measurement: Record) -> str:
-        return "todo"
+        problem, state = self._problem, measurement["state"]
+        if not np.isfinite(state).all():
+            return "Its measurement holds NaN or infinity."
+        for name, value, noise, limit in zip(
+            Quadcopter.state_names, state, problem.state_noise, Quadcopter.limits, strict=True
+        ):
+            if abs(value) + noise > limit:
+                return f"Its {name} is measured as {value:.3g}, and must be within ±{limit:g}."
+        gap = problem.clearances(np.tile(state[:3], (problem.num_envs, 1, 1)))[index].min()
+        return (
+            f"The robot is measured at {state[:3].round(3).tolist()}, {gap:.3f} m from the nearest "
+            f"surface. It must be able to stop and hover, which takes at least "
+            f"{self.constants['rests']['place'][0, 0, 0]:.3f} m to each side. Start further from "
+            "walls and obstacles, and at rest."
+        )
 
 
 def course_tube(problem: CourseProblem) -> Tube:
-    if isinstance(problem.vehicle, Quadcopter):
-        return QuadcopterTube(problem)
-    from shieldgym.shields.system.tube import SystemTube
+    """Return the quadcopter's own tube if it suits the problem, and otherwise the automatic one.
 
+    With much noise, a tube that feeds back only the rates grows too wide to end in a hover.
+    """
+    timed = problem.period <= min(_LONGEST_PERIOD, _LONGEST_SUBSTEP * problem.substeps)
+    flies = isinstance(problem.vehicle, Quadcopter) and problem.substeps > 1
+    if flies and timed and problem.obstacles.shape[1] <= BALLS:
+        tube = QuadcopterTube(problem)
+        if np.isfinite(tube.constants["rests"]["place"][0, _USEFUL_AGE, 0]):
+            return tube
     return SystemTube(problem)

@@ -63,7 +63,7 @@ def rebase(c: Record, node: Record, stretch: float) -> None:
 
 @routine
 def advance(c: Record, node: Record, mode: int, torque: Array) -> None:
-    """Move a node by one period. Only an `EXACT` step, from an anchor, reads `torque` and `pose`."""
+    """Move a node by one period. Only an anchor's `EXACT` step reads `torque` and `pose`."""
     speed, braking, velocity = node.speed, mode == BRAKING, lanes.load(node.velocity)
     ahead = velocity if braking else velocity + c.period * lanes.load(node.acceleration)
     if braking and node.braking:
@@ -92,13 +92,20 @@ def advance(c: Record, node: Record, mode: int, torque: Array) -> None:
         node.push = node.stretch * joints.norm(node.inertia, node.acceleration)
         following = node.stretch * joints.norm(node.inertia, node.scratch[0])
 
-    carry = dynamics.payload_rate(node.pose, node.acceleration) if mode == EXACT else c.reach * node.push
+    carry = (
+        dynamics.payload_rate(node.pose, node.acceleration)
+        if mode == EXACT
+        else c.reach * node.push
+    )
     stretch = tracking_error.grow(c, node, max(speed, following), node.push, carry)
     node.radius = c.reach * node.path * stretch * tracking_error.drift(c, stretch * node.path)
     pushing = 0.0 if mode == EXACT else node.push
     spare = spare - c.period * node.rate_error * lanes.load(c.slope_duals)
     lanes.store(node.spare, spare - pushing * effort)
-    start, mean = lanes.load(node.position), velocity + c.lead * c.period * lanes.load(node.acceleration)
+    start, mean = (
+        lanes.load(node.position),
+        velocity + c.lead * c.period * lanes.load(node.acceleration),
+    )
     lanes.store(node.start, start)
     lanes.store(node.position, start + c.period * mean)
     lanes.store(node.velocity, ahead)

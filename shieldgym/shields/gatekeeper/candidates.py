@@ -101,9 +101,7 @@ def nearest(
             copy(work.proposal, work.trial)
             copy(work.proposal, work.failed)
             copy(work.held_advice, work.advice)
-            if not work.held_is_known and _certify(
-                tube, c, layout, hold, nodes, work, True
-            ):
+            if not work.held_is_known and _certify(tube, c, layout, hold, nodes, work, True):
                 copy(work.proposal, work.best)
                 return hold
         work.screening = work.screens
@@ -193,7 +191,7 @@ def _approach(
     nodes: Array,
     work: Record,
 ) -> bool:
-    """Go on from a failed trial. Say whether `work.found` passes, within `limit` of the proposal."""
+    """Go on from a failed trial. Say if `work.found` passes, within `limit` of the proposal."""
     safe = _cut(tube, c, layout, hold, limit, nodes, work)
     if not safe and hold == 1:
         copy(work.proposal, work.failed)
@@ -230,9 +228,7 @@ def _cut(
 
 
 @helper
-def _bisect(
-    tube: Checks, c: Record, layout: Array, hold: int, nodes: Array, work: Record
-) -> None:
+def _bisect(tube: Checks, c: Record, layout: Array, hold: int, nodes: Array, work: Record) -> None:
     """Move `work.found` towards `work.failed`. Advice is mostly right, so first probe beside it."""
     probe, tolerance = True, _TOLERANCE
     if work.screens:  # its backups are long, and a large change need not be exact

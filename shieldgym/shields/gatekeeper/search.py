@@ -126,9 +126,7 @@ def compile_search(tube: TubeFunctions, discrete: bool = False) -> Kernels:
                 status.cursor += 1
                 if discrete:
                     tried = 1 if status.offered else horizon
-                    switch = nearest_choice(
-                        checks, c, layout, horizon, tried, choices, nodes, work
-                    )
+                    switch = nearest_choice(checks, c, layout, horizon, tried, choices, nodes, work)
                 else:
                     switch = nearest(checks, c, layout, horizon, nodes, work)
                 copy(work.best, action)
