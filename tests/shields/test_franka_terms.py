@@ -93,7 +93,7 @@ def test_a_step_counts_only_while_its_guess_holds():
         node = anchored(READY, scale * VELOCITY)
         node.speeds = np.abs(node.velocity)
         tracking_error.load(C, node)
-        tracking_error.grow(C, node, node.speed, 0.0)
+        tracking_error.grow(C, node, node.speed, 0.0, 0.0)
         assert np.isfinite(node.path) == counts
     assert stepped(READY, path=np.inf) == arm_node.TUBE
 

@@ -20,7 +20,9 @@ class ReferenceTube:
         mujoco.mj_forward(model, data)
         for unit, column in zip(np.eye(7), self.inertia, strict=True):
             mujoco.mj_mulM(model, data, column, unit)
-        self.gravity, self.tilt = data.qfrc_gravcomp.copy(), np.zeros(7)
+        self.gravity, self.jacobian = data.qfrc_gravcomp.copy(), np.zeros((3, 7))
+        mujoco.mj_jacBody(model, data, self.jacobian, None, model.body("payload").id)
+        self.tilt, self.shift = np.zeros((2, 7))
 
         self.middle, self.width = (low + high) / 2, (high - low) / 2
         self.share = b.reach**2 / (1 + low * b.reach**2)
@@ -52,15 +54,19 @@ class ReferenceTube:
         push, following = self.norm(acceleration), self.norm(ahead)
         if braking:  # along the velocity, whose norm is already bounded
             push, following = self.speed * np.abs([acceleration, ahead] / self.velocity)[:, 0]
+        pushing, carry = self.belief * self.roots * push, b.reach * push
+        if braking:
+            pushing = np.minimum(pushing, np.abs(self.inertia @ acceleration) + self.shift * push)
         self.tilt = self.tilt + period * b.gravity_slopes @ speeds
         slopes, before = self.dual(b.gravity_slopes), self.apart[7]
         used = self.tilt + slopes * before
         if torque is None:
-            used += np.abs(self.gravity) + self._tracking_torque(speeds, push)
+            used += np.abs(self.gravity) + self._tracking_torque(speeds) + pushing
         else:
             used += np.abs(self.gravity + torque)
+            carry = np.linalg.norm(self.jacobian @ acceleration)
 
-        stretch, found = self._grow(speeds, max(self.speed, following), push)
+        stretch, found = self._grow(speeds, max(self.speed, following), push, carry)
         self.velocity, self.speed, self.stretch = ahead, stretch * following, stretch * self.stretch
         path = stretch * found["path"]
         return found | {
@@ -70,7 +76,7 @@ class ReferenceTube:
             "speed": self.speed,
         }
 
-    def _tracking_torque(self, speeds, push):
+    def _tracking_torque(self, speeds):
         p, b = self.problem, self.problem.bounds
         error = self.sliding[7] + self.lam * self.apart[7] + self.flicker
         rows = np.maximum(b.inertia_rows, b.coriolis_rows)
@@ -82,11 +88,11 @@ class ReferenceTube:
             p.body["damping"] * (speeds + b.mobility * error),
             feedback[:7],
             self.width * levers()[-1] * b.reach * feedback[7],
-            self.belief * self.roots * (push + self.noise + self.rounding),
+            self.belief * self.roots * (self.noise + self.rounding),
         ]
         return sum(parts)
 
-    def _grow(self, speeds, speed, push):
+    def _grow(self, speeds, speed, push, carry):
         p, b, period, lam = self.problem, self.problem.bounds, self.problem.period, self.lam
         sliding, apart, damping = self.sliding, self.apart, p.body["damping"].item()
         command = push + self.feedback(sliding, apart)[7] + self.noise
@@ -122,7 +128,7 @@ class ReferenceTube:
         mean, rows = last / 2, np.maximum(b.inertia_rows, b.coriolis_rows)
         torques = [
             box,
-            self.width * (p.payload_levers + levers()[-1] * b.reach * command),
+            self.width * (p.payload_levers + levers()[-1] * (carry + b.reach * (command - push))),
             self.roots * (self.noise + small),
             stretch * moved(rows, mean) * true,
             (2 * rate(rows) + damping * b.mobility) * (mean * true + self.flicker),
@@ -137,6 +143,7 @@ class ReferenceTube:
             "leeway": guess - (true - command + self.noise),  # the step counts unless it is < 0
         }
         new[:, :7] += stretch * moved(rows, period, 2) * new[:, 7:]
+        self.shift = self.shift + stretch * moved(rows, period, 2)
         new[:, 7] *= stretch
         self.sliding, self.apart = new
         return stretch, found

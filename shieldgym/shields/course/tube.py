@@ -58,7 +58,7 @@ _LONGEST_SUBSTEP, _LONGEST_PERIOD = 0.025, 0.1  # for the series in `flight.fly`
 def anchor(c: Record, balls: Array, measurement: Record, parameters: Record, node: Record) -> None:
     flight.load(measurement.state, node)
     quaternion.store(node.anchored, quaternion.load(node.attitude))
-    total = 0.0
+    total = parameters.bounds[0, 0]
     for k in range(12):
         total += measurement.state[k]
     for k in range(c.count):
