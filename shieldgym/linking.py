@@ -2,13 +2,15 @@
 
 Numba would optimise each such function twice and turn it into machine code, with all that it calls,
 and do so again for each kind of caller. Here it is translated once for each signature, and is
-optimised only as a part of the kernels that reach it. That takes a third of the time.
+optimised only as a part of the kernels that reach it.
 """
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
+from numba import typeof
 from numba.core import compiler, types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
@@ -48,18 +50,14 @@ class KernelCompiler(compiler.Compiler):
 
 
 def make_callable(function: Callable[..., Any], inline: bool) -> None:
-    """Let compiled code call a plain Python function, with its arguments by position."""
+    """Let compiled code call a plain Python function."""
 
     @functools.cache
     def compiled(arguments: tuple[Any, ...]) -> Any:
         flags, context = compiler.Flags(), cpu_target.target_context
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-        flags.nrt, flags.fastmath, flags.error_model, flags.forceinline = (
-            False,
-            False,
-            "numpy",
-            inline,
-        )
+        flags.nrt = flags.fastmath = False
+        flags.error_model, flags.forceinline = "numpy", inline
         library = _Part(context.codegen(), function.__qualname__)
         with global_compiler_lock:
             return compiler.compile_extra(
@@ -71,7 +69,13 @@ def make_callable(function: Callable[..., Any], inline: bool) -> None:
         key = function
 
         def generic(self, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-            return None if keywords else compiled(tuple(map(types.unliteral, arguments))).signature
+            names = inspect.signature(function)
+            given = names.bind(*arguments, **keywords).arguments
+            kinds = (
+                types.unliteral(given[name]) if name in given else typeof(parameter.default)
+                for name, parameter in names.parameters.items()
+            )
+            return compiled(tuple(kinds)).signature.replace(pysig=names)
 
     infer_global(function, types.Function(Template))
 

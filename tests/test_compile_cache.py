@@ -8,13 +8,14 @@ import sys
 import threading
 import time
 
+import numba
 import numpy as np
 import pytest
 
 import shieldgym
 from shieldgym import compile_cache
 from shieldgym.compile_cache import baked_digest
-from shieldgym.jit import helper
+from shieldgym.jit import helper, kernel, routine
 
 SOURCES = {
     "plain.py": "GAIN = 3.0\nOFFSET = 0.5\nDEFAULT = 7.0\n",
@@ -189,3 +190,15 @@ def test_every_kernel_of_the_package_can_be_cached():
     kernels = {x.py_func for one in modules for x in vars(one).values() if hasattr(x, "py_func")}
     assert len(kernels) > 40
     assert [kernel for kernel in kernels if baked_digest(kernel) is None] == []
+
+
+def test_a_users_numba_code_can_call_a_routine_that_a_kernel_has_specialised():
+    @routine
+    def stretched(x, unused, factor=2.0):
+        for _ in range(100):
+            x = np.sin(x) + factor
+        return x
+
+    ours = kernel(lambda x: stretched(x, 1.0) + stretched(-x, 2.0, factor=3.0))
+    assert ours(0.5) == pytest.approx(stretched(0.5, 0) + stretched(-0.5, 0, 3.0))
+    assert numba.njit(lambda x: stretched(x, 7.0, 4.0))(0.5) == pytest.approx(stretched(0.5, 0, 4))

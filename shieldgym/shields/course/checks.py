@@ -15,6 +15,7 @@ from shieldgym.shields.rounding import SLACK
 RATE, ANGLE, SPEED, PLACE = range(4)
 """The kinds of constraint. A rate's axis is in the body's frame, and the others in the world's."""
 RADIUS = Quadcopter.radius
+_TINY = 1e-60
 Fault = tuple[float, Vec3]
 
 
@@ -54,14 +55,14 @@ def beyond_angles(section: Record, node: Record) -> tuple[Fault, Fault, Fault]:
 def nearest_ball(c: Record, node: Record, start: Vec3, end: Vec3) -> tuple[float, Vec3]:
     """Return the robot's least clearance from a ball along a segment, and the way to that ball."""
     along = vec3.subtract(end, start)
-    least, towards, inverse = math.inf, along, 1.0 / (vec3.dot(along, along) + 1e-60)
+    least, towards, inverse = math.inf, along, 1.0 / (vec3.dot(along, along) + _TINY)
     for k in range(c.count):
         offset = vec3.subtract(vec3.load(node.balls[k]), start)
         share = min(max(vec3.dot(offset, along) * inverse, 0.0), 1.0)
         offset = vec3.add_scaled(offset, -share, along)
         length = vec3.norm(offset)
         if length - node.balls[k, 3] < least:
-            least, towards = length - node.balls[k, 3], vec3.scale(1.0 / length, offset)
+            least, towards = length - node.balls[k, 3], vec3.scale(1.0 / (length + _TINY), offset)
     return least - RADIUS - SLACK, towards
 
 
@@ -79,5 +80,5 @@ def hover_fault(c: Record, node: Record, level: int) -> tuple[int, Fault]:
         aside, above = math.sqrt(x * x + y * y) - rest.place, abs(z) - rest.height
         gap = vec3.norm((max(aside, 0.0), max(above, 0.0), 0.0)) - node.balls[k, 3] - RADIUS - SLACK
         if -gap > worst:
-            worst, towards = -gap, vec3.scale(1.0 / vec3.norm((x, y, z)), (x, y, z))
+            worst, towards = -gap, vec3.scale(1.0 / (vec3.norm((x, y, z)) + _TINY), (x, y, z))
     return PLACE, (worst + rest.sag, towards)
