@@ -22,7 +22,7 @@ class ReferenceTube:
             mujoco.mj_mulM(model, data, column, unit)
         self.gravity, self.jacobian = data.qfrc_gravcomp.copy(), np.zeros((3, 7))
         mujoco.mj_jacBody(model, data, self.jacobian, None, model.body("payload").id)
-        self.tilt, self.shift = np.zeros((2, 7))
+        self.tilt, self.shift = np.zeros(7), np.full(7, SLACK)
 
         self.middle, self.width = (low + high) / 2, (high - low) / 2
         self.share = b.reach**2 / (1 + low * b.reach**2)

@@ -79,7 +79,8 @@ def advance(c: Record, node: Record, mode: int, torque: Array) -> None:
 
     effort = node.norm_factor * lanes.load(c.roots)  # the torques for a `push` of 1
     if braking:
-        effort = lanes.lesser(lanes.load(node.momentum) / speed + lanes.load(node.shift), effort)
+        aimed = lanes.load(node.momentum) * (1.0 / max(speed, 1e-300)) + lanes.load(node.shift)
+        effort = lanes.lesser(aimed, effort)
         sinking = c.period * speed_error(c, node.tube) * lanes.load(c.slope_duals)
         lanes.store(node.spare, (spare - sinking) * (_BRAKING_SHARE / effort))
         push = joints.least(node.spare)

@@ -16,6 +16,7 @@ from shieldgym.shields.franka import node as arm_node
 from shieldgym.shields.franka import tracking_error
 from shieldgym.shields.franka.node import BRAKING, EXACT, FOLLOWING, SAFE, advance, check
 from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions
+from shieldgym.shields.rounding import SLACK
 
 _BRAKING_STEPS, _PARKING_TRIES, _WIDENING = 200, 20, 1.1
 # Safety needs a parked arm to keep its resting tube clear. To leave again it needs more room:
@@ -32,7 +33,7 @@ def anchor(
     joints.copy(measurement.velocity, node.velocity)
     tracking_error.begin(c, payloads.bounds[0, 0], payloads.bounds[0, 1], node)
     arm_node.rebase(c, node, 1.0)
-    joints.fill(node.shift, 0.0)  # as that model is the one at the measured posture
+    joints.fill(node.shift, SLACK)  # as that model is the one at the measured posture
     if not math.isfinite(node.speed + joints.dot(node.position, node.position)):
         node.speed = math.inf  # `min` and `max` could drop a NaN
     node.age, node.held, node.lever, node.radius = 0, 0.0, 0.0, c.reach * c.position_error
