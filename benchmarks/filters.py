@@ -110,8 +110,8 @@ def record(shield):
 class Ours:
     """One of this project's shields, without its environment."""
 
-    def __init__(self, name, count):
-        envs = shieldgym.make_vec(NAME, count, name, num_threads=1)
+    def __init__(self, name, count, **options):
+        envs = shieldgym.make_vec(NAME, count, name, shield_options=options, num_threads=1)
         self.shield, self.problem = envs.shield, envs.unwrapped.problem
         self._known = "sets" if name == "gatekeeper" else "bounds"
 
@@ -141,6 +141,7 @@ def speed(compiled):
     flights = {name: record(name) for name in SHIELDS}
     # Each contestant is a pair, for one environment and for the batch, and is a kind of shield.
     field = {name: (name, [Ours(name, count) for count in COUNTS]) for name in SHIELDS}
+    field["horizon=1"] = "gatekeeper", [Ours("gatekeeper", n, horizon=1) for n in COUNTS]
     if compiled:
         field["mpsc, compiled"] = "mpsc", compiled_mpsc()
     if importlib.util.find_spec("cbfpy"):
