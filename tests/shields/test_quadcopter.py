@@ -206,6 +206,15 @@ def test_a_hover_holds_the_robot_from_the_edge_of_its_first_errors(level):
     assert most[:2].min() > 0.55, most
 
 
+def test_a_remainder_may_change_its_sign_at_each_substep():
+    loop, h = hover.Hover(PROBLEM), 0.025
+    gain, speeds = loop.gain[1, [hover.HEIGHT, hover.CLIMB]], np.tril(np.full((4, 4), h))
+    pushes = np.array([h * speeds.sum(axis=0), speeds[-1]])  # the height and the climb that follow
+    closed = np.array([[1, 0.1], [0, 1]]) + np.outer(pushes.sum(axis=1), gain)
+    expected = [np.abs(gain @ np.linalg.matrix_power(closed, k) @ pushes).sum() for k in range(9)]
+    assert_allclose(loop._bends[:9, hover.THRUST, 4], expected, rtol=1e-9)
+
+
 def test_no_hover_begins_from_errors_that_could_saturate_it():
     first = np.zeros((3, hover.ERRORS))
     first[:, hover.CLIMB] = 0.5, 1.0, np.nan

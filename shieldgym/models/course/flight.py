@@ -51,7 +51,7 @@ def fly(c: Record, body: Record, thrust: float, spin_up: Vec3) -> float:
         position, least = vec3.add_scaled(position, h, velocity), min(least, up[2])
         swing = h * GYROSCOPIC * z
         x, y, z = vec3.add_scaled((x - swing * y, y + swing * x, z), h, spin_up)
-        # As series, cos a and sin(a)/a err by under 1e-13 while the turn 2a is within 0.25.
+        # As series, cos a and sin(a)/a err by under 2e-13 while the turn 2a is within 0.25.
         s = 0.25 * h * h * (x * x + y * y + z * z)
         cosine = 1.0 - 0.5 * s + s * s * (1 / 24 - s * (1 / 720) + s * s * (1 / 40320))
         sine = 0.5 * h * (1.0 - s * (1 / 6) + s * s * (1 / 120 - s * (1 / 5040)))

@@ -68,7 +68,8 @@ class Hover:
         )
         blur = np.abs(gain) @ noise
         blur += FLOAT32_ROUNDING * np.array([2**0.5 * TILT_GAIN, HALF_THRUST, YAW_GAIN])
-        self._starts, self._bends = np.abs(responses), np.abs(responses @ pushes)
+        self._starts = np.abs(responses)
+        self._bends = np.abs(responses @ pushes[:, None]).sum(axis=0)
         steady = np.cumsum(np.abs(responses @ b) @ blur + self._starts @ slack, axis=0)
         blown = np.sqrt(np.cumsum(((responses * gusts) ** 2).sum(axis=2), axis=0))
         self._base = np.pad(steady + blown, [(1, 0), (0, 0)]) + np.pad(blur, (ERRORS, 0))
@@ -140,18 +141,19 @@ class Hover:
         )
 
 
-def _linear_step(problem: CourseProblem) -> list[Array]:
-    """Return a step's matrices for the errors, the inputs and the five remainders."""
-    h = problem.period / problem.substeps
-    place, speed, tilt, rolling, height, climb, heading, yawing, *rest = np.eye(OUTPUTS + 5)
-    tilting, thrust, twisting, swing, slip, twist, push, sink = rest
-    for _ in range(problem.substeps):
+def _linear_step(problem: CourseProblem) -> tuple[Array, Array, Array]:
+    """Return a step's matrices for the errors, the inputs, and each substep's five remainders."""
+    h, columns = problem.period / problem.substeps, np.eye(OUTPUTS + 5 * problem.substeps)
+    place, speed, tilt, rolling, height, climb, heading, yawing = columns[:ERRORS]
+    tilting, thrust, twisting = columns[ERRORS:OUTPUTS]
+    for swing, slip, twist, push, sink in np.split(columns[OUTPUTS:], problem.substeps):
         speed, climb = speed + h * (GRAVITY * tilt + push), climb + h * (thrust + sink)
         rolling, yawing = rolling + h * (tilting + swing), yawing + h * twisting
         place, height = place + h * speed, height + h * climb
         tilt, heading = tilt + h * (rolling + slip), heading + h * (yawing + twist)
     step = np.array([place, speed, tilt, rolling, height, climb, heading, yawing])
-    return np.hsplit(step, [ERRORS, OUTPUTS])
+    a, b, pushes = np.hsplit(step, [ERRORS, OUTPUTS])
+    return a, b, np.array(np.hsplit(pushes, problem.substeps))
 
 
 @helper

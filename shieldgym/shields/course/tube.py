@@ -51,7 +51,7 @@ _CONSTANTS = record(
 _LIMITS = tuple(Quadcopter.limits[3:].tolist())
 _LAST_AGE = AGES - 1  # whose bounds leave no room, so that it can stand for all later ones
 _USEFUL_AGE = 20  # by which a backup from anywhere within the limits has ended
-_LONGEST_SUBSTEP, _LONGEST_PERIOD = 0.025, 0.1  # for the series in `flight.fly`, and for `braking`
+_TIMING = 0.1, 4  # the period and the substeps that `flight.fly`, `braking` and `Hover` suit
 
 
 @routine
@@ -258,10 +258,10 @@ def course_tube(problem: CourseProblem) -> Tube:
 
     With much noise, a tube that feeds back only the rates grows too wide to end in a hover.
     """
-    timed = problem.period <= min(_LONGEST_PERIOD, _LONGEST_SUBSTEP * problem.substeps)
-    flies = isinstance(problem.vehicle, Quadcopter) and problem.substeps > 1
-    if flies and timed and problem.obstacles.shape[1] <= BALLS:
+    timed = (problem.period, problem.substeps) == _TIMING
+    if isinstance(problem.vehicle, Quadcopter) and timed and problem.obstacles.shape[1] <= BALLS:
         tube = QuadcopterTube(problem)
-        if np.isfinite(tube.constants["rests"]["place"][0, _USEFUL_AGE, 0]):
+        c = tube.constants[0]
+        if np.isfinite(c["rests"]["place"][_USEFUL_AGE, 0]) and (c["spare"] > 0).all():
             return tube
     return SystemTube(problem)

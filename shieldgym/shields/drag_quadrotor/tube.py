@@ -261,7 +261,10 @@ def _advise_away(
     distance, away = geometry.nearest_surface(vec3.load(c.room), nearest, point)
     x, y, z = vec3.scale(c.acceleration_limit * c.period, vec3.load(node.lever))
     gradient = (x * away[0], y * away[1], z * away[2])
-    _advise(vec3.scale((need + SLACK - distance) / vec3.dot(gradient, gradient), gradient), advice)
+    _advise(
+        vec3.scale(max(need + SLACK - distance, 0.0) / vec3.dot(gradient, gradient), gradient),
+        advice,
+    )
 
 
 @helper
