@@ -18,16 +18,21 @@ class _Steering(Shielding):
         room_to_steer: float = 0.0,
         solver: str | None = None,
         device: str = "cpu",
+        jobs: int | None = None,
         penalty: float = 0.0,
         penalty_kind: str = "constant",
         observe_state: bool = False,
     ) -> None:
         from shieldgym.controllers.nrto.planner import Planner
 
+        if jobs is None and (spec := env.unwrapped.spec) is not None:
+            jobs = spec.kwargs.get("num_threads")
+
         def plan_shield(problem: Problem, estimator: Estimator | None) -> Shield:
-            self.planner = planner = Planner(problem, "nrto-le", solver, device, room_to_steer)
+            planner = Planner(problem, "nrto-le", solver, device, room_to_steer, jobs)
+            self.planner = planner
             shield_class = problem.require(problem.parts.plan_shield, self.name)
-            return shield_class(problem, planner.plan, planner.planning)
+            return shield_class(problem, planner.plans, planner.planning)
 
         super().__init__(
             env,
@@ -51,7 +56,9 @@ class RobustPolicy(_Steering, ShieldWrapper):
 
     Args:
         room_to_steer: Plan this many metres further from every surface, to leave the agent more.
-        solver: With `device`, how to plan: see `shieldgym.controllers.nrto.solve`.
+        solver: With `device`, how to plan: see `shieldgym.controllers.nrto.solve_many`.
+        jobs: The most processes that plan a vector environment's episodes. By default the
+            `num_threads` that it was made with, and otherwise one for each core.
         penalty: With `penalty_kind` and `observe_state`, as for `Gatekeeper`. So is `info`.
     """
 

@@ -1,10 +1,11 @@
 """Nonlinear robust trajectory optimisation, after Wang, Abdul and Theodorou, "cuNRTO".
 
-It needs no environment: describe a `RobustProblem`, and `solve` it. See docs/nrto.md.
+It needs no environment: describe a `RobustProblem`, and `solve` it, or give a batch to
+`solve_many`. See docs/nrto.md.
 """
 
 from shieldgym.controllers.nrto.policy import AffinePolicy
-from shieldgym.controllers.nrto.solver import solve
+from shieldgym.controllers.nrto.solver import solve, solve_many
 from shieldgym.controllers.nrto.validation import Rollouts, monte_carlo
 from shieldgym.learners.fitting.ellipsoid import disturbances, fit_ellipsoid
 from shieldgym.models.constraint import Constraint
@@ -21,4 +22,5 @@ __all__ = [
     "fit_ellipsoid",
     "monte_carlo",
     "solve",
+    "solve_many",
 ]

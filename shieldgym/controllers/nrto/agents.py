@@ -18,15 +18,22 @@ class _PlanFollower(Agent):
     """Estimates each disturbance from two measured states. It warns if its plan has failed.
 
     Args:
-        solver: The inner solver, and `device`, where it runs: see `nrto.solve`.
+        solver: With `device` and `jobs`, how the episodes of a batch are planned together. See
+            `nrto.solve_many`.
     """
 
     method: ClassVar[str]
     problem: Any
 
-    def __init__(self, problem: Problem, solver: str | None = None, device: str = "cpu") -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        solver: str | None = None,
+        device: str = "cpu",
+        jobs: int | None = None,
+    ) -> None:
         super().__init__(problem)
-        self.planner = Planner(problem, self.method, solver, device)
+        self.planner = Planner(problem, self.method, solver, device, jobs=jobs)
         planning = self.planner.planning
         tracker = problem.parts.plan_tracker
         self._tracker = None if tracker is None else problem.require(tracker, "NRTO")(planning)
@@ -39,25 +46,27 @@ class _PlanFollower(Agent):
         steps = np.rint(self._read(observations, "time")[:, 0] / self.problem.period).astype(int)
         offsets = states - planning.start
         if self._tracker is not None:
-            for i in np.flatnonzero(steps == 0).tolist():
-                self._tracker.start(i, states[i], self._policy(i, 0).opening(offsets[i]))
+            for i, policy in self._policies(steps == 0, steps).items():
+                self._tracker.start(i, states[i], policy.opening(offsets[i]))
             return self._tracker.actions(states, steps)
 
         ran = self._actions if self.shield is None else self.shield.status["action"]
         pushes = planning.residuals(self._states, ran, states)
         pushes[steps == 0] = offsets[steps == 0]
         inputs = np.tile(planning.rest_input, (len(states), 1))
-        for i in np.flatnonzero(steps < planning.horizon).tolist():
-            policy = self._policy(i, steps[i])
+        for i, policy in self._policies(steps < planning.horizon, steps).items():
             inputs[i] = policy.inputs[steps[i]] + policy.gains[steps[i]] @ pushes[i]
         self._states, self._actions = states.copy(), planning.actions_for(inputs)
         return self._actions
 
-    def _policy(self, index: int, step: int) -> AffinePolicy:
-        policy = self.planner.plan(index).policy
-        if step == 0 and policy.status != CONVERGED:
-            warnings.warn(f"Running a plan that failed: {policy}", UncertifiedWarning, stacklevel=1)
-        return policy
+    def _policies(self, wanted: Array, steps: Array) -> dict[int, AffinePolicy]:
+        indices = np.flatnonzero(wanted).tolist()
+        policies = {i: x.policy for i, x in zip(indices, self.planner.plans(indices), strict=True)}
+        for i, policy in policies.items():
+            if steps[i] == 0 and policy.status != CONVERGED:
+                message = f"Running a plan that failed: {policy}"
+                warnings.warn(message, UncertifiedWarning, stacklevel=1)
+        return policies
 
 
 class NRTOAgent(_PlanFollower):

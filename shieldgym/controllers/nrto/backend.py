@@ -1,65 +1,45 @@
-"""Where the first-order solvers keep their arrays, and the projection that they spend time in."""
+"""Where a batch is solved: on the CPU's cores, or with its inner iterations on a GPU."""
 
-import math
-from typing import Any
+from typing import Protocol
 
-import numpy as np
-
-from shieldgym.arrays import Array
-from shieldgym.errors import check_choice
-from shieldgym.jit import kernel
+from shieldgym.controllers.nrto import helpers
+from shieldgym.controllers.nrto.policy import AffinePolicy
+from shieldgym.controllers.nrto.task import SOLVERS, Task, one_blas_thread
+from shieldgym.errors import InputError, check_choice, check_integer
 
 DEVICES = ("cpu", "cuda")
+_ON_DEVICE = ("full-admm", "dr")
 
 
-class Backend:
-    """The CPU. A device overrides `xp` and these methods, and the solvers use nothing else.
+class Backend(Protocol):
+    solver: str
 
-    Attributes:
-        xp: The array namespace.
-    """
-
-    xp: Any = np
-
-    def upload(self, array: Array) -> Any:
-        return array
-
-    def download(self, array: Any) -> Array:
-        """Copy to the host. This is the only way that a solver may read a value."""
-        return np.asarray(array)
-
-    def project(self, heights: Any, vectors: Any, caps: Any) -> tuple[Any, Any]:
-        """Move each (t, y) towards the cone ‖y‖ ≤ t, and return the new heights and vectors.
-
-        With an infinite cap this is the projection, equation 34. In general it is the proximal
-        step of cap × max(0, ‖y‖ − t), which lets an infeasible subproblem have a solution:
-        t rises by the lift, and ‖y‖ falls by as much, though not below 0.
-        """
-        new_heights, new_vectors = np.empty_like(heights), np.empty_like(vectors)
-        _project(heights, vectors, caps, new_heights, new_vectors)
-        return new_heights, new_vectors
+    def solve(self, tasks: list[Task]) -> list[AffinePolicy]: ...
 
 
-@kernel
-def _project(
-    heights: Array, vectors: Array, caps: Array, new_heights: Array, new_vectors: Array
-) -> None:
-    for j in range(len(heights)):
-        squares = 0.0
-        for i in range(vectors.shape[1]):
-            squares += vectors[j, i] * vectors[j, i]
-        length = math.sqrt(squares)
-        lift = min(max(0.5 * (length - heights[j]), -heights[j], 0.0), caps[j])
-        shrink = 1.0 - lift / length if lift < length else 0.0
-        new_heights[j] = heights[j] + lift
-        for i in range(vectors.shape[1]):
-            new_vectors[j, i] = shrink * vectors[j, i]
+class Cores:
+    """Each process takes the next problem whenever it has finished one."""
+
+    def __init__(self, solver: str, jobs: int | None) -> None:
+        self.solver, self._jobs = solver, jobs
+
+    def solve(self, tasks: list[Task]) -> list[AffinePolicy]:
+        if len(tasks) < 2 or (jobs := self._jobs or helpers.default_jobs()) == 1:
+            return [task.solve() for task in tasks]
+        with one_blas_thread():
+            return helpers.share(Task.solve, tasks, jobs)
 
 
-def backend_for(device: str) -> Backend:
+def backend_for(device: str, solver: str | None = None, jobs: int | None = None) -> Backend:
+    """Check the three choices, and that the device can be used."""
     check_choice("device", device, DEVICES)
+    solver = solver or ("interior" if device == "cpu" else _ON_DEVICE[0])
+    check_choice("solver", solver, SOLVERS)
+    jobs = None if jobs is None else check_integer("jobs", jobs, low=1)
     if device == "cpu":
-        return Backend()
-    from shieldgym.controllers.nrto.cuda import CudaBackend
+        return Cores(solver, jobs)
+    if solver not in _ON_DEVICE:
+        raise InputError(f"{solver} runs on the CPU only. On a GPU, use: {', '.join(_ON_DEVICE)}.")
+    from shieldgym.controllers.nrto.lockstep import Lockstep
 
-    return CudaBackend()
+    return Lockstep(solver, jobs)

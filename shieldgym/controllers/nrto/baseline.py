@@ -64,7 +64,7 @@ class _ConicBlocks(Blocks):
             np.column_stack([np.zeros(count), operator.offsets]).ravel(),
             [clarabel.SecondOrderConeT(1 + operator.offsets.shape[1])] * count,
         )
-        trust = np.vstack([np.zeros(size), -data.trust])
+        trust = np.vstack([np.zeros(size), -np.diag(data.trust)])
         self._inputs = _Programme(  # in (u, p, excess)
             sparse.block_array(
                 [

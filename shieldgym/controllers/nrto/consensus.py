@@ -4,14 +4,21 @@ The gains and the inputs agree on each cone's size through p̃ = p. The dual upd
 iterates, where the paper prints the old.
 """
 
+import math
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 
-from shieldgym.controllers.nrto.backend import Backend
-from shieldgym.controllers.nrto.splitting import RELAXATION, Memory, Scaled, rebalanced
-from shieldgym.controllers.nrto.subproblem import Answer, Cones
+from shieldgym.arrays import Array
+from shieldgym.controllers.nrto.splitting import (
+    RELAXATION,
+    Iterate,
+    Scaled,
+    Splitting,
+    length,
+    rebalanced,
+)
+from shieldgym.controllers.nrto.subproblem import Cones
 
 _REBALANCE_EVERY = 5
 
@@ -20,31 +27,27 @@ class Blocks(ABC):
     """Solvers of 7a and 7b for one subproblem. `accuracy` is the error that the caller can bear."""
 
     @abstractmethod
-    def gains(self, target: Any, rho: float, accuracy: float) -> tuple[Any, Any]:
+    def gains(self, target: Array, rho: float, accuracy: float) -> tuple[Array, Array]:
         """Minimise ½‖K‖² + ½ρ‖p̃ − target‖² within the cones, and return K and p̃."""
 
     @abstractmethod
-    def inputs(self, target: Any, rho: float, accuracy: float) -> tuple[Any, Any]:
+    def inputs(self, target: Array, rho: float, accuracy: float) -> tuple[Array, Array]:
         """Minimise the inputs' cost + ½ρ‖p − target‖² within the constraints; return u and p."""
 
 
-class Consensus(ABC):
-    def __init__(
-        self, tolerance: float = 1e-5, backend: Backend | None = None, max_iterations: int = 2000
-    ) -> None:
-        self.tolerance, self.max_iterations = tolerance, max_iterations
-        self.backend, self._memory, self._rho = backend or Backend(), Memory(), 40.0
+class Consensus(Splitting):
+    """A row holds the size of one cone."""
+
+    first_rho, iteration_limit = 40.0, 2000
 
     @abstractmethod
     def blocks(self, data: Scaled) -> Blocks: ...
 
-    def __call__(self, cones: Cones) -> Answer:
-        backend, data, rho = self.backend, Scaled(cones, self.backend), self._rho
-        blocks, scales = self.blocks(data), data.scales
-        fresh = np.linalg.norm(cones.operator.offsets, axis=1)
-        sizes = backend.upload(self._memory.recall("sizes", cones.ids, fresh) * scales)
-        price = backend.upload(self._memory.recall("price", cones.ids, 0 * fresh) / scales)
+    def cold_point(self, cones: Cones) -> Array:
+        return np.linalg.norm(cones.operator.offsets, axis=1, keepdims=True)
 
+    def iterate(self, data: Scaled, start: Iterate) -> Iterate:
+        blocks, sizes, price, rho = self.blocks(data), start.point[:, 0], start.dual[:, 0], start.rho
         accuracy, converged = 1e-3, False
         for iteration in range(1, self.max_iterations + 1):
             gains, needed = blocks.gains(sizes - price / rho, rho, accuracy)
@@ -52,19 +55,14 @@ class Consensus(ABC):
             change, sizes = blocks.inputs(blend + price / rho, rho, accuracy)
             price = price + rho * (blend - sizes)
 
-            gap, moved, size, paid = data.read(
-                (needed - sizes,), (sizes - old,), (data.base + change, gains), (price,)
-            )
-            primal, dual = gap * max(size, paid) / (size + 1e-2) ** 2, rho * moved / (size + 1e-2)
-            settled = accuracy * max(size, paid) / (size + 1e-2) ** 2
-            converged = max(primal, dual, settled) < self.tolerance
-            if converged:
+            gap, moved = length(needed - sizes), length(sizes - old)
+            size = length(data.base + change, gains)
+            weight = max(size, length(price)) / (size + 1e-2) ** 2
+            primal, dual = gap * weight, rho * moved / (size + 1e-2)
+            converged = all(one < self.tolerance for one in (primal, dual, accuracy * weight))
+            if converged or not math.isfinite(primal + dual):
                 break
             accuracy = min(accuracy, max(0.02 * max(gap, moved), 1e-12))
             if iteration % _REBALANCE_EVERY == 0:
                 rho = rebalanced(rho, primal, dual)
-
-        self._rho, multipliers = rho, backend.download(price) * scales
-        self._memory.keep(cones.ids, sizes=backend.download(sizes) / scales, price=multipliers)
-        solution = backend.download(change), backend.download(gains)
-        return Answer(*solution, multipliers, converged, iteration)
+        return Iterate(sizes[:, None], price[:, None], rho, change, gains, converged, iteration)

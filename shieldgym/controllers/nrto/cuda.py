@@ -1,4 +1,4 @@
-"""The splitting solvers' arrays on an NVIDIA GPU, through CuPy.
+"""The splitting solvers on an NVIDIA GPU. CuPy holds the memory, and launches `splitting.cu`.
 
 This has not been run on a GPU. docs/gpu.md lists what is tested without one.
 """
@@ -9,65 +9,76 @@ from typing import Any
 import numpy as np
 
 from shieldgym.arrays import Array
-from shieldgym.controllers.nrto.backend import Backend
-from shieldgym.errors import DeviceError, InputError, MissingExtraError, import_extra
+from shieldgym.controllers.nrto import packing
+from shieldgym.errors import DeviceError, MissingExtraError, import_extra
 
-KERNEL_NAME = "project_cones"
-KERNEL_SOURCE = resources.files(__package__).joinpath(f"{KERNEL_NAME}.cu").read_text("ascii")
-_LANES, _CONES_PER_BLOCK = 32, 4
+KERNEL_SOURCE = resources.files(__package__).joinpath("splitting.cu").read_text("ascii")
+THREADS = 256
+ITERATIONS_PER_LAUNCH = 500
+"""A launch cannot be interrupted, and a GPU that also drives a screen ends one that takes long."""
+
+_RUNNING, _MISFIT = 0.0, -1.0
+_LARGEST = 2**31 - 2**16  # the kernel counts within one subproblem in 32 bits
 _INSTALL = 'In your clone of shieldgym, run: pip install ".[{}]"'
 _INSTEAD = 'run in your clone: pip uninstall cupy-cuda13x, and then pip install ".[gpu-cuda12]"'
 
 
-class CudaBackend(Backend):
-    """CuPy's current device, in double precision.
+class Device:
+    """One solver's kernel on CuPy's current device, in double precision.
 
     Raises:
         MissingExtraError: CuPy is not installed.
-        DeviceError: The driver, the GPU or a CUDA library is missing.
+        DeviceError: The driver, the GPU or NVRTC is missing.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, solver: str) -> None:
         try:
-            self.xp = import_extra("cupy", _extra())
+            self.cupy = import_extra("cupy", _extra())
         except MissingExtraError as error:
             other = "" if _has_cuda12() else f". If your driver stops at CUDA 12, {_INSTEAD}"
             raise MissingExtraError(f"{error}{other}") from error
-        _check_device(self.xp.cuda.runtime)
-        _check_libraries(self.xp.cuda)
-        self._kernel = self.xp.RawKernel(KERNEL_SOURCE, KERNEL_NAME)
+        _check_device(self.cupy.cuda.runtime)
+        self._kernel = self.cupy.RawKernel(KERNEL_SOURCE, solver.replace("-", "_"))
         try:
             self._kernel.compile()
-        except (self.xp.cuda.compiler.CompileException, RuntimeError) as error:
+        except (self.cupy.cuda.compiler.CompileException, RuntimeError) as error:
             older = "" if _has_cuda12() else f". For compute capability below 7.5, {_INSTEAD}"
             raise DeviceError(
                 f'device="cuda" could not compile its kernel with NVRTC ({error}). '
                 f"It needs the CUDA libraries. {_INSTALL.format(_extra())}{older}"
             ) from error
 
-    def upload(self, array: Array) -> Any:
-        return self.xp.asarray(array, dtype=np.float64, order="C", blocking=True)
+    def run(self, packed: list[Array]) -> list[Array]:
+        """Solve one or more packed subproblems, and return their packed results.
 
-    def download(self, array: Any) -> Array:
-        return self.xp.asnumpy(array)
-
-    def project(self, heights: Any, vectors: Any, caps: Any) -> tuple[Any, Any]:
-        if vectors.ndim != 2 or not heights.shape == caps.shape == vectors.shape[:1]:
-            raise InputError(
-                "heights, vectors and caps must have shapes (m,), (m, n) and (m,), "
-                f"not {heights.shape}, {vectors.shape} and {caps.shape}."
+        However many there are, that takes one upload, one launch for each look at their statuses,
+        and one download at the end.
+        """
+        cupy, count = self.cupy, len(packed)
+        sizes = np.array([packing.sizes(one) for one in packed])
+        if sizes.max() > _LARGEST:
+            raise DeviceError(
+                f'A subproblem needs {sizes.max() / 2**27:.0f} GiB, and device="cuda" allows 16 for '
+                'one. Use device="cpu", or shorten the horizon.'
             )
-        # A raw kernel sees only addresses, so it would misread a view or another type in silence.
-        given = [self.xp.ascontiguousarray(a, dtype=np.float64) for a in (heights, vectors, caps)]
-        count, width = vectors.shape
-        new_heights, new_vectors = self.xp.empty(count), self.xp.empty((count, width))
-        if count:  # CUDA refuses an empty grid
-            self._kernel(
-                ((count + _CONES_PER_BLOCK - 1) // _CONES_PER_BLOCK,),
-                (_CONES_PER_BLOCK * _LANES,),
-                (*given, new_heights, new_vectors, np.int64(count), np.int64(width)),
-            )
-        return new_heights, new_vectors
+        ends = sizes.cumsum(axis=0)
+        offsets = (ends - sizes + [3 * count, 0, 0]).astype(float)
+        try:
+            given = cupy.asarray(np.concatenate([offsets.ravel(), *packed]), blocking=True)
+            results, work, statuses = (cupy.empty(int(size)) for size in (*ends[-1, 1:], count))
+        except MemoryError as error:
+            raise DeviceError(
+                f"These {count:,} problems need {ends[-1].sum() / 2**27:.2g} GiB at once, which "
+                f'is not free ({error}). Solve fewer at a time, or use device="cpu".'
+            ) from error
+        launches, seen = 0, np.full(count, _RUNNING)
+        while (seen == _RUNNING).any():
+            counts = np.int64(launches), np.int64(ITERATIONS_PER_LAUNCH)
+            self._kernel((count,), (THREADS,), (given, results, work, statuses, *counts))
+            launches, seen = launches + 1, cupy.asnumpy(statuses)
+        if (seen == _MISFIT).any():
+            raise DeviceError("splitting.cu and packing.py disagree on the size of a subproblem.")
+        return np.split(cupy.asnumpy(results), ends[:-1, 1])
 
 
 def _has_cuda12() -> bool:
@@ -100,15 +111,3 @@ def _check_device(runtime: Any) -> None:
     raise DeviceError(
         f'device="cuda" needs {missing}. Use device="cpu" to solve without one.{advice}'
     )
-
-
-def _check_libraries(cuda: Any) -> None:
-    """CuPy loads these on first use, which would be in the middle of a solve."""
-    for module, name in (("cublas", "cuBLAS"), ("cusolver", "cuSOLVER")):
-        try:
-            getattr(cuda, module)
-        except ImportError as error:
-            raise DeviceError(
-                f'device="cuda" needs {name}, which could not be loaded. '
-                + _INSTALL.format(_extra())
-            ) from error

@@ -2,9 +2,11 @@
 
 Each cone's Newton term is a multiple of Â_jᵀÂ_j plus a matrix of rank one. The first part is the
 gain system that `operators` solves in small blocks, and Woodbury's identity takes in the second.
-What is left is a dense system in the inputs and excesses alone. It needs about 15 iterations where
-a splitting method needs hundreds.
+The cones see the inputs along at most one direction each, so what is left is a dense system with
+two unknowns for each cone. It needs about 10 iterations where a splitting method needs hundreds.
 """
+
+import math
 
 import numpy as np
 from scipy.linalg import lapack
@@ -17,12 +19,14 @@ _MAX_ITERATIONS = 60
 _TO_BOUNDARY = 0.98
 
 
-class _Family:
-    """Cones of one dimension, with a primal point s and a dual point z in each."""
+class _Point:
+    """A point of all the cones as one vector, with a view of each kind."""
 
-    def __init__(self, s: Array, z: Array) -> None:
-        self.s, self.z, self.eta = s, z, np.empty(len(s))
-        self.w, self.lam, self.ds, self.dz, self.target = np.zeros((5, *s.shape))
+    def __init__(self, count: int, width: int, ball: int) -> None:
+        self.all = np.zeros(count * (width + 1) + ball)
+        self.cones = self.all[: count * width].reshape(count, width)
+        self.excess = self.all[count * width : count * (width + 1)]
+        self.ball = self.all[count * (width + 1) :]  # the trust region, if there is one
 
 
 class InteriorPoint:
@@ -36,7 +40,7 @@ class InteriorPoint:
         for iteration in range(_MAX_ITERATIONS):
             gap, residual = state.errors()
             if iteration == 0 or max(gap, residual) < least:
-                least, multipliers = max(gap, residual), state.main.z[:, 0].copy()
+                least, multipliers = max(gap, residual), state.z.cones[:, 0].copy()
                 best = state.change.copy(), state.gains.copy(), multipliers
             # Once the gap is far the smaller, rounding makes further steps worse.
             if least < self.tolerance or gap < 1e-3 * self.tolerance or not state.advance():
@@ -45,117 +49,138 @@ class InteriorPoint:
 
 
 class _Iterate:
+    """A primal point s and a dual point z, with the inputs and gains that s stands for."""
+
     def __init__(self, cones: Cones) -> None:
         self.cones, operator = cones, cones.operator
         self.change, self.gains = np.zeros(len(cones.base)), np.zeros(operator.gain_shape)
-        count, lengths = len(cones.values), np.linalg.norm(operator.offsets, axis=1)
+        (count, width), self.trusts = operator.offsets.shape, len(cones.trust) > 0
+        shape = count, 1 + width, self.trusts + len(cones.trust)
+        self.s, self.z, self.w, self.lam, self.ds, self.dz, self.aim = (
+            _Point(*shape) for _ in range(7)
+        )
+        self.edges = np.cumsum([0] + [1 + width] * count + [1] * count + [shape[2]] * self.trusts)
+        self.eta = np.empty(len(self.edges) - 1)
+
         # Start each cone about one typical step inside, with its dual on the central path.
+        s, z, lengths = self.s, self.z, np.linalg.norm(operator.offsets, axis=1)
         room = np.linalg.norm(cones.slopes, axis=1) + lengths + 1e-3
-        excess = np.maximum(cones.values + lengths + room, room)
-        centre = 0.1 * cones.penalty * float(np.median(excess))
-        self.main = _centred(np.column_stack([excess - cones.values, operator.offsets]), centre)
-        self.excess = _Family(excess[:, None], np.full((count, 1), cones.penalty))
-        self.families = [self.main, self.excess]
-        self.trust = None
-        if len(cones.trust):
-            self.trust = _centred(cones.radius * np.eye(1, 1 + len(cones.trust)), centre)
-            self.trust_gram = cones.trust.T @ cones.trust
-            self.families.append(self.trust)
-        self.degree = 2 * count + (self.trust is not None)
+        s.excess[:], z.excess[:] = np.maximum(cones.values + lengths + room, room), cones.penalty
+        centre = 0.1 * cones.penalty * float(np.median(s.excess))
+        s.cones[:, 0], s.cones[:, 1:] = s.excess - cones.values, operator.offsets
+        z.cones[:] = -s.cones * (centre / (s.cones[:, 0] ** 2 - lengths**2))[:, None]
+        z.cones[:, 0] *= -1.0
+        s.ball[:1], z.ball[:1] = cones.radius, centre / cones.radius
+        if not self.trusts:
+            self.shrink, (self.basis, self.rows) = np.ones(1), _span(cones.slopes)
 
     def errors(self) -> tuple[float, float]:
         """Return the relative duality gap and the relative dual residual."""
-        self.gap = sum(np.vdot(one.s, one.z) for one in self.families)
-        inputs, excess, gains = self._stationarity([one.z for one in self.families])
-        inputs_now, multipliers = self.cones.base + self.change, self.main.z[:, 0]
+        self.gap, penalty = float(self.s.all @ self.z.all), self.cones.penalty
+        inputs, excess, gains = self._stationarity(self.z)
+        inputs_now = self.cones.base + self.change
         cost = 0.5 * (inputs_now @ inputs_now + np.vdot(self.gains, self.gains))
-        scale = 1e-3 + cost + self.cones.penalty * self.excess.s.sum()
+        scale = 1e-3 + cost + penalty * self.s.excess.sum()
         squared_residual = inputs @ inputs + np.vdot(gains, gains)
-        unpaid = np.abs(excess).max() / (self.cones.penalty + multipliers.max())
+        unpaid = np.abs(excess).max() / (penalty + self.z.cones[:, 0].max())
         return float(self.gap / scale), float(max(np.sqrt(squared_residual / scale), unpaid))
 
     def advance(self) -> bool:
         """Take one predictor-corrector step. Return False if rounding has made that impossible."""
-        for one in self.families:
-            jordan.find_scaling(one.s, one.z, one.w, one.eta, one.lam)
-            np.negative(one.z, out=one.target)
+        s, z, ds, dz = self.s.all, self.z.all, self.ds.all, self.dz.all
+        scaling = self.edges, self.w.all, self.eta
+        jordan.find_scaling(self.edges, s, z, self.w.all, self.eta, self.lam.all)
         if not self._factor():
             return False
-        self._direction()
-        centre = (1.0 - min(1.0, self._reach())) ** 3 * self.gap / self.degree
-        for one in self.families:
-            jordan.correct(one.w, one.eta, one.lam, one.z, one.ds, one.dz, centre, one.target)
-        change, gains = self._direction()
-        if not np.isfinite(change.sum() + self.main.dz.sum()):
+        # The predictor aims at z = 0.
+        self._direction(-(self.cones.base + self.change), -self.cones.penalty, -self.gains)
+        jordan.dual_change(*scaling, -z, ds, dz)
+        centre = (1.0 - min(1.0, self._reach())) ** 3 * self.gap / len(self.eta)
+        jordan.correct(*scaling, self.lam.all, ds, dz, centre, self.aim.all)
+        change, gains = self._direction(*self._stationarity(self.aim))
+        jordan.dual_change(*scaling, self.aim.all - z, ds, dz)
+        if not math.isfinite(change.sum() + dz.sum()):
             return False
         step = min(1.0, _TO_BOUNDARY * self._reach())
         self.change += step * change
         self.gains += step * gains
-        for one in self.families:
-            one.s += step * one.ds
-            one.z += step * one.dz
+        s += step * ds
+        z += step * dz
         return True
 
-    def _stationarity(self, duals: list[Array]) -> tuple[Array, Array, Array]:
+    def _stationarity(self, dual: _Point) -> tuple[Array, Array, Array]:
         """Return minus the Lagrangian's gradient in the inputs, the excesses and the gains."""
-        cones, multipliers = self.cones, duals[0][:, 0]
+        cones, multipliers = self.cones, dual.cones[:, 0]
         inputs = -(cones.base + self.change) - multipliers @ cones.slopes
-        if self.trust is not None:
-            inputs += duals[2][0, 1:] @ cones.trust
-        gains = cones.operator.adjoint(duals[0][:, 1:]) - self.gains
-        return inputs, multipliers + duals[1][:, 0] - cones.penalty, gains
+        if self.trusts:
+            inputs += dual.ball[1:] * cones.trust
+        gains = cones.operator.adjoint(dual.cones[:, 1:]) - self.gains
+        return inputs, multipliers + dual.excess - cones.penalty, gains
 
     def _factor(self) -> bool:
-        cones, main = self.cones, self.main
-        if not all(1e-50 < one.eta.min() <= one.eta.max() < 1e50 for one in self.families):
+        cones, count, heads = self.cones, self.cones.operator.count, self.w.cones[:, 0]
+        if not 1e-50 < self.eta.min() <= self.eta.max() < 1e50:
             return False
-        weights, heads = main.eta**-2.0, main.w[:, 0]
-        self.gain_system = cones.operator.factor(weights)
-        self.coupling, failed = lapack.dpotrf(
-            self.gain_system.gram(main.w[:, 1:]) + np.diag(0.5 / weights)
-        )
+        weights = self.eta**-2.0
+        self.gain_system = cones.operator.factor(weights[:count])
+        self.pushes, self.sights = self.gain_system.along(self.w.cones[:, 1:])
+        gram = self.sights @ self.pushes.T
+        _diagonal(gram)[:] += 0.5 / weights[:count]
+        self.coupling, failed = lapack.dpotrf(gram)
         # With the gains eliminated, this is the curvature in each cone's height.
         curvature = heads[:, None] * lapack.dpotrs(self.coupling, np.diag(heads))[0]
-        curvature -= np.diag(weights)
-        size, bent = len(self.change), curvature @ cones.slopes
-        system = np.empty((size + len(heads),) * 2, order="F")
-        system[:size, :size] = cones.slopes.T @ bent + np.eye(size)
-        system[:size, size:] = -bent.T
-        system[size:, size:] = curvature + np.diag(self.excess.eta**-2.0)
-        if self.trust is not None:
-            pull = self.trust.w[0, 1:] @ cones.trust
-            system[:size, :size] += (self.trust_gram + np.outer(2 * pull, pull)) / self.trust.eta**2
-        self.system, also_failed = lapack.dpotrf(system, overwrite_a=True)
+        _diagonal(curvature)[:] -= weights[:count]
+
+        # The trust region adds a diagonal, which `shrink` scales away, and one more direction.
+        if self.trusts:
+            self.shrink = 1.0 / np.sqrt(1.0 + weights[-1] * cones.trust**2)
+            pull = math.sqrt(2 * weights[-1]) * self.w.ball[1:] * cones.trust
+            self.basis, self.rows = _span(np.vstack([cones.slopes, pull]) * self.shrink)
+        slopes, extra = self.rows[:count], self.rows[count:]
+        size, bent = slopes.shape[1], curvature @ slopes
+        system = np.empty((size + count,) * 2)
+        system[:size, :size] = slopes.T @ bent + extra.T @ extra
+        system[size:, :size], system[size:, size:] = -bent, curvature
+        diagonal = _diagonal(system)
+        diagonal[:size] += 1.0
+        diagonal[size:] += weights[count : 2 * count]
+        self.system, also_failed = lapack.dpotrf(system.T, overwrite_a=True)
         return not (failed or also_failed)
 
-    def _direction(self) -> tuple[Array, Array]:
-        """Solve the Newton system for each family's `target`, and fill in its ds and dz."""
-        cones, main, operator = self.cones, self.main, self.cones.operator
-        heads, tails, size = main.w[:, 0], main.w[:, 1:], len(self.change)
-        inputs, excess, gains = self._stationarity([one.z + one.target for one in self.families])
-        seen = np.vecdot(tails, operator.apply(self.gain_system.solve(gains)))
+    def _direction(self, inputs: Array, excess: Array | float, gains: Array) -> tuple[Array, Array]:
+        """Solve the Newton system for this right-hand side, and fill in ds."""
+        cones, ds, heads, size = self.cones, self.ds, self.w.cones[:, 0], self.basis.shape[1]
+        entered = self.gain_system.enter(gains)
+        seen = self.sights @ entered
         pull = heads * lapack.dpotrs(self.coupling, seen)[0]
-        solution = lapack.dpotrs(
-            self.system, np.append(inputs - pull @ cones.slopes, excess + pull)
-        )[0]
-        change, self.excess.ds[:, 0] = solution[:size], solution[size:]
-        main.ds[:, 0] = solution[size:] - cones.slopes @ change
-        along = lapack.dpotrs(self.coupling, heads * main.ds[:, 0] - seen)[0]
-        gains = self.gain_system.solve(gains + operator.adjoint(along[:, None] * tails))
-        main.ds[:, 1:] = operator.apply(gains)
-        if self.trust is not None:
-            self.trust.ds[0, 1:] = cones.trust @ change
-            self.trust.ds[0, 0] = 0.0
-        for one in self.families:
-            jordan.dual_change(one.w, one.eta, one.target, one.ds, one.dz)
+        inputs = self.shrink * inputs
+        within = inputs @ self.basis
+        right = np.concatenate([within - pull @ self.rows[: len(pull)], excess + pull])
+        solution = lapack.dpotrs(self.system, right)[0]
+        change = self.shrink * (inputs + self.basis @ (solution[:size] - within))
+        ds.excess[:] = solution[size:]
+        ds.cones[:, 0] = heights = solution[size:] - cones.slopes @ change
+        along = lapack.dpotrs(self.coupling, heads * heights - seen)[0]
+        gains = self.gain_system.leave(entered + along @ self.pushes)
+        ds.cones[:, 1:] = cones.operator.apply(gains)
+        if self.trusts:
+            ds.ball[0], ds.ball[1:] = 0.0, cones.trust * change
         return change, gains
 
     def _reach(self) -> float:
-        pairs = [pair for one in self.families for pair in ((one.s, one.ds), (one.z, one.dz))]
-        return min(jordan.longest_step(*pair) for pair in pairs)
+        return min(
+            jordan.longest_step(self.edges, self.s.all, self.ds.all),
+            jordan.longest_step(self.edges, self.z.all, self.dz.all),
+        )
 
 
-def _centred(s: Array, centre: float) -> _Family:
-    z = -s * (centre / (s[:, 0] ** 2 - (s[:, 1:] ** 2).sum(axis=1)))[:, None]
-    z[:, 0] *= -1.0
-    return _Family(np.ascontiguousarray(s), np.ascontiguousarray(z))
+def _span(rows: Array) -> tuple[Array, Array]:
+    """Return orthonormal columns that span some rows, and the rows in that basis."""
+    reflectors, scales = lapack.dgeqrf(rows.T)[:2]
+    basis = lapack.dorgqr(reflectors[:, : len(scales)], scales)[0]
+    return basis, rows @ basis
+
+
+def _diagonal(matrix: Array) -> Array:
+    """Return a view that can be written to."""
+    return np.einsum("ii->i", matrix)

@@ -1,32 +1,37 @@
 """The cones' vectors y_j = Â_j k + b̂_j as operators on the gains, without ever forming Â_j.
 
 Gains have shape (T, nu, nx), in units where their cost is ½‖K‖². Every solver needs one linear
-system, (I + Σ w_j Â_jᵀ Â_j) K = C, and each kind of ellipsoid has a fast way to solve it. The code
-runs on any array namespace `xp`.
+system, (I + Σ w_j Â_jᵀ Â_j) K = C, and each kind of ellipsoid has a fast way to solve it.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from shieldgym.arrays import Array
-from shieldgym.controllers.nrto.backend import Backend
+from shieldgym.jit import kernel
 
 
 class Factor(NamedTuple):
-    """H = I + Σ w_j Â_jᵀ Â_j, ready to use.
+    """H = I + Σ w_j Â_jᵀ Â_j, ready to use, in coordinates of its own choice.
 
     Attributes:
-        solve: Returns H⁻¹C.
-        gram: Given a vector v_j for each cone, returns the matrix of v_iᵀ Â_i H⁻¹ Â_jᵀ v_j.
+        enter: With `leave`, H⁻¹C = leave(enter(C)).
+        along: Given a vector v_j for each cone, returns two matrices, with a row for each cone.
+            The first has enter(Â_jᵀ v_j). The second takes enter(C) to v_jᵀ Â_j H⁻¹ C.
     """
 
-    solve: Callable[[Any], Any]
-    gram: Callable[[Any], Any]
+    enter: Callable[[Array], Array]
+    leave: Callable[[Array], Array]
+    along: Callable[[Array], tuple[Array, Array]]
+
+    def solve(self, right: Array) -> Array:
+        return self.leave(self.enter(right))
 
 
-class Operator:
+class Operator(ABC):
     """y_j = Lᵀ (K_kᵀ b_jk)_k + offset_j.
 
     Args:
@@ -35,31 +40,27 @@ class Operator:
         spread: L without its last step, which no gain sees. Subclasses give its shape.
     """
 
-    def __init__(self, slopes: Any, offsets: Any, spread: Any, xp: Any = np) -> None:
-        self.slopes, self.offsets, self.spread, self.xp = slopes, offsets, spread, xp
+    def __init__(self, slopes: Array, offsets: Array, spread: Array) -> None:
+        self.slopes, self.offsets, self.spread = slopes, offsets, spread
         self.count, steps, inputs = slopes.shape
         self.gain_shape = (steps, inputs, spread.shape[1])
-        self._by_step = xp.ascontiguousarray(xp.swapaxes(slopes, 0, 1))
+        self._by_step = np.ascontiguousarray(slopes.swapaxes(0, 1))
 
-    def on(self, backend: Backend, scales: Array) -> "Operator":
-        """Return a copy on a device, with each cone multiplied by its scale."""
-        parts = self.slopes * scales[:, None, None], self.offsets * scales[:, None], self.spread
-        return type(self)(*map(backend.upload, parts), backend.xp)  # type: ignore[call-arg]
+    def scaled(self, scales: Array) -> Self:
+        """Return a copy with each cone multiplied by its scale."""
+        slopes, offsets = self.slopes * scales[:, None, None], self.offsets * scales[:, None]
+        return type(self)(slopes, offsets, self.spread)
 
-    def apply(self, gains: Any) -> Any:
+    @abstractmethod
+    def apply(self, gains: Array) -> Array:
         """Return each Â_j k, shape (m, nz)."""
-        return self._to_cones(self._by_step @ gains)
 
-    def adjoint(self, vectors: Any) -> Any:
+    @abstractmethod
+    def adjoint(self, vectors: Array) -> Array:
         """Return Σ Â_jᵀ v_j."""
-        return self._swap(self._by_step) @ self._to_steps(vectors)
 
-    def _swap(self, array: Any) -> Any:
-        return self.xp.swapaxes(array, -1, -2)
-
-    factor: Callable[[Any], Factor]
-    _to_cones: Callable[[Any], Any]  # Lᵀ, from shape (T, m, nx) to (m, nz)
-    _to_steps: Callable[[Any], Any]  # L, the other way
+    @abstractmethod
+    def factor(self, weights: Array) -> Factor: ...
 
 
 class StepwiseOperator(Operator):
@@ -69,28 +70,37 @@ class StepwiseOperator(Operator):
     which the eigenvectors of each small G_k solve exactly.
     """
 
-    def _to_cones(self, stacked: Any) -> Any:
-        steps, _, states = self.gain_shape
-        vectors = self.xp.zeros((self.count, steps + 1, states))
-        vectors[:, :steps, :] = self.xp.swapaxes(stacked, 0, 1) * self.spread
-        return vectors.reshape(self.count, -1)
+    def apply(self, gains: Array) -> Array:
+        vectors = np.zeros(self.offsets.shape)
+        np.matmul(self._by_step, gains * self.spread[:, None], out=self._steps_of(vectors))
+        return vectors
 
-    def _to_steps(self, vectors: Any) -> Any:
-        stacked = vectors.reshape(self.count, -1, self.gain_shape[2])[:, :-1, :]
-        return self.xp.swapaxes(stacked * self.spread, 0, 1)
+    def adjoint(self, vectors: Array) -> Array:
+        return (self._by_step.mT @ self._steps_of(vectors)) * self.spread[:, None]
 
-    def factor(self, weights: Any) -> Factor:
-        xp = self.xp
-        values, bases = xp.linalg.eigh((self._swap(self._by_step) * weights) @ self._by_step)
-        shrink = 1.0 / (1.0 + xp.maximum(values, 0.0)[:, :, None] * self.spread[:, None, :] ** 2)
+    def spectrum(self, weights: Array | float) -> tuple[Array, Array]:
+        """Return the eigenvalues and the eigenvectors of each G_k."""
+        values, bases = np.linalg.eigh((self._by_step.mT * weights) @ self._by_step)
+        return np.maximum(values, 0.0), bases
 
-        def gram(vectors: Any) -> Any:
-            left = xp.swapaxes(self._by_step @ bases, 0, 1)[:, :, :, None]
-            rows = left * xp.swapaxes(self._to_steps(vectors), 0, 1)[:, :, None, :]
-            rows = (rows * xp.sqrt(shrink)).reshape(self.count, -1)
-            return rows @ rows.T
+    def factor(self, weights: Array) -> Factor:
+        values, bases = self.spectrum(weights)
+        roots = 1.0 / np.sqrt(1.0 + values[:, :, None] * self.spread[:, None] ** 2)
 
-        return Factor(lambda right: bases @ (shrink * (self._swap(bases) @ right)), gram)
+        def along(vectors: Array) -> tuple[Array, Array]:
+            rows = np.empty((self.count, roots.size))
+            _outer_products(self._by_step @ bases, vectors, roots * self.spread[:, None], rows)
+            return rows, rows
+
+        return Factor(
+            lambda right: (roots * (bases.mT @ right)).ravel(),
+            lambda inside: bases @ (roots * inside.reshape(roots.shape)),
+            along,
+        )
+
+    def _steps_of(self, vectors: Array) -> Array:
+        """Return a view of shape (T, m, nx)."""
+        return vectors.reshape(self.count, -1, self.gain_shape[2])[:, :-1].swapaxes(0, 1)
 
 
 class CoupledOperator(Operator):
@@ -100,52 +110,69 @@ class CoupledOperator(Operator):
     in that size. When that is no smaller, the system is solved as it stands.
     """
 
-    def _to_cones(self, stacked: Any) -> Any:
-        flat = self.xp.swapaxes(stacked, 0, 1).reshape(self.count, -1)
+    @property
+    def low_rank(self) -> bool:
+        return self.offsets.size < int(np.prod(self.gain_shape))
+
+    def apply(self, gains: Array) -> Array:
+        flat = (self._by_step @ gains).swapaxes(0, 1).reshape(self.count, -1)
         return flat @ self.spread.reshape(flat.shape[1], -1)
 
-    def _to_steps(self, vectors: Any) -> Any:
-        return vectors @ self._swap(self.spread)
+    def adjoint(self, vectors: Array) -> Array:
+        return self._by_step.mT @ (vectors @ self.spread.mT)
 
-    def factor(self, weights: Any) -> Factor:
-        steps, inputs, states = self.gain_shape
-        low_rank = self.count * self.spread.shape[2] < steps * inputs * states
-        return self._by_cones(weights) if low_rank else self._by_gains(weights)
+    def gram(self, weights: Array) -> Array:
+        """With each Â_j times √w_j, return Â Âᵀ if the rank is low, and otherwise ÂᵀÂ."""
+        (steps, inputs, states), (count, width) = self.gain_shape, self.offsets.shape
+        slopes = self._by_step * np.sqrt(weights)[:, None]
+        if self.low_rank:
+            overlaps = (slopes @ slopes.mT).reshape(steps, -1)
+            shapes = (self.spread.mT @ self.spread).reshape(steps, -1)
+            product = (overlaps.T @ shapes).reshape(count, count, width, width)
+            return product.swapaxes(1, 2).reshape(count * width, -1)
+        slopes, spread = slopes.swapaxes(0, 1).reshape(count, -1), self.spread.reshape(-1, width)
+        left = (slopes.T @ slopes).reshape(steps, inputs, 1, steps, inputs, 1)
+        product = left * (spread @ spread.T).reshape(steps, 1, states, steps, 1, states)
+        return product.reshape(steps * inputs * states, -1)
 
-    def _by_cones(self, weights: Any) -> Factor:
-        xp, count, (steps, _, width) = self.xp, self.count, self.spread.shape
-        overlaps = (self._by_step @ self._swap(self._by_step)).reshape(steps, -1)
-        shapes = (self._swap(self.spread) @ self.spread).reshape(steps, -1)
-        product = (overlaps.T @ shapes).reshape(count, count, width, width)
-        product = xp.swapaxes(product, 1, 2).reshape(count * width, -1)  # Â Âᵀ
-        roots = (xp.sqrt(weights)[:, None] * xp.ones(width)).reshape(-1)
-        inverse = xp.linalg.inv(xp.eye(count * width) + roots[:, None] * product * roots)
+    def factor(self, weights: Array) -> Factor:
+        gram = self.gram(weights)
+        inverse = np.linalg.inv(np.eye(len(gram)) + gram)
+        roots = np.sqrt(weights)[:, None]
 
-        def solve(right: Any) -> Any:
-            vectors = roots * (inverse @ (roots * self.apply(right).reshape(-1)))
-            return right - self.adjoint(vectors.reshape(count, width))
+        def leave(right: Array) -> Array:
+            if not self.low_rank:
+                return (inverse @ right).reshape(self.gain_shape)
+            gains = right.reshape(self.gain_shape)
+            vectors = inverse @ (roots * self.apply(gains)).ravel()
+            return gains - self.adjoint(roots * vectors.reshape(self.count, -1))
 
-        def gram(vectors: Any) -> Any:
-            scaled = vectors / xp.sqrt(weights)[:, None]
-            within = (xp.eye(count * width) - inverse).reshape(count, width, count, width)
-            return xp.sum(xp.sum(within * scaled, axis=3) * scaled[:, :, None], axis=1)
+        def along(vectors: Array) -> tuple[Array, Array]:
+            rows = self._rows(vectors)
+            if not self.low_rank:
+                return rows, rows @ inverse
+            # v_jᵀ Â_j H⁻¹ is the transpose of Âᵀ (I + Â Âᵀ)⁻¹ v_j, which needs no subtraction.
+            blocks = inverse.reshape(*vectors.shape, -1)
+            mixed = np.vecmat(vectors / roots, blocks).reshape(-1, *vectors.shape) * roots
+            pushes = mixed.reshape(self.count, 1, *vectors.shape) @ self.spread.mT
+            return rows, (self._by_step.mT @ pushes).reshape(self.count, -1)
 
-        return Factor(solve, gram)
+        return Factor(np.ravel, leave, along)
 
-    def _by_gains(self, weights: Any) -> Factor:
-        xp, (steps, inputs, states) = self.xp, self.gain_shape
-        slopes, spread = (
-            self.slopes.reshape(self.count, -1),
-            self.spread.reshape(steps * states, -1),
-        )
-        left = ((slopes.T * weights) @ slopes).reshape(steps, inputs, 1, steps, inputs, 1)
-        system = left * (spread @ spread.T).reshape(steps, 1, states, steps, 1, states)
-        size = steps * inputs * states
-        inverse = xp.linalg.inv(xp.eye(size) + system.reshape(size, size))
+    def _rows(self, vectors: Array) -> Array:
+        pushes = (vectors @ self.spread.mT).swapaxes(0, 1)
+        return (self.slopes[:, :, :, None] * pushes[:, :, None, :]).reshape(self.count, -1)
 
-        def gram(vectors: Any) -> Any:
-            pushes = xp.swapaxes(self._to_steps(vectors), 0, 1)[:, :, None, :]
-            rows = (self.slopes[:, :, :, None] * pushes).reshape(self.count, size)
-            return rows @ inverse @ rows.T
 
-        return Factor(lambda right: (inverse @ right.reshape(-1)).reshape(self.gain_shape), gram)
+@kernel
+def _outer_products(slopes: Array, vectors: Array, scales: Array, rows: Array) -> None:
+    """Write slopes[k, j, a] × vectors[j, k, i] × scales[k, a, i] to rows[j, k, a, i]."""
+    steps, inputs, states = scales.shape
+    width = np.uint64(states)  # an unsigned index needs no check for counting from the end
+    for j in range(len(rows)):
+        for k in range(steps):
+            for a in range(inputs):
+                slope = slopes[k, j, a]
+                source, target = np.uint64(k * states), np.uint64((k * inputs + a) * states)
+                for i in range(width):
+                    rows[j, target + i] = slope * vectors[j, source + i] * scales[k, a, i]

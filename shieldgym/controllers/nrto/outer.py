@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shieldgym.arrays import Array
-from shieldgym.controllers.nrto.subproblem import InnerSolver, Scaling, Step, Subproblem, WorkingSet
-from shieldgym.errors import InputError
+from shieldgym.controllers.nrto.subproblem import Scaling, Search, Step, Subproblem, WorkingSet
 from shieldgym.models.robust.linearisation import Linearisation
 from shieldgym.models.robust.problem import RobustProblem
 
@@ -34,26 +33,17 @@ class Optimiser:
     """Keeps its working set and penalty between runs, so that NRTO-LE's later passes are short."""
 
     def __init__(
-        self,
-        problem: RobustProblem,
-        inner: InnerSolver,
-        working_set: bool,
-        tolerance: float,
-        budget: int,
+        self, problem: RobustProblem, working_set: bool, tolerance: float, budget: int
     ) -> None:
         self.problem, self.iterations = problem, 0
-        self._inner, self._tolerance, self._budget = inner, tolerance, budget
+        self._tolerance, self._budget = tolerance, budget
         self._working = WorkingSet() if working_set else None
         self._scaling, self._penalty = Scaling(problem), _FIRST_PENALTY
 
-    def run(self, inputs: Array, backoff: Array | float = 0.0) -> Outcome:
-        problem, linear = self.problem, Linearisation(self.problem, inputs)
-        if not linear.finite:
-            raise InputError(
-                "The dynamics or a constraint, or a derivative of one, is NaN or infinite along "
-                "the first trajectory. Give a guess for which all of them are finite."
-            )
-        gains, radius = np.zeros((*inputs.shape, problem.states)), _FIRST_RADIUS
+    def run(self, linear: Linearisation, backoff: Array | float = 0.0) -> Search[Outcome]:
+        """Start from a finite linearisation of the problem."""
+        problem = self.problem
+        gains, radius = np.zeros((*linear.inputs.shape, problem.states)), _FIRST_RADIUS
         given = np.flatnonzero(problem.stages[: problem.state_rows] == 0)
         if ((linear.values + linear.spreads(gains))[given] > 0).any():  # no input can mend x₀
             return Outcome(linear, gains, INFEASIBLE)
@@ -61,7 +51,7 @@ class Optimiser:
         while self.iterations < self._budget and failures < _INNER_FAILURES:
             self.iterations += 1
             subproblem = Subproblem(linear, radius, self._penalty, backoff + SLACK, self._scaling)
-            step = subproblem.solve(self._inner, self._working, SLACK / 2)
+            step = yield from subproblem.search(self._working, SLACK / 2)
             failures = 0 if step.converged else failures + 1
             self._prune(step, radius)
             trial = Linearisation(problem, linear.inputs + step.change)

@@ -7,10 +7,9 @@ The variables are scaled so that both costs are plain squares. The excess is 0 w
 problem is feasible and the penalty is above its multipliers. Otherwise it gives a useful step.
 """
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -28,7 +27,8 @@ class Cones(NamedTuple):
     Attributes:
         ids: Which constraints these are, so that warm starts can follow them.
         slopes: b, shape (m, T nu).
-        trust: A matrix with ‖trust u‖ = ‖F_u u‖. It has no rows while the trust region is left out.
+        trust: The trust region is ‖trust ∘ u‖ ≤ radius, because u is given along its axes. Empty
+            while it is left out.
     """
 
     ids: Array
@@ -52,6 +52,19 @@ class Answer(NamedTuple):
 
 
 InnerSolver = Callable[[Cones], Answer]
+_Result = TypeVar("_Result")
+Search = Generator[Cones, Answer, _Result]
+"""A computation that stops at each subproblem, so that a device can solve those of many at once."""
+
+
+def complete(search: Search[_Result], inner: InnerSolver) -> _Result:
+    """Run one search to its end."""
+    try:
+        cones = next(search)
+        while True:
+            cones = search.send(inner(cones))
+    except StopIteration as end:
+        return end.value
 
 
 class Step(NamedTuple):
@@ -91,14 +104,41 @@ class Scaling:
         else:
             basis, self.factor, _ = np.linalg.svd(own)
             self.basis, self.whole_basis = basis[:-1], basis
+        self._last: tuple[Array, Array, tuple[Array, Array]] | None = None
+
+    def trust_region(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """Return the singular values of F_u, and its axes. A linear model keeps the same ones."""
+        if not (self._last and (self._last[0] == a).all() and (self._last[1] == b).all()):
+            squares, axes = np.linalg.eigh(_response_gram(a, b @ self.to_input))
+            self._last = a, b, (np.sqrt(squares.clip(0)), axes)
+        return self._last[2]
 
     def operator(self, slopes: Array, costates: Array) -> Operator:
-        slopes = np.vecmat(slopes, self.to_gain)
+        slopes = _each_step(slopes, self.to_gain)
         if self.factor.ndim == 3:
             offsets = np.tensordot(costates, self.factor, 2)
             return CoupledOperator(slopes, offsets, self.factor[:-1])
-        offsets = np.vecmat(costates, self.whole_basis) * self.factor
+        offsets = _each_step(costates, self.whole_basis) * self.factor
         return StepwiseOperator(slopes, offsets.reshape(len(slopes), -1), self.factor[:-1])
+
+
+def _each_step(rows: Array, matrices: Array) -> Array:
+    """Multiply rows of shape (m, T, n) by their step's matrix."""
+    return np.ascontiguousarray((rows.swapaxes(0, 1) @ matrices).swapaxes(0, 1))
+
+
+def _response_gram(a: Array, b: Array) -> Array:
+    """Return the lower triangle of F_uᵀF_u, without forming F_u."""
+    steps, states, inputs = b.shape
+    ahead = np.tile(np.eye(states), (steps, 1, 1))  # what a change of x_{k+1} adds to ‖δx‖²
+    for k in range(steps - 2, -1, -1):
+        ahead[k] += a[k + 1].T @ ahead[k + 1] @ a[k + 1]
+    gram, response = np.zeros((steps, inputs, steps * inputs)), np.zeros((states, steps * inputs))
+    for k, weighted in enumerate(b.mT @ ahead):
+        response = a[k] @ response
+        response[:, k * inputs : (k + 1) * inputs] = b[k]
+        gram[k] = weighted @ response
+    return gram.reshape(steps * inputs, -1)
 
 
 @dataclass
@@ -133,6 +173,9 @@ class Subproblem:
     def solve(
         self, inner: InnerSolver, working: WorkingSet | None, tolerance: float = 1e-6
     ) -> Step:
+        return complete(self.search(working, tolerance), inner)
+
+    def search(self, working: WorkingSet | None, tolerance: float) -> Search[Step]:
         """Solve on a working set, which grows until no cone outside it is violated.
 
         With None, every cone and the trust region are in from the start.
@@ -145,7 +188,7 @@ class Subproblem:
             working.ids = self._peaks(worst, -np.inf, _BATCH)
         iterations = 0
         while True:
-            step = self._unscale(inner(self.cones(working)), working.ids)
+            step = self._unscale((yield self.cones(working)), working)
             iterations += step.iterations
             outside = step.worst.copy()
             outside[working.ids] = -np.inf
@@ -158,34 +201,31 @@ class Subproblem:
             working.trust |= escaped
 
     def cones(self, working: WorkingSet) -> Cones:
-        ids, size = working.ids, self._base.size
+        ids, base, trust = working.ids, self._base.ravel(), np.zeros(0)
         slopes, costates = self.linear.rows(ids)
-        return Cones(
-            ids,
-            self._base.ravel(),
-            self.linear.values[ids] + self.backoff[ids],
-            np.vecmat(slopes, self.scaling.to_input).reshape(len(ids), size),
-            self.scaling.operator(slopes, costates),
-            self._trust if working.trust else np.zeros((0, size)),
-            self.radius,
-            self.penalty,
-        )
+        flat = _each_step(slopes, self.scaling.to_input).reshape(len(ids), len(base))
+        if working.trust:
+            trust, axes = self._trust
+            base, flat = base @ axes, flat @ axes
+        values = self.linear.values[ids] + self.backoff[ids]
+        operator = self.scaling.operator(slopes, costates)
+        return Cones(ids, base, values, flat, operator, trust, self.radius, self.penalty)
 
-    @functools.cached_property
-    def _trust(self) -> Array:
-        response = self.linear.input_response.reshape(-1, *self._base.shape)
-        matrix = (response.swapaxes(0, 1) @ self.scaling.to_input).swapaxes(0, 1)
-        return np.asarray(np.linalg.qr(matrix.reshape(len(matrix), -1), mode="r"))
+    @property
+    def _trust(self) -> tuple[Array, Array]:
+        return self.scaling.trust_region(self.linear.a, self.linear.b)
 
     def _peaks(self, worst: Array, above: float, count: int) -> Array:
-        return np.sort([j for j in np.argsort(-worst)[:count] if worst[j] > above]).astype(np.int64)
+        over = np.flatnonzero(worst > above)
+        return np.sort(over[np.argsort(-worst[over], kind="stable")[:count]])
 
-    def _unscale(self, answer: Answer, ids: Array) -> Step:
+    def _unscale(self, answer: Answer, working: WorkingSet) -> Step:
         linear, scaling = self.linear, self.scaling
-        change = np.matvec(scaling.to_input, answer.change.reshape(self._base.shape))
+        change = self._trust[1] @ answer.change if working.trust else answer.change
+        change = np.matvec(scaling.to_input, change.reshape(self._base.shape))
         gains = scaling.to_gain @ answer.gains @ scaling.basis.mT
         spreads, multipliers = linear.spreads(gains), np.zeros(len(self.backoff))
-        multipliers[ids] = answer.multipliers
+        multipliers[working.ids] = answer.multipliers
         return Step(
             change,
             gains,

@@ -10,6 +10,7 @@ import functools
 import numpy as np
 
 from shieldgym.arrays import Array
+from shieldgym.jit import kernel
 from shieldgym.models.robust.problem import RobustProblem
 
 
@@ -25,14 +26,11 @@ class Linearisation:
         self.problem, self.inputs, self.states = problem, inputs, problem.rollout(inputs)
         self.points = problem.points(self.states, inputs)
         jacobians = problem.dynamics.jacobians(self.points[:-1])
-        self.a, self.b = np.split(jacobians, [problem.states], axis=2)
-        self.values = problem.values(self.states, inputs)
-        self.gradients = np.zeros((len(self.values), self.points.shape[1]))
-        for block in problem.blocks:
-            slopes = block.smooth.jacobians(self.points[block.steps, block.columns])
-            self.gradients[block.rows, block.columns] = slopes.reshape(-1, slopes.shape[2])
+        self.a, self.b = (part.copy() for part in np.split(jacobians, [problem.states], axis=2))
+        self.gradients = np.zeros((len(problem.stages), self.points.shape[1]))
+        self.values = problem.evaluate(self.points, self.gradients)
 
-    @property
+    @functools.cached_property
     def finite(self) -> bool:
         return all(
             np.isfinite(part).all() for part in (self.a, self.b, self.values, self.gradients)
@@ -53,8 +51,9 @@ class Linearisation:
 
     def spreads(self, gains: Array) -> Array:
         """Return the most that the disturbance adds to each constraint, to first order."""
-        shapes = self.shapes(gains)[self.problem.stages]
-        return np.sqrt(np.vecdot(self.gradients, np.matvec(shapes, self.gradients)).clip(0))
+        squares = np.empty(len(self.values))
+        _quadratic_forms(self.shapes(gains), self.problem.stages, self.gradients, squares)
+        return np.sqrt(squares.clip(0))
 
     def shapes(self, gains: Array) -> Array:
         """Return each step's matrix P, where the most that vᵀ(δx, δu) reaches is √(vᵀPv).
@@ -96,12 +95,16 @@ class Linearisation:
         slopes = direct[:-1, :, nx:] + costates[1:] @ self.b
         return slopes.swapaxes(0, 1).copy(), costates.swapaxes(0, 1).copy()
 
-    @functools.cached_property
-    def input_response(self) -> Array:
-        """F_u as a matrix, of shape ((T + 1) nx, T nu)."""
-        steps, nx, nu = self.b.shape
-        matrix = np.zeros((steps + 1, nx, steps * nu))
-        for k in range(steps):
-            matrix[k + 1, :, : k * nu] = self.a[k] @ matrix[k, :, : k * nu]
-            matrix[k + 1, :, k * nu : (k + 1) * nu] = self.b[k]
-        return matrix.reshape(-1, steps * nu)
+
+@kernel
+def _quadratic_forms(shapes: Array, stages: Array, gradients: Array, out: Array) -> None:
+    """Write each gᵀPg. Most entries of most gradients are 0."""
+    for row in range(len(out)):
+        total, k = 0.0, stages[row]
+        for i in range(gradients.shape[1]):
+            if gradients[row, i] != 0.0:
+                part = 0.0
+                for j in range(gradients.shape[1]):
+                    part += shapes[k, i, j] * gradients[row, j]
+                total += gradients[row, i] * part
+        out[row] = total

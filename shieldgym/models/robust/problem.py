@@ -18,6 +18,7 @@ from shieldgym.arrays import Array
 from shieldgym.errors import InputError, check_array, check_bound, check_integer
 from shieldgym.models.constraint import Constraint
 from shieldgym.models.robust.ellipsoid import Ellipsoid
+from shieldgym.models.robust.functions import Composed, composed, shared
 from shieldgym.models.symbolic.concavity import check_concave, judge_promise
 from shieldgym.models.symbolic.smooth import ConcaveOf, Smooth, evaluate
 
@@ -93,7 +94,7 @@ class RobustProblem:
         self.states, self.inputs = nx, nu = len(self.start), self.input_bounds.shape[1]
         _check_size("stacked states, (horizon + 1) × states", (horizon + 1) * nx)
         _check_size("stacked inputs, horizon × inputs", horizon * nu)
-        self.dynamics = _smooth(dynamics, (nx, nu), "dynamics")
+        self.dynamics = shared(dynamics, (nx, nu), "dynamics")
         if self.dynamics.outputs != nx:
             raise InputError(
                 f"dynamics returns {self.dynamics.outputs} states, and start has {nx}."
@@ -153,7 +154,8 @@ class RobustProblem:
 
     def rollout(self, inputs: Array) -> Array:
         """Return x₀ to x_T without any disturbance."""
-        states = evaluate(self._rollout, (self.horizon, self.states), self.start, inputs)
+        function = _rollout(self.dynamics, self.horizon)
+        states = evaluate(function, (self.horizon, self.states), self.start, inputs)
         return np.vstack([self.start, states])
 
     def points(self, states: Array, inputs: Array) -> Array:
@@ -164,12 +166,26 @@ class RobustProblem:
 
     def values(self, states: Array, inputs: Array) -> Array:
         """Return every scalar constraint along a trajectory, or along each of a batch."""
-        points, parts = self.points(states, inputs), []
-        for block in self.blocks:
-            arguments = points[..., block.steps, block.columns]
-            values = block.smooth(arguments.reshape(-1, arguments.shape[-1]))
-            parts.append(values.reshape(*points.shape[:-2], -1))
-        return np.concatenate(parts, axis=-1)
+        return self.evaluate(self.points(states, inputs))
+
+    def evaluate(self, points: Array, gradients: Array | None = None) -> Array:
+        """Like `values`, from `points`. For one trajectory, it can also fill in the `gradients`."""
+        values = np.empty((*points.shape[:-2], len(self.stages)))
+        for inner, blocks in self._by_argument:
+            columns, chain = blocks[0].columns, None
+            arguments = points[..., blocks[0].steps, columns]
+            arguments = arguments.reshape(-1, arguments.shape[-1])
+            if inner is not None:
+                chain = None if gradients is None else inner.jacobians(arguments)
+                arguments = inner(arguments)
+            for smooth, _, rows, _, _ in blocks:
+                outer = smooth.outer if isinstance(smooth, Composed) else smooth
+                values[..., rows] = outer(arguments).reshape(*points.shape[:-2], -1)
+                if gradients is not None:
+                    slopes = outer.jacobians(arguments)
+                    slopes = slopes if chain is None else slopes @ chain
+                    gradients[rows, columns] = slopes.reshape(-1, slopes.shape[2])
+        return values
 
     def keeps(self, step: int, state: Array) -> bool:
         """Say whether a state meets every constraint on the state at that step."""
@@ -196,10 +212,13 @@ class RobustProblem:
         return states, applied
 
     @functools.cached_property
-    def _rollout(self) -> Any:
-        state, control = ca.MX.sym("x", self.states), ca.MX.sym("u", self.inputs)
-        following = self.dynamics.function(ca.vertcat(state, control))
-        return ca.Function("step", [state, control], [following]).mapaccum(self.horizon)
+    def _by_argument(self) -> list[tuple[Smooth | None, list[Block]]]:
+        """Group the blocks that take the same `of` at the same steps, to evaluate that once."""
+        groups: dict[tuple[Any, ...], list[Block]] = {}
+        for block in self.blocks:
+            inner = block.smooth.inner if isinstance(block.smooth, Composed) else None
+            groups.setdefault((inner, block.columns.start, block.steps.tobytes()), []).append(block)
+        return [(key[0], blocks) for key, blocks in groups.items()]
 
     @functools.cached_property
     def _on_states(self) -> tuple[Any, Array]:
@@ -215,9 +234,9 @@ class RobustProblem:
     def _bound_constraints(self) -> Iterable[Constraint]:
         for j, (low, high) in enumerate(self.input_bounds.T.tolist()):
             if np.isfinite(low):
-                yield Constraint(f"lower bound of input {j}", lambda u, j=j, low=low: low - u[j])
+                yield _bound("lower", j, low, self.inputs)
             if np.isfinite(high):
-                yield Constraint(f"upper bound of input {j}", lambda u, j=j, high=high: u[j] - high)
+                yield _bound("upper", j, high, self.inputs)
 
     def _add(self, constraint: Constraint, columns: slice, count: int) -> None:
         if not isinstance(constraint, Constraint):
@@ -226,10 +245,11 @@ class RobustProblem:
             )
         smooth, curved = self._compose(constraint, columns)
         what = f"Each step of {constraint.name}"
-        given = range(count) if constraint.steps is None else constraint.steps
-        steps = np.unique(
-            [check_integer(what, k, low=-count, high=count - 1) % count for k in given]
-        )
+        steps = np.arange(count)
+        if (given := constraint.steps) is not None:
+            steps = np.unique(
+                [check_integer(what, k, low=-count, high=count - 1) % count for k in given]
+            )
         if not len(steps) * smooth.outputs:
             raise InputError(f"{constraint.name} has no entries, or no steps.")
         first = len(self.stages)
@@ -246,30 +266,37 @@ class RobustProblem:
         start = np.append(self.start, self.input_reference.clip(*self.input_bounds))[columns]
         size, inner = len(start), None
         if constraint.of is None:
-            whole = outer = _smooth(constraint.function, (size,), constraint.name)
+            outer = shared(constraint.function, (size,), constraint.name)
         else:
-            inner = _smooth(constraint.of, (size,), f"{constraint.name}'s `of`")
-            outer = _smooth(constraint.function, (inner.outputs,), constraint.name)
-            whole = Smooth(lambda x: outer.function(inner.function(x)), (size,), constraint.name)
+            inner = shared(constraint.of, (size,), f"{constraint.name}'s `of`")
+            outer = shared(constraint.function, (inner.outputs,), constraint.name)
+        whole = outer if inner is None else composed(outer, inner, constraint.name)
         if not constraint.concave:
             return whole, whole
         start = start if inner is None else inner(start[None])[0]
         box = np.tile([-np.inf, np.inf], (len(start), 1))
         if columns.start and inner is None:
             box = self.input_bounds.T
-        if (verdict := judge_promise(outer, box, start)) == "idle":
+        verdict = "proved" if outer.proved_concave else judge_promise(outer, box, start)
+        outer.proved_concave = verdict == "proved"
+        if verdict == "idle":
             return whole, whole
         if verdict == "trusted":
             self._trusted.append((outer, inner, columns, box))
         return whole, None if inner is None else ConcaveOf(outer, inner)
 
 
-def _smooth(function: Any, sizes: tuple[int, ...], name: str) -> Smooth:
-    if not isinstance(function, Smooth):
-        return Smooth(function, sizes, name)
-    if function.sizes != sizes:
-        raise InputError(f"{name} takes vectors of lengths {function.sizes}, not {sizes}.")
-    return function
+@functools.lru_cache(16)
+def _rollout(dynamics: Smooth, horizon: int) -> Any:
+    state, control = (ca.MX.sym("point", size) for size in dynamics.sizes)
+    following = dynamics.function(ca.vertcat(state, control))
+    return ca.Function("step", [state, control], [following]).mapaccum(horizon)
+
+
+@functools.lru_cache(256)
+def _bound(side: str, index: int, limit: float, size: int) -> Constraint:
+    name, sign = f"{side} bound of input {index}", 1.0 if side == "upper" else -1.0
+    return Constraint(name, shared(lambda u: sign * (u[index] - limit), (size,), name))
 
 
 def _check_size(what: str, size: int) -> None:

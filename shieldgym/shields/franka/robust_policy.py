@@ -5,7 +5,6 @@ it, certifies the constraints and the goal. Steering adds to the reference's acc
 spring and a damper take that deviation back.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -25,7 +24,7 @@ from shieldgym.shields.franka import node as arm_node
 from shieldgym.shields.franka import tracking_error
 from shieldgym.shields.franka.tracking_error import NORM
 from shieldgym.shields.gatekeeper import projection
-from shieldgym.shields.robust_policy.shield import PlanShield, RobustPlan
+from shieldgym.shields.robust_policy.shield import Plans, PlanShield, RobustPlan
 
 FAILURES = (
     *("", "the tube grows without bound", "a torque may pass its limit"),
@@ -47,10 +46,8 @@ class TrackingShield(PlanShield):
     first_draws = 3  # a plan that fails takes seconds
     _kept_balls: Array | None = None
 
-    def __init__(
-        self, problem: ArmProblem, plan: Callable[[int], RobustPlan], planning: TrackedPlanning
-    ) -> None:
-        super().__init__(problem, plan)
+    def __init__(self, problem: ArmProblem, plans: Plans, planning: TrackedPlanning) -> None:
+        super().__init__(problem, plans)
         self._problem, self._planning, self._estimator = problem, planning, problem.new_estimator()
         self._constants = tracking_error.tube_constants(problem)
         self._tracks = np.zeros((problem.num_envs, 2), _TRACK)  # the running one, and a trial

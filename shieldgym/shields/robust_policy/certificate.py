@@ -172,27 +172,31 @@ def _tables(linear: Linearisation, gains: Array, errors: Array) -> Array:
     tables = np.zeros((steps + 1, steps * width + len(linear.values), 2))
     effects = np.zeros((steps, width, nx))  # of each ζ_i on this step's state and input
     for k in range(steps):
-        effects[k, :nx] = np.eye(nx)
-        effects[:, nx:] = 0.0
-        effects[k, nx:] = gains[k] if k < len(gains) else 0.0
+        past = effects[: k + 1]  # no later ζ has any
+        past[k, :nx] = np.eye(nx)
+        past[:, nx:] = 0.0
+        past[k, nx:] = gains[k] if k < len(gains) else 0.0
         here = np.flatnonzero(problem.stages == k)
         rows = np.concatenate([k * width + np.arange(width), steps * width + here])
-        seen = np.concatenate([effects, linear.gradients[here] @ effects], axis=1)
+        outputs = np.vstack([np.eye(width), linear.gradients[here]])
 
         if own is None:
-            flat = seen.swapaxes(0, 1).reshape(len(rows), -1)
+            flat = (outputs @ effects).swapaxes(0, 1).reshape(len(rows), -1)
             tables[:, rows, 0] = np.linalg.norm(problem.uncertainty.to_ball(flat), axis=1)
         else:
-            tables[:-1, rows, 0] = np.sqrt(_from_each_on(((seen @ own) ** 2).sum(axis=2)))
-        carried = seen[1:] @ linear.a  # a step's noise enters the next estimate with a minus
-        boxes = np.matvec(np.abs(seen), errors)
-        boxes[:-1] += np.abs(seen[:-1] - carried) @ noise
-        boxes[-1] += np.abs(seen[-1]) @ noise
-        boxes = _from_each_on(boxes)
-        boxes[1:] += np.abs(carried) @ noise
-        tables[:-1, rows, 1] = boxes
+            reach = outputs @ (past @ own[: k + 1])
+            tables[: k + 1, rows, 0] = np.sqrt(_from_each_on(np.einsum("ijk,ijk->ij", reach, reach)))
+        if noise.any() or errors.any():
+            seen = outputs @ past
+            carried = seen[1:] @ linear.a[:k]  # a step's noise enters the next estimate with a minus
+            boxes = np.matvec(np.abs(seen), errors[: k + 1])
+            boxes[:-1] += np.abs(seen[:-1] - carried) @ noise
+            boxes[-1] += np.abs(seen[-1]) @ noise
+            boxes = _from_each_on(boxes)
+            boxes[1:] += np.abs(carried) @ noise
+            tables[: k + 1, rows, 1] = boxes
         if k < len(gains):
-            effects[:, :nx] = linear.a[k] @ effects[:, :nx] + linear.b[k] @ effects[:, nx:]
+            past[:, :nx] = linear.a[k] @ past[:, :nx] + linear.b[k] @ past[:, nx:]
     return tables
 
 

@@ -1,7 +1,7 @@
 """A robust policy as a shield: the agent steers away from it as far as its margins allow."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -32,6 +32,9 @@ class RobustPlan(Protocol):
         """Return the inputs that answer this offset of the start, and no later disturbance."""
 
 
+Plans = Callable[[Sequence[int]], Sequence[RobustPlan]]
+
+
 class PlanShield(Shield):
     """Runs policy + share × (proposal − policy), for the largest share that it can certify.
 
@@ -40,7 +43,8 @@ class PlanShield(Shield):
 
     Args:
         problem: What is known about the system.
-        plan: Returns the plan for one environment's present episode.
+        plans: Returns the plans for some environments' present episodes. It finds new ones as a
+            batch, and remembers them.
         **fields: A subclass's additions to the `status`.
 
     Attributes:
@@ -51,10 +55,9 @@ class PlanShield(Shield):
     has_proof = True
     first_draws = 8
 
-    def __init__(
-        self, problem: Problem, plan: Callable[[int], RobustPlan], **fields: object
-    ) -> None:
-        self._plan, size = plan, problem.action_size
+    def __init__(self, problem: Problem, plans: Plans, **fields: object) -> None:
+        self._plans, size = plans, problem.action_size
+        self._unplanned, self._has_started = set[int](), False
         dtype = status_dtype(size, share=float, budget=float, policy_action=(float, size), **fields)
         self.status = np.zeros(problem.num_envs, dtype)
 
@@ -63,8 +66,14 @@ class PlanShield(Shield):
         """Begin an episode along a robust plan. Return why it is not certified, if so."""
 
     def reset(self, measurements: Array, ids: Array) -> None:
+        """Plan the episodes as a batch, but only once one start has shown that there is hope."""
+        self._unplanned.update(ids.tolist())
         for i in ids.tolist():
-            plan = self._plan(i)
+            if self._has_started and self._unplanned:
+                self._plans(sorted(self._unplanned))
+                self._unplanned.clear()
+            self._unplanned.discard(i)
+            (plan,) = self._plans([i])
             if failure := plan.failure or self.start(measurements, i, plan):
                 where = f" of environment {i}" if len(self.status) > 1 else ""
                 raise UncertifiedStartError(
@@ -72,6 +81,7 @@ class PlanShield(Shield):
                     "uncertainty, the sensor noise or room_to_steer, or give the robot more room "
                     "or time."
                 )
+            self._has_started = True
 
     def state_parts(self) -> dict[str, StatePart]:
         return {
@@ -84,10 +94,8 @@ class PlanShield(Shield):
 class SteeringShield(PlanShield):
     """Steers on top of a plan's affine policy, and checks that by the plan's `Certificate`."""
 
-    def __init__(
-        self, problem: Problem, plan: Callable[[int], RobustPlan], planning: Planning
-    ) -> None:
-        super().__init__(problem, plan, state=(float, planning.start.shape[1]))
+    def __init__(self, problem: Problem, plans: Plans, planning: Planning) -> None:
+        super().__init__(problem, plans, state=(float, planning.start.shape[1]))
         self._problem, self._scales = planning, planning.budget_scales
         self._certificates: dict[int, Certificate] = {}
 
