@@ -2,30 +2,31 @@
 
 import importlib
 import inspect
-import operator
 import os
 import re
 import shutil
 import sys
 
-import cvxpy as cp
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose, assert_equal
 
-from shieldgym.controllers.nrto import solve
-from shieldgym.controllers.nrto.backend import Backend, backend_for
-from shieldgym.controllers.nrto.cuda import KERNEL_NAME, KERNEL_SOURCE
-from shieldgym.controllers.nrto.solver import blas_threads, inner_solver
+import shieldgym
+from shieldgym.controllers.nrto import cuda, helpers, packing, solve, solve_many
+from shieldgym.controllers.nrto.backend import backend_for
+from shieldgym.controllers.nrto.cuda import KERNEL_SOURCE, Device
 from shieldgym.controllers.nrto.subproblem import Subproblem, WorkingSet
+from shieldgym.controllers.nrto.task import inner_solver
 from shieldgym.errors import DeviceError, InputError, MissingExtraError
 from shieldgym.models.robust.linearisation import Linearisation
 from tests.support.cuda_host import strict_cupy
-from tests.support.cuda_host.kernel import LaunchError, build
-from tests.support.cuda_host.strict_cupy import DeviceArray, HostTransferError, StrictCupy
-from tests.support.nrto_reference import cvxpy_subproblem, unicycle_problem
+from tests.support.cuda_host.kernel import LaunchError
+from tests.support.cuda_host.strict_cupy import StrictCupy
+from tests.support.nrto_reference import arm_problem, cvxpy_subproblem, swing_problem, unicycle_problem
 
 SOLVERS = ("full-admm", "dr")
-INPUTS, RADIUS = np.tile([1.3, 0.0], (10, 1)), 5.0
+INPUTS, RADIUS = np.tile([1.3, 0.0], (10, 1)), 0.85
+BUDGETS = {"full-admm": 120, "dr": 11}  # past two chances for ρ to change
 
 
 def unavailable(reason):
@@ -54,58 +55,65 @@ def stand_in(monkeypatch):
 
 
 @pytest.fixture
-def emulated(compiler, stand_in):
-    return backend_for("cuda")
+def emulated(compiler, stand_in, monkeypatch):
+    """Two warps show every kind of exchange, and take a quarter of the time of eight."""
+    monkeypatch.setattr(cuda, "THREADS", 64)
+    return stand_in
 
 
 @pytest.fixture
 def gpu(cupy):
     if not cupy.cuda.is_available():
         pytest.skip("needs an NVIDIA GPU")
-    return backend_for("cuda")
 
 
 @pytest.fixture(params=["emulated", "gpu"])
-def backend(request):
-    return request.getfixturevalue(request.param)
-
-
-def random_cones(count, width):
-    """Inside, on the edge, outside, on the polar cone's edge and within it, each under each cap."""
-    generator, rows = np.random.default_rng(width), np.arange(count)
-    vectors = generator.normal(size=(count, width)) * 10 ** generator.uniform(-1, 1, (count, 1))
-    lengths = np.linalg.norm(vectors, axis=1)
-    heights = lengths * np.array([0.3, 2, 1, 0, -0.6, -1, -3])[rows % 7]
-    return heights, vectors, (lengths + 0.01) * np.array([np.inf, 0.1, 1.5, 0])[rows % 4]
-
-
-def project(backend, *arrays):
-    return [backend.download(part) for part in backend.project(*map(backend.upload, arrays))]
-
-
-def assert_same(got, expected, tolerance=1e-12):
-    for one, other in zip(got, expected, strict=True):
-        np.testing.assert_allclose(one, other, rtol=tolerance, atol=tolerance, equal_nan=False)
-
-
-def launch(source, threads=128, backwards=False):
-    heights, vectors, caps = cones = random_cones(29, 45)
-    results = np.full_like(heights, np.nan), np.full_like(vectors, np.nan)
-    arguments = (heights, vectors, caps, *results, np.int64(29), np.int64(45))
-    build(source, KERNEL_NAME)((29 * 32 // threads + 1,), (threads,), arguments, backwards)
-    return results, Backend().project(*cones)
+def device(request):
+    request.getfixturevalue(request.param)
 
 
 def subproblem(columns):
     return Subproblem(Linearisation(unicycle_problem(10, columns), INPUTS), RADIUS, 1e3)
 
 
+def nearest(problem, count, trust):
+    return problem.cones(WorkingSet(np.sort(np.argsort(-problem.linear.values)[:count]), trust))
+
+
+def mixed_cones():
+    """Each form of the gain system, with and without the trust region, in different sizes."""
+    forms = (None, 7, False), (None, 37, True), (2, 10, True), (12, 9, False)
+    return [nearest(subproblem(columns), count, trust) for columns, count, trust in forms]
+
+
+def on_device(name, batch, solvers=None, **options):
+    solvers = solvers or [inner_solver(name, **options) for _ in batch]
+    begun = [solver.begin(cones) for solver, cones in zip(solvers, batch, strict=True)]
+    packed = [packing.pack(solver, *pair) for solver, pair in zip(solvers, begun, strict=True)]
+    return [
+        solver.end(cones, data, packing.unpack(result, start))
+        for solver, cones, (data, start), result in zip(
+            solvers, batch, begun, Device(name).run(packed), strict=True
+        )
+    ]
+
+
+def assert_same(got, expected, tolerance=1e-7):
+    for one, other in zip(got, expected, strict=True):
+        assert_allclose(one, other, rtol=tolerance, atol=tolerance, equal_nan=False)
+
+
+def assert_match_the_cpu(name, batch, budget):
+    for answer, cones in zip(on_device(name, batch, max_iterations=budget), batch, strict=True):
+        assert_same(answer, inner_solver(name, max_iterations=budget)(cones))
+
+
 @pytest.mark.slow
-def test_nvrtc_compiles_the_kernel_for_every_architecture_without_a_warning(cupy):
+def test_nvrtc_compiles_the_kernels_for_every_generation_without_a_warning(cupy):
     nvrtc = cupy.cuda.nvrtc
     architectures = nvrtc.getSupportedArchs()
     assert min(architectures) == 75  # the limit that the docs and the error state
-    for architecture in architectures:
+    for architecture in {one // 10: one for one in sorted(architectures)[::-1]}.values():
         program = nvrtc.createProgram(KERNEL_SOURCE, "kernel.cu", (), ())
         try:
             nvrtc.compileProgram(program, ("-std=c++17", "-ftz=true", f"-arch=sm_{architecture}"))
@@ -116,111 +124,81 @@ def test_nvrtc_compiles_the_kernel_for_every_architecture_without_a_warning(cupy
             assert not log
         assert binary.startswith(b"\x7fELF")
         assert "shfl.sync.bfly" in assembly
-        parameters = re.search(rf"\.entry {KERNEL_NAME}\((.*?)\)", assembly, re.DOTALL)[1]
-        assert re.findall(r"\.param \.[ub](\d+)", parameters) == ["64"] * 7
-
-
-@pytest.mark.parametrize("backwards", [False, True])
-@pytest.mark.parametrize("threads", [32, 96, 1024])
-def test_the_kernel_depends_on_neither_block_size_nor_lane_order(compiler, threads, backwards):
-    assert_same(*launch(KERNEL_SOURCE, threads, backwards))
-
-
-@pytest.mark.parametrize(
-    ("right", "wrong", "error", "message"),
-    [
-        ("cone >= count", "cone >= count || lane == 7", LaunchError, "a lane returned"),
-        ("cone >= count", "cone > count", LaunchError, "a write outside"),
-        ("0xffffffffu", "0xffffu", LaunchError, "mask"),
-        ("distance > 0", "distance > 1", AssertionError, "Not equal"),
-    ],
-)
-def test_the_harness_catches_a_broken_kernel(compiler, right, wrong, error, message):
-    with pytest.raises(error, match=message):
-        assert_same(*launch(KERNEL_SOURCE.replace(right, wrong)))
-
-
-@pytest.mark.parametrize("width", [0, 1, 31, 32, 33, 434, 4214])
-def test_the_projection_matches_the_cpu(backend, width):
-    for count in (0, 1, 4, 5, 57):
-        cones = random_cones(count, width)
-        assert_same(project(backend, *cones), Backend().project(*cones))
-
-
-def test_the_projection_minimises_distance_plus_capped_violation(backend):
-    heights, vectors, caps = cones = random_cones(28, 35)
-    t, y, excess = cp.Variable(28), cp.Variable((28, 35)), cp.Variable(28, nonneg=True)
-    distance, hard = cp.sum_squares(t - heights) + cp.sum_squares(y - vectors), np.isinf(caps)
-    best = cp.Problem(
-        cp.Minimize(0.5 * distance + np.where(hard, 0, caps) @ excess),
-        [cp.SOC(t + excess, y, axis=1), excess[hard] == 0],
-    ).solve("CLARABEL")
-    t.value, y.value = project(backend, *cones)
-    violation = np.maximum(np.linalg.norm(y.value, axis=1) - t.value, 0)
-    assert violation[hard].max() < 1e-12
-    assert 0.5 * distance.value + caps[~hard] @ violation[~hard] == pytest.approx(best, rel=1e-7)
-
-
-def test_a_zero_vector_stays_zero(backend):
-    got = project(backend, np.array([1.0, 0, -2, -2]), np.zeros((4, 3)), np.array([9, 9, 9, 0.5]))
-    assert_same(got, ([1, 0, 0, -1.5], np.zeros((4, 3))), 0)
-
-
-def test_nan_is_neither_hidden_nor_spread_to_other_cones(backend):
-    heights, vectors, caps = random_cones(6, 40)
-    heights[1] = vectors[4, 35] = np.nan
-    broken = np.isnan(np.column_stack(project(backend, heights, vectors, caps))).any(axis=1)
-    assert np.flatnonzero(broken).tolist() == [1, 4]
-
-
-def test_views_are_projected_by_value_and_left_unchanged(backend):
-    heights, vectors, caps = cones = random_cones(9, 40)
-    pairs, columns = backend.upload(np.column_stack([heights, caps])), backend.upload(vectors.T)
-    views = pairs[:, 0], columns.T, pairs[:, 1]
-    assert_same(map(backend.download, backend.project(*views)), Backend().project(*cones))
-    assert_same(map(backend.download, views), cones, 0)
-
-
-def test_single_precision_is_converted_before_the_launch(backend):
-    cones = [part.astype(np.float32) for part in random_cones(9, 40)]
-    got = backend.project(*map(backend.xp.asarray, cones))
-    assert_same(map(backend.download, got), Backend().project(*(a.astype(float) for a in cones)))
-
-
-@pytest.mark.parametrize("shapes", [(3, (4, 2), 4), (4, (4, 2), 1), (4, 4, 4)])
-def test_mismatched_shapes_are_refused(backend, shapes):
-    with pytest.raises(InputError, match=r"must have shapes \(m,\), \(m, n\) and \(m,\)"):
-        backend.project(*map(backend.xp.zeros, shapes))
-
-
-@pytest.mark.parametrize("count", [1, 4, 5, 130])
-def test_a_projection_is_one_launch_with_no_idle_block_and_no_transfer(emulated, stand_in, count):
-    emulated.project(stand_in.ones(count), stand_in.ones((count, 3)), stand_in.ones(count))
-    [((blocks,), (threads,))] = stand_in.launches
-    assert (blocks - 1) * threads < 32 * count <= blocks * threads
-    assert stand_in.uploads == stand_in.downloads == []
-
-
-@pytest.mark.parametrize("columns", [None, 2, 12])
-@pytest.mark.parametrize("name", SOLVERS)
-def test_cold_and_warm_iterates_match_the_cpu(backend, name, columns):
-    problem, budget = subproblem(columns), {"full-admm": 60, "dr": 3}[name]
-    solvers = [inner_solver(name, device, max_iterations=budget) for device in ("cuda", "cpu")]
-    nearest = np.argsort(-problem.linear.values)
-    for count, trust in ((7, False), (10, True)):
-        cones = problem.cones(WorkingSet(np.sort(nearest[:count]), trust))
-        with blas_threads(problem.problem):
-            got, expected = (solver(cones) for solver in solvers)
-        assert np.abs(expected.gains).max() > 1e-4
-        assert_same(got, expected, 1e-7)
+        for name in ("full_admm", "dr"):
+            entry = re.search(rf"\.entry {name}\((.*?)\)\s*\.maxntid (\d+)", assembly, re.DOTALL)
+            assert re.findall(r"\.param \.[ub](\d+)", entry[1]) == ["64"] * 6
+            assert int(entry[2]) == cuda.THREADS
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVERS)
-def test_the_device_reaches_the_optimum_of_the_papers_subproblem(backend, name):
-    problem = subproblem(2)
-    with blas_threads(problem.problem):
-        step = problem.solve(inner_solver(name, "cuda"), WorkingSet(), 5e-4)
+def test_cold_and_warm_iterates_of_a_mixed_batch_match_the_cpu(device, name):
+    problems = [subproblem(columns) for columns in (None, 2, 12)]
+    here, there = ([inner_solver(name, max_iterations=BUDGETS[name]) for _ in problems] for _ in "ab")
+    rhos = set()
+    for count, trust in ((7, False), (10, True), (37, True)):
+        batch = [nearest(problem, count, trust) for problem in problems]
+        for answer, solver, cones in zip(on_device(name, batch, there), here, batch, strict=True):
+            expected = solver(cones)
+            assert np.abs(expected.gains).max() > 1e-4
+            assert_same(answer, expected, 1e-6)
+            rhos.add(solver.begin(cones)[1].rho)
+    assert len(rhos) > 1, "the device never had to factorise again"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SOLVERS)
+def test_a_subproblem_of_the_arms_size_matches_the_cpu_in_blocks_of_full_size(compiler, stand_in, name):
+    problem = arm_problem()
+    linear = Linearisation(problem, solve(problem, "nominal").inputs)
+    assert_match_the_cpu(name, [nearest(Subproblem(linear, 0.5), 24, True)], BUDGETS[name] // 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SOLVERS)
+def test_the_order_of_threads_and_the_length_of_a_launch_change_no_bit(emulated, monkeypatch, name):
+    expected = on_device(name, mixed_cones(), max_iterations=BUDGETS[name])
+    emulated.backwards = True
+    monkeypatch.setattr(cuda, "ITERATIONS_PER_LAUNCH", 7)
+    assert_equal(on_device(name, mixed_cones(), max_iterations=BUDGETS[name]), expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("right", "wrong", "error", "message"),
+    [
+        ("body(i);\n    __syncthreads();", "body(i);", AssertionError, "Not equal"),
+        ("total = warp_sum(total);\n        if", "if (lane) warp_sum(total);\n if", LaunchError, "lanes"),
+        ("--budget) {", "--budget) { if (threadIdx.x >= 32) return;", LaunchError, "warps"),
+        ("statuses + blockIdx.x", "statuses + blockIdx.x + 1", LaunchError, "a write outside"),
+        ("*row[7]", "*row[8]", DeviceError, "disagree"),
+    ],
+)
+def test_the_harness_catches_a_broken_kernel(emulated, monkeypatch, right, wrong, error, message):
+    assert KERNEL_SOURCE.count(right) == 1
+    monkeypatch.setattr(cuda, "KERNEL_SOURCE", KERNEL_SOURCE.replace(right, wrong))
+    with pytest.raises(error, match=message):
+        assert_match_the_cpu("full-admm", mixed_cones(), 20)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SOLVERS)
+def test_nan_stops_its_own_subproblem_at_once_and_reaches_no_other(device, name):
+    batch = mixed_cones()
+    expected = on_device(name, batch, max_iterations=BUDGETS[name])
+    batch[1] = batch[1]._replace(values=batch[1].values * np.nan)
+    answers = on_device(name, batch, max_iterations=BUDGETS[name])
+    broken, _ = answers.pop(1), expected.pop(1)
+    assert not broken.converged
+    assert broken.iterations == inner_solver(name)(batch[1]).iterations <= 10
+    assert_equal(answers, expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SOLVERS)
+def test_the_device_reaches_the_optimum_of_the_papers_subproblem(device, name):
+    problem, solvers = subproblem(2), [inner_solver(name)]
+    step = problem.solve(lambda cones: on_device(name, [cones], solvers)[0], WorkingSet(), 5e-4)
     assert step.converged
     assert step.worst.max() < 1e-3
     reference = cvxpy_subproblem(problem.problem, INPUTS, RADIUS).solve("CLARABEL")
@@ -229,69 +207,84 @@ def test_the_device_reaches_the_optimum_of_the_papers_subproblem(backend, name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVERS)
-def test_a_whole_solve_matches_the_cpu(backend, name):
-    got, expected = (
-        solve(unicycle_problem(5), solver=name, device=device, guess=INPUTS[0])
-        for device in ("cuda", "cpu")
-    )
-    assert got.status == expected.status == "converged"
-    assert got.cost == pytest.approx(expected.cost, rel=1e-4)
-    assert_same((got.inputs, got.gains), (expected.inputs, expected.gains), 1e-2)
+def test_whole_solves_match_the_cpu_beside_an_infeasible_one(device, name):
+    problems, guesses = [unicycle_problem(5), swing_problem(50.0), swing_problem(1.0)], [INPUTS[0], None, None]
+    policies = solve_many(problems, "nrto-le", solver=name, device="cuda", guesses=guesses, jobs=1)
+    assert [policy.robust for policy in policies] == [True, False, True]
+    for got, problem, guess in zip(policies, problems, guesses, strict=True):
+        expected = solve(problem, "nrto-le", solver=name, guess=guess)
+        assert got.status == expected.status
+        assert got.cost == pytest.approx(expected.cost, rel=1e-4)
+        assert_same((got.inputs, got.margins), (expected.inputs, expected.margins), 1e-3)
+    alone = solve(problems[2], "nrto-le", solver=name, device="cuda")
+    assert_equal(vars(alone), vars(policies[2]))
 
 
-@pytest.mark.parametrize(
-    ("name", "budgets", "launches_per_read"), [("full-admm", (20, 120), 10), ("dr", (1, 7), 1)]
-)
-def test_the_loop_uploads_nothing_and_downloads_only_residuals(
-    compiler, stand_in, name, budgets, launches_per_read
-):
-    cones, runs = subproblem(None).cones(WorkingSet(np.arange(8), trust=True)), []
-    logs = stand_in.uploads, stand_in.downloads, stand_in.launches
-    for budget in budgets:
-        solver = inner_solver(name, "cuda", tolerance=0.0, max_iterations=budget)
-        assert solver(cones).iterations == budget
-        arrays = [size for size in stand_in.downloads if size > 4]
-        runs.append((stand_in.uploads.copy(), arrays, *map(len, logs[1:])))
-        for log in logs:
-            log.clear()
-    short, long = runs
-    assert short[:2] == long[:2]
-    assert 0 < (long[2] - short[2]) * launches_per_read <= long[3] - short[3]
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SOLVERS)
+def test_launches_and_transfers_do_not_grow_with_the_batch_and_memory_grows_linearly(emulated, name):
+    logs = []
+    for count in (1, 5):
+        emulated.log.clear()
+        solve_many([swing_problem(1.0)] * count, solver=name, device="cuda", jobs=1)
+        logs.append(emulated.log.copy())
+    assert logs[1] == [(kind, 5 * size) for kind, size in logs[0]]
+    # Each round is an upload, a launch for each look at the statuses, and the results' download.
+    assert re.fullmatch("(ueee(ld)+d)+", "".join(kind[0] for kind, _ in logs[0]))
 
 
-@pytest.mark.parametrize(
-    "leak",
-    [
-        *(float, bool, list, np.asarray, np.linalg.norm),
-        lambda x: x + np.ones(1),
-        lambda x: np.ones(1) @ x,
-        lambda x: x * [1.0],
-        lambda x: x[x > 0],
-        lambda x: max(x[0], 0.0),
-        lambda x: StrictCupy().maximum(x, np.ones(1)),
-        lambda x: StrictCupy().stack([x[0], 1.0]),
-    ],
-)
-def test_the_stand_in_refuses_implicit_transfers(leak):
-    with pytest.raises(HostTransferError):
-        leak(StrictCupy().ones(1))
+@pytest.mark.slow
+def test_a_long_run_sends_back_one_number_for_each_problem_and_launch(emulated):
+    answers = on_device("full-admm", mixed_cones()[:2], tolerance=0.0, max_iterations=1200)
+    assert [answer.iterations for answer in answers] == [1200, 1200]
+    assert emulated.log[4:-1] == [("launch", 2), ("download", 2)] * 3
+
+
+@pytest.mark.slow
+def test_helpers_share_the_hosts_work_and_change_no_result(emulated, monkeypatch):
+    monkeypatch.setattr(helpers, "START_SECONDS", 1e-9)
+    problems = [swing_problem(1.0), swing_problem(50.0), swing_problem(0.5)]
+    expected, log = solve_many(problems, device="cuda", jobs=1), emulated.log.copy()
+    emulated.log.clear()
+    received, receive = [], helpers.Helper.receive
+    monkeypatch.setattr(helpers.Helper, "receive", lambda x: received.append(receive(x)) or received[-1])
+    policies = solve_many(problems, device="cuda", jobs=2)
+    assert_equal([vars(one) for one in policies], [vars(one) for one in expected])
+    assert received[-1][0] is policies[1]
+    assert emulated.log == log
+    with pytest.raises(InputError, match=r"problems\[1\]: .*NaN or infinite"):
+        solve_many([problems[0], swing_problem(np.inf)], device="cuda", jobs=2)
+
+
+@pytest.mark.slow
+def test_a_vector_reset_plans_its_episodes_in_shared_launches(emulated):
+    options = {"device": "cuda", "jobs": 1}
+    envs = shieldgym.make_vec("Unicycle-v0", 4, "nrto", shield_options=options)
+    assert envs.reset(seed=0)[1]["certified"].all()
+    assert max(size for kind, size in emulated.log if kind == "launch") == envs.planner.solves - 1 > 1
+
+
+@pytest.mark.slow
+def test_a_batch_that_does_not_fit_says_how_much_it_needs(emulated):
+    def refuse(shape):
+        raise MemoryError("Out of memory")
+
+    emulated.empty = refuse
+    with pytest.raises(DeviceError, match=r"These 2 problems need .* GiB.*Solve fewer at a time"):
+        solve_many([swing_problem(1.0)] * 2, device="cuda", jobs=1)
 
 
 def test_the_stand_in_offers_only_what_cupy_has(cupy):
-    offered, stand_in = strict_cupy.FUNCTIONS | strict_cupy.TRANSFERS, StrictCupy()
-    for name, keywords in offered.items():
-        function = operator.attrgetter(name)(cupy)
-        assert callable(function)
-        assert all(keyword in inspect.signature(function).parameters for keyword in keywords)
-    assert set(vars(DeviceArray)) - set(dir(cupy.ndarray)) <= {
-        "__dict__",
-        "__weakref__",
-        "__index__",
-    }
+    stand_in = StrictCupy()
+    for name in ("asarray", "empty", "asnumpy"):
+        ours, theirs = (inspect.signature(getattr(one, name)).parameters for one in (stand_in, cupy))
+        assert set(ours) <= set(theirs)
+    assert inspect.signature(cupy.empty).parameters["dtype"].default is float
+    assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
     for module in ("runtime", "compiler"):
         assert set(vars(getattr(stand_in.cuda, module))) <= set(dir(getattr(cupy.cuda, module)))
-    kernel = cupy.RawKernel(KERNEL_SOURCE, KERNEL_NAME)
-    assert kernel.name == KERNEL_NAME
+    kernel = cupy.RawKernel(KERNEL_SOURCE, "dr")
+    assert kernel.name == "dr"
     assert callable(kernel.compile)
 
 
@@ -324,16 +317,6 @@ def test_the_error_tells_a_missing_driver_from_a_missing_gpu(stand_in, version, 
     stand_in.cuda.runtime.getDeviceCount = count
     stand_in.cuda.runtime.driverGetVersion = lambda: version
     with pytest.raises(DeviceError, match=message):
-        backend_for("cuda")
-
-
-@pytest.mark.parametrize("library", ["cuBLAS", "cuSOLVER"])
-def test_the_error_names_a_missing_library(stand_in, library):
-    def load(self):
-        raise ImportError("cannot open shared object file")
-
-    stand_in.cuda = type("Cuda", (), vars(stand_in.cuda) | {library.lower(): property(load)})()
-    with pytest.raises(DeviceError, match=rf"needs {library}.*pip install"):
         backend_for("cuda")
 
 

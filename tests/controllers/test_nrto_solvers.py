@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from shieldgym.controllers import nrto
-from shieldgym.controllers.nrto.solver import SOLVERS, inner_solver
+from shieldgym.controllers.nrto.task import SOLVERS, inner_solver
 from shieldgym.controllers.nrto.subproblem import Subproblem, WorkingSet
 from shieldgym.models.robust.linearisation import Linearisation
 from shieldgym.models.symbolic.smooth import ConcaveOf, Smooth

@@ -135,3 +135,15 @@ def unicycle_problem(horizon=10, columns=None):
         input_weight=[[1.0, 0.2], [0.2, 0.5]],
         gain_weight=[[0.1, 0.03], [0.0, 0.05]],
     )
+
+
+def swing_problem(goal):
+    """A pendulum that must swing past an angle. Beyond about 2, it cannot."""
+    return RobustProblem(
+        lambda x, u: x + 0.2 * ca.vertcat(x[1], u - ca.sin(x[0])),
+        [0.0, 0.0],
+        10,
+        Ellipsoid.of_scales([0.02, 0.02], 10, 1.0),
+        ([-2.0], [2.0]),
+        [Constraint("reach", lambda x: goal - x[0], [-1])],
+    )

@@ -5,7 +5,8 @@ computed torque: a plan's inputs are then the accelerations of a reference, whic
 """
 
 import functools
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -18,6 +19,7 @@ from shieldgym.models.franka.dynamics import JOINTS
 from shieldgym.models.franka.problem import ArmProblem, joint_motion
 from shieldgym.models.franka.self_contact import COLUMN, PLINTH, UPPER_ARM, UPPER_LINK
 from shieldgym.models.robust.ellipsoid import Ellipsoid
+from shieldgym.models.robust.functions import Shared, Shifted, shared
 from shieldgym.models.robust.problem import RobustProblem, box_constraint, depth_in_ball
 from shieldgym.models.symbolic.smooth import Smooth
 
@@ -27,6 +29,15 @@ _LEAST_SCALE = 1e-6
 # Plans check these points along the hull's chain, where k is its point k.
 _STATIONS = np.array([0, 0.5, 1, 2, 3, 3.5, 4, 5, 6])
 _BULGES = ((0.0, 0.0), (-0.4, 0.2), (-0.8, 0.3), (0.0, -0.5), (0.0, 0.5))  # of joints 2 and 4
+
+
+class _FixedParts(NamedTuple):
+    """The constraints that no layout changes, and the figures of `ArmPlanning._pieces`."""
+
+    limits: list[Constraint]
+    self_contact: list[Constraint]
+    radii: Array
+    diagonals: Array
 
 
 class ArmPlanning:
@@ -59,6 +70,9 @@ class ArmPlanning:
         roots[0, :JOINTS] = offset * np.eye(JOINTS)
         roots[1:] = self._dynamics.jacobians(np.zeros((1, 3 * JOINTS)))[0, :, -JOINTS:] * pushes
         self._shapes = roots @ roots.mT + _LEAST_SCALE**2 * np.eye(2 * JOINTS)
+        inverse = np.linalg.inv(self._shapes / TAU)
+        self._ellipsoid = Ellipsoid(None, 0.5 * (inverse + inverse.mT), TAU)
+        self._fixed: dict[tuple[float, bool], _FixedParts] = {}
         self.budget_scales = np.sqrt(np.diagonal(self._shapes, axis1=1, axis2=2))
         self.budget_scales[1:, :JOINTS] = np.inf  # an angle's push is its speed's over again
 
@@ -96,35 +110,26 @@ class ArmPlanning:
         self, index: int = 0, room_to_steer: float = 0.0, between_steps: bool = True
     ) -> RobustProblem:
         """Return one environment's episode. The arguments are those of `CourseProblem`'s."""
-        problem, speeds = self.problem, self._speeds if between_steps else dynamics.FASTEST
-        moving = self._speeds * between_steps
-        low, high = dynamics.LOWEST + 2 * room_to_steer, self_contact.HIGHEST - 2 * room_to_steer
-        goal, size = problem.goal[index], problem.goal_size - room_to_steer
-        radii, diagonals = self._pieces(moving, room_to_steer)
-        constraints = [
-            box_constraint("joint limits", np.r_[low, -speeds], np.r_[high, speeds]),
-            Constraint("table", lambda p: _at_stations(radii) - p[2::3], None, True, _stations()),
-            Constraint(
-                "goal", lambda p: [goal - size - p, p - goal - size], [-1], True, of=_flange()
-            ),
-        ]
+        problem, goal = self.problem, self.problem.goal[index]
+        if (room_to_steer, between_steps) not in self._fixed:
+            self._fixed[room_to_steer, between_steps] = self._fixed_parts(
+                room_to_steer, between_steps
+            )
+        before, after, radii, diagonals = self._fixed[room_to_steer, between_steps]
+        size = np.full(6, problem.goal_size - room_to_steer)
+        arrival = Shifted(_beyond_box(), goal, -size, "goal")
+        constraints = [*before, Constraint("goal", arrival, [-1], True, of=_flange())]
         for number, (*centre, radius) in enumerate(problem.obstacles[index].tolist(), start=1):
             reach = _at_stations(np.hypot(radius + radii, diagonals / 2))
-            constraints.append(_outside(f"obstacle {number}", centre, reach))
-        # Only the joints beyond the upper arm move the hand against it.
-        folding = self._pieces(moving * (np.arange(JOINTS) > UPPER_LINK), room_to_steer)
-        constraints += [
-            _clear_of("the arm's base", (PLINTH, COLUMN), _stations(), radii, diagonals),
-            _clear_of("the upper arm", (UPPER_ARM,), _stations(UPPER_LINK + 1), *folding),
-        ]
-        inverse = np.linalg.inv(self._shapes / TAU)
+            depths = Shifted(_depths(), np.tile(centre, len(reach)), reach, f"obstacle {number}")
+            constraints.append(Constraint(depths.name, depths, concave=True, of=_stations()))
         return RobustProblem(
             self._dynamics,
             self.start[index],
             HORIZON,
-            Ellipsoid(None, 0.5 * (inverse + inverse.mT), TAU),
+            self._ellipsoid,
             (-self._input_limits, self._input_limits),
-            constraints,
+            [*constraints, *after],
             gain_weight=0.05,
             **self._errors(),
         )
@@ -145,6 +150,23 @@ class ArmPlanning:
             speeds = (6 * share * (1 - share) * (target - start) + bulge) / (HORIZON * self.period)
             guesses.append(np.diff(speeds, axis=0) / self.period + self._damping * speeds[:-1])
         return problem.least_violating_first(guesses)
+
+    def _fixed_parts(self, room: float, between_steps: bool) -> _FixedParts:
+        speeds = self._speeds if between_steps else dynamics.FASTEST
+        moving = self._speeds * between_steps
+        low, high = dynamics.LOWEST + 2 * room, self_contact.HIGHEST - 2 * room
+        radii, diagonals = self._pieces(moving, room)
+        # Only the joints beyond the upper arm move the hand against it.
+        folding = self._pieces(moving * (np.arange(JOINTS) > UPPER_LINK), room)
+        limits = [
+            box_constraint("joint limits", np.r_[low, -speeds], np.r_[high, speeds]),
+            Constraint("table", lambda p: _at_stations(radii) - p[2::3], None, True, _stations()),
+        ]
+        own = [
+            _clear_of("the arm's base", (PLINTH, COLUMN), _stations(), radii, diagonals),
+            _clear_of("the upper arm", (UPPER_ARM,), _stations(UPPER_LINK + 1), *folding),
+        ]
+        return _FixedParts([*map(_traced, limits)], [*map(_traced, own)], radii, diagonals)
 
     def _pieces(self, speeds: Array, room: float) -> tuple[Array, Array]:
         """Return the radius of each piece between two stations, and the diagonal of its sweep.
@@ -243,11 +265,24 @@ def _at_stations(pieces: Array) -> Array:
     return np.maximum(np.r_[pieces[0], pieces], np.r_[pieces, pieces[-1]])
 
 
-def _outside(name: str, centre: list[float], reach: Array) -> Constraint:
-    def depths(places: Any) -> Any:
-        return depth_in_ball(ca.reshape(places, 3, -1), centre, reach)
+@functools.cache
+def _depths() -> Shared:
+    """Return how deep each station is in a ball of no size at the origin."""
 
-    return Constraint(name, depths, concave=True, of=_stations())
+    def depths(places: Any) -> Any:
+        return depth_in_ball(ca.reshape(places, 3, -1), [0.0, 0.0, 0.0], 0.0)
+
+    return shared(depths, (_stations().outputs,), "depths")
+
+
+@functools.cache
+def _beyond_box() -> Shared:
+    return shared(lambda offset: [-offset, offset], (3,), "box")
+
+
+def _traced(constraint: Constraint) -> Constraint:
+    size = constraint.of.outputs if isinstance(constraint.of, Smooth) else 2 * JOINTS
+    return replace(constraint, function=shared(constraint.function, (size,), constraint.name))
 
 
 def _clear_of(

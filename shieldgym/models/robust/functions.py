@@ -29,6 +29,11 @@ class Shared(Smooth):
         super().__init__(lambda *parts: function(ca.vertcat(*parts)), sizes, name)
         self._text, self.proved_concave = text, False
 
+    @property
+    def shape(self) -> "Shared":
+        """The function that keeps `proved_concave` for this one."""
+        return self
+
     def jacobians(self, points: Array) -> Array:
         if (fixed := self._fixed_jacobian) is None:
             return super().jacobians(points)
@@ -43,6 +48,38 @@ class Shared(Smooth):
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process then builds the derivatives once too."""
         return _restored, (self._text or self.function.serialize(), self.sizes, self.name)
+
+
+class Shifted(Shared):
+    """template(x − origin) + offset, such as the depth into a ball whose place and size vary.
+
+    It takes its derivatives from the template, and is concave if that is. So it costs nothing to
+    make.
+    """
+
+    def __init__(self, template: Shared, origin: Array, offset: Array, name: str) -> None:
+        self._template, self._origin, self._offset = template, np.array(origin), np.array(offset)
+        self.name, self.sizes, self.outputs = name, template.sizes, template.outputs
+        self._maps = {}
+
+    def __call__(self, points: Array) -> Array:
+        return self._template(points - self._origin) + self._offset
+
+    def jacobians(self, points: Array) -> Array:
+        return self._template.jacobians(points - self._origin)
+
+    @property
+    def shape(self) -> Shared:
+        return self._template
+
+    @functools.cached_property
+    def function(self) -> Any:  # type: ignore[override]
+        point = ca.SX.sym("point", sum(self.sizes))
+        value = self._template.function(point - self._origin) + self._offset
+        return ca.Function("f", [point], [value])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Shifted, (self._template, self._origin, self._offset, self.name)
 
 
 class Composed(Smooth):

@@ -277,8 +277,8 @@ class RobustProblem:
         box = np.tile([-np.inf, np.inf], (len(start), 1))
         if columns.start and inner is None:
             box = self.input_bounds.T
-        verdict = "proved" if outer.proved_concave else judge_promise(outer, box, start)
-        outer.proved_concave = verdict == "proved"
+        verdict = "proved" if outer.shape.proved_concave else judge_promise(outer, box, start)
+        outer.shape.proved_concave = verdict == "proved"
         if verdict == "idle":
             return whole, whole
         if verdict == "trusted":

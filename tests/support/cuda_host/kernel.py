@@ -1,4 +1,4 @@
-"""Compile CUDA source with g++, and launch it on emulated warps."""
+"""Compile CUDA source with g++, and launch it on emulated blocks of threads."""
 
 import ctypes
 import functools
@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-HARNESS = Path(__file__).with_name("warp.cpp")
+HARNESS = Path(__file__).with_name("block.cpp")
 FENCE = 4096  # entries on each side of an array
 POISON = np.uint64(0x7FF4_0000_0000_0001)  # a signalling NaN, which any arithmetic alters
 
