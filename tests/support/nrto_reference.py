@@ -9,9 +9,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from shieldgym.models.constraint import Constraint
-from shieldgym.models.robust.ellipsoid import Ellipsoid
-from shieldgym.models.robust.problem import RobustProblem
+from shieldgym.controllers.nrto import Constraint, Ellipsoid, RobustProblem
 
 
 def cvxpy_subproblem(problem, inputs, radius, cones=slice(None)):
@@ -84,10 +82,14 @@ def flange(q):
     return ca.vertcat(x, y, z)
 
 
-def arm_problem(horizon=30, duration=1.5):
-    """Equations 53 to 56 without the clamps: bring the flange past a ball into a box."""
-    period, start = duration / horizon, np.array([0, -0.4, 0, -2.2, 0, 1.8, 0.8])
-    goal = np.array(flange(ca.DM(start + np.array([1.2, 0.5, 0, 0.4, 0, 0.2, 0])))).ravel()
+def arm_problem(horizon=30, duration=1.5, seed=None):
+    """Equations 53 to 56 without the clamps: bring the flange past a ball into a box.
+
+    A seed moves the start and the goal by up to 0.15 rad in each joint.
+    """
+    moves = np.random.default_rng(seed).uniform(-0.15, 0.15, (2, 7)) * (seed is not None)
+    period, start = duration / horizon, moves[0] + [0, -0.4, 0, -2.2, 0, 1.8, 0.8]
+    goal = np.array(flange(ca.DM(start + moves[1] + [1.2, 0.5, 0, 0.4, 0, 0.2, 0]))).ravel()
     ball = np.array(flange(ca.DM(start + np.array([0.6, 0.35, 0, 0.1, 0, 0.1, 0])))).ravel()
 
     def step(x, u):

@@ -4,6 +4,8 @@ Gains have shape (T, nu, nx), in units where their cost is ½‖K‖². Every so
 system, (I + Σ w_j Â_jᵀ Â_j) K = C, and each kind of ellipsoid has a fast way to solve it.
 """
 
+import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple, Self
@@ -66,37 +68,56 @@ class Operator(ABC):
 class StepwiseOperator(Operator):
     """For an ellipsoid that couples no two steps. `spread` is the diagonal of L, shape (T, nx).
 
-    The system splits by step into K_k + G_k K_k diag(spread²) = C_k, with G_k = Σ w_j b_jk b_jkᵀ,
-    which the eigenvectors of each small G_k solve exactly.
+    The system splits by step into K_k + G_k K_k diag(spread²) = C_k, with G_k = Σ w_j b_jk b_jkᵀ.
+    So each column of each K_k has a small system of its own, and the kernels below solve all of
+    those side by side, with one column in each vector lane.
     """
 
     def apply(self, gains: Array) -> Array:
         vectors = np.zeros(self.offsets.shape)
-        np.matmul(self._by_step, gains * self.spread[:, None], out=self._steps_of(vectors))
+        np.matmul(self._by_step, gains * self._gain_spread, out=self._steps_of(vectors))
         return vectors
 
     def adjoint(self, vectors: Array) -> Array:
-        return (self._by_step.mT @ self._steps_of(vectors)) * self.spread[:, None]
+        return (self._by_step.mT @ self._steps_of(vectors)) * self._gain_spread
 
-    def spectrum(self, weights: Array | float) -> tuple[Array, Array]:
-        """Return the eigenvalues and the eigenvectors of each G_k."""
-        values, bases = np.linalg.eigh((self._by_step.mT * weights) @ self._by_step)
-        return np.maximum(values, 0.0), bases
+    def step_grams(self, weights: Array | float) -> Array:
+        """Return each G_k."""
+        return (self._by_step.mT * weights) @ self._by_step
 
     def factor(self, weights: Array) -> Factor:
-        values, bases = self.spectrum(weights)
-        roots = 1.0 / np.sqrt(1.0 + values[:, :, None] * self.spread[:, None] ** 2)
+        steps, inputs, states = self.gain_shape
+        roots, ones = np.empty((inputs, inputs, steps * states)), np.ones((1, steps * states))
+        _factor_columns(self.step_grams(weights), self.spread, roots)
+
+        def forwards(columns: Array, scales: Array) -> Array:
+            out = np.empty(columns.shape)
+            _forwards(roots, columns, scales, out)
+            return out.reshape(len(out), -1)
+
+        def leave(inside: Array) -> Array:
+            columns = inside.reshape(inputs, -1).copy()
+            _backwards(roots, columns)
+            return columns.reshape(inputs, steps, states).swapaxes(0, 1).copy()
 
         def along(vectors: Array) -> tuple[Array, Array]:
-            rows = np.empty((self.count, roots.size))
-            _outer_products(self._by_step @ bases, vectors, roots * self.spread[:, None], rows)
+            rows = forwards(self._by_column, np.ascontiguousarray(vectors))
             return rows, rows
 
         return Factor(
-            lambda right: (roots * (bases.mT @ right)).ravel(),
-            lambda inside: bases @ (roots * inside.reshape(roots.shape)),
+            lambda right: forwards(right.swapaxes(0, 1).copy().reshape(1, inputs, -1), ones)[0],
+            leave,
             along,
         )
+
+    @functools.cached_property
+    def _gain_spread(self) -> Array:
+        return self.spread[:, None].repeat(self.gain_shape[1], axis=1)
+
+    @functools.cached_property
+    def _by_column(self) -> Array:
+        """The entries of each Â_j that are not 0, shape (m, nu, T nx)."""
+        return self.slopes.mT.repeat(self.gain_shape[2], axis=2) * self.spread.ravel()
 
     def _steps_of(self, vectors: Array) -> Array:
         """Return a view of shape (T, m, nx)."""
@@ -165,14 +186,46 @@ class CoupledOperator(Operator):
 
 
 @kernel
-def _outer_products(slopes: Array, vectors: Array, scales: Array, rows: Array) -> None:
-    """Write slopes[k, j, a] × vectors[j, k, i] × scales[k, a, i] to rows[j, k, a, i]."""
-    steps, inputs, states = scales.shape
-    width = np.uint64(states)  # an unsigned index needs no check for counting from the end
-    for j in range(len(rows)):
-        for k in range(steps):
-            for a in range(inputs):
-                slope = slopes[k, j, a]
-                source, target = np.uint64(k * states), np.uint64((k * inputs + a) * states)
-                for i in range(width):
-                    rows[j, target + i] = slope * vectors[j, source + i] * scales[k, a, i]
+def _factor_columns(grams: Array, spread: Array, roots: Array) -> None:
+    """Write the Cholesky factor of each I + spread² G_k, with reciprocals on its diagonal."""
+    size, (steps, states), lanes = len(roots), spread.shape, roots.shape[2]
+    for a in range(size):
+        for b in range(a + 1):
+            for k in range(steps):
+                for i in range(states):
+                    roots[a, b, k * states + i] = grams[k, a, b] * spread[k, i] * spread[k, i]
+            for e in range(b):
+                for c in range(lanes):
+                    roots[a, b, c] -= roots[a, e, c] * roots[b, e, c]
+            if b < a:
+                for c in range(lanes):
+                    roots[a, b, c] *= roots[b, b, c]
+        for c in range(lanes):  # only rounding can bring a pivot below 1
+            roots[a, a, c] = 1.0 / math.sqrt(1.0 + abs(roots[a, a, c]))
+
+
+@kernel
+def _forwards(roots: Array, columns: Array, scales: Array, out: Array) -> None:
+    """For each j, write the factors' inverses times columns[j] × scales[j]."""
+    size, lanes = len(roots), roots.shape[2]
+    for j in range(len(out)):
+        for a in range(size):
+            for c in range(lanes):
+                out[j, a, c] = columns[j, a, c] * scales[j, c]
+            for b in range(a):
+                for c in range(lanes):
+                    out[j, a, c] -= roots[a, b, c] * out[j, b, c]
+            for c in range(lanes):
+                out[j, a, c] *= roots[a, a, c]
+
+
+@kernel
+def _backwards(roots: Array, columns: Array) -> None:
+    """Multiply by the inverses of the factors' transposes, in place."""
+    size, lanes = len(roots), roots.shape[2]
+    for a in range(size - 1, -1, -1):
+        for c in range(lanes):
+            columns[a, c] *= roots[a, a, c]
+        for b in range(a):
+            for c in range(lanes):
+                columns[b, c] -= roots[a, b, c] * columns[a, c]

@@ -21,7 +21,8 @@ def pack(solver: Splitting, data: Scaled, start: Iterate) -> Array:
         work += system[0].size + 2 * len(system[0]) + count * steps * states
     else:
         assert isinstance(operator, StepwiseOperator)
-        form, system = STEPWISE, operator.spectrum(1.0)
+        values, bases = np.linalg.eigh(operator.step_grams(1.0))  # which serve every ρ
+        form, system = STEPWISE, (values.clip(0), bases)
     result = _REPORTED + 2 * start.point.size + size + size * states
     header = (
         *(result, work, count, steps, inputs, states, width, start.point.shape[1], form),

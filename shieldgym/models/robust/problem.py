@@ -199,7 +199,10 @@ class RobustProblem:
             check_concave(outer, box, points if inner is None else inner(points))
 
     def least_violating_first(self, guesses: Sequence[Array]) -> list[Array]:
-        return sorted(guesses, key=lambda u: self.values(self.rollout(u), u).clip(0).sum())
+        if not len(guesses):
+            return []
+        values = self.values(np.array([self.rollout(u) for u in guesses]), np.array(guesses))
+        return [guesses[k] for k in np.argsort(values.clip(0).sum(axis=1), kind="stable")]
 
     def simulate(self, inputs: Array, gains: Array, disturbances: Array) -> tuple[Array, Array]:
         """Run a policy on the nonlinear model for each row ζ. Inputs are not clipped."""
