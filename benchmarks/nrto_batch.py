@@ -29,8 +29,9 @@ def papers_arms(count):
 
 def franka_layouts(count):
     """What `RobustPolicy` plans at a reset. The release has no constraints on self-contact."""
-    import shieldgym
     from shieldgym.models.planning import planning_for  # the path that both trees have
+
+    import shieldgym
 
     envs = shieldgym.make_vec("Franka-v0", count)
     envs.reset(seed=0)

@@ -1,10 +1,9 @@
-"""Measure NRTO's splitting solvers on a GPU against the same solvers on the CPU.
+"""Measure `solve_many` on a GPU against the CPU, for batches of the seven-joint arm's problem.
 
-    python benchmarks/nrto_gpu.py
+    python benchmarks/nrto_gpu.py [BATCH ...]
 
-Each solves one subproblem of the seven-joint arm from a cold start, transfers included, first on a
-working set and then on every cone, as the paper does. The devices take turns, each ratio is the
-median over rounds, and a first round that compiles the kernels is left out.
+Each splitting solver runs on both devices, beside the CPU's default, which is what a user would run
+instead. All use every core. A first batch, which compiles and starts the helpers, is left out.
 """
 
 import sys
@@ -13,62 +12,52 @@ from pathlib import Path
 
 import numpy as np
 
-from shieldgym.controllers.nrto.backend import backend_for
-from shieldgym.controllers.nrto.solver import blas_threads, inner_solver, solve
-from shieldgym.controllers.nrto.subproblem import Step, Subproblem, WorkingSet
+from shieldgym.controllers import nrto
+from shieldgym.controllers.nrto.cuda import Device
 from shieldgym.errors import ShieldGymError
-from shieldgym.models.robust.linearisation import Linearisation
 
-ROUNDS, RADIUS, PENALTY, TOLERANCE, AGREEMENT = 3, 2.0, 1e3, 5e-4, 1e-3
-
-
-def timed(subproblem: Subproblem, name: str, device: str, whole: bool) -> tuple[float, Step]:
-    """The answer's download waits for the device, so the clock needs no other barrier."""
-    solver = inner_solver(name, device)
-    with blas_threads(subproblem.problem):
-        start = time.perf_counter()
-        step = subproblem.solve(solver, None if whole else WorkingSet(), TOLERANCE)
-        return time.perf_counter() - start, step
+SOLVERS, BATCHES, AGREEMENT = ("full-admm", "dr"), (1, 16, 64), 1e-3
 
 
-def measure(subproblem: Subproblem, name: str, whole: bool) -> None:
-    contenders = (name, "cuda"), (name, "cpu"), ("interior", "cpu")
-    rounds = [
-        # The default solver always gets its working set: it is what a user would run instead.
-        [timed(subproblem, one, device, whole and one == name) for one, device in contenders]
-        for _ in range(ROUNDS + 1)
-    ]
-    gpu, cpu, default = np.array([[seconds for seconds, _ in row] for row in rounds[1:]]).T
-    steps = [step for _, step in rounds[-1]]
-    gap = abs(steps[0].objective / steps[1].objective - 1)
-    print(f"  {name}, {'every cone' if whole else 'working set'}")
-    for (one, device), times, step in zip(contenders, (gpu, cpu, default), steps, strict=True):
+def timed(problems, solver, device):
+    """The results' download waits for the device, so the clock needs no other barrier."""
+    start = time.perf_counter()
+    policies = nrto.solve_many(problems, solver=solver, device=device)
+    return time.perf_counter() - start, np.array([policy.cost for policy in policies])
+
+
+def measure(problems):
+    nrto.solve_many(problems, "nominal")  # builds the derivatives, so that no contender has to
+    default, _ = timed(problems, "interior", "cpu")
+    print(f"A batch of {len(problems)}: interior on the CPU takes {default:.2f} s")
+    for solver in SOLVERS:
+        (cpu, expected), (gpu, costs) = (timed(problems, solver, x) for x in ("cpu", "cuda"))
         print(
-            f"    {one + ' on ' + device:20}{np.median(times):8.3f} s{step.iterations:7} iterations"
-            f"  objective {step.objective:.6g}{'' if step.converged else '  NOT CONVERGED'}"
+            f"  {solver:10}{cpu:8.2f} s on the CPU, and {gpu:8.2f} s on the GPU, which is "
+            f"{cpu / gpu:.3g} times as fast, and {default / gpu:.3g} times as fast as interior",
+            flush=True,
         )
-    print(f"    CPU time / GPU time {np.median(cpu / gpu):.3g}")
-    print(f"    default solver's time / GPU time {np.median(default / gpu):.3g}", flush=True)
-    if not gap < AGREEMENT:
-        sys.exit(f"The objectives on the two devices differ by {gap:.1e} of their value.")
+        if not (gap := np.abs(costs / expected - 1).max()) < AGREEMENT:
+            sys.exit(f"The costs on the two devices differ by up to {gap:.1e} of their value.")
 
 
-def main() -> None:
+def main(batches):
     try:
-        cuda = backend_for("cuda").xp.cuda
+        runtime = Device(SOLVERS[0]).cupy.cuda.runtime
     except ShieldGymError as error:
         sys.exit(f"Nothing was measured. {error}")
     sys.path.insert(0, str(Path(__file__).parent.parent))
     from tests.support.nrto_reference import arm_problem
 
-    problem = arm_problem()
-    linear = Linearisation(problem, solve(problem, "nominal").inputs)
-    card = cuda.runtime.getDeviceProperties(cuda.runtime.getDevice())["name"].decode()
-    print(f"{card}, T = {problem.horizon}, {len(linear.values)} cones")
-    for whole in (False, True):
-        for name in ("full-admm", "dr"):
-            measure(Subproblem(linear, RADIUS, PENALTY), name, whole)
+    print(runtime.getDeviceProperties(runtime.getDevice())["name"].decode())
+    problems = [arm_problem(seed=seed) for seed in range(max(batches))]
+    timed(problems, "interior", "cpu")
+    for solver in SOLVERS:
+        for device in ("cpu", "cuda"):
+            timed(problems[:1], solver, device)
+    for count in batches:
+        measure(problems[:count])
 
 
 if __name__ == "__main__":
-    main()
+    main([int(count) for count in sys.argv[1:]] or BATCHES)

@@ -3,7 +3,7 @@
 python benchmarks/nrto_speed.py [like-for-like] [subproblem] [end-to-end] [horizon]
 
 The first part is the quick one, and its ratio is the fair one. In the second, only our solvers
-have a working set.
+have a working set. nrto_batch.py measures batches.
 """
 
 import sys
@@ -15,8 +15,8 @@ from types import SimpleNamespace
 import numpy as np
 
 from shieldgym.controllers import nrto
-from shieldgym.controllers.nrto.solver import blas_threads, inner_solver
 from shieldgym.controllers.nrto.subproblem import Subproblem, WorkingSet
+from shieldgym.controllers.nrto.task import blas_threads, inner_solver
 from shieldgym.evaluation.reproductions.nrto import Cell
 from shieldgym.models.robust.linearisation import Linearisation
 

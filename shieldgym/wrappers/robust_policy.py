@@ -25,11 +25,10 @@ class _Steering(Shielding):
     ) -> None:
         from shieldgym.controllers.nrto.planner import Planner
 
-        if jobs is None and (spec := env.unwrapped.spec) is not None:
-            jobs = spec.kwargs.get("num_threads")
-
         def plan_shield(problem: Problem, estimator: Estimator | None) -> Shield:
-            planner = Planner(problem, "nrto-le", solver, device, room_to_steer, jobs)
+            made_with = env.unwrapped.spec.kwargs if env.unwrapped.spec else {}
+            most = made_with.get("num_threads") if jobs is None else jobs
+            planner = Planner(problem, "nrto-le", solver, device, room_to_steer, most)
             self.planner = planner
             shield_class = problem.require(problem.parts.plan_shield, self.name)
             return shield_class(problem, planner.plans, planner.planning)

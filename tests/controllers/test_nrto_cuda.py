@@ -22,7 +22,12 @@ from shieldgym.models.robust.linearisation import Linearisation
 from tests.support.cuda_host import strict_cupy
 from tests.support.cuda_host.kernel import LaunchError
 from tests.support.cuda_host.strict_cupy import StrictCupy
-from tests.support.nrto_reference import arm_problem, cvxpy_subproblem, swing_problem, unicycle_problem
+from tests.support.nrto_reference import (
+    arm_problem,
+    cvxpy_subproblem,
+    swing_problem,
+    unicycle_problem,
+)
 
 SOLVERS = ("full-admm", "dr")
 INPUTS, RADIUS = np.tile([1.3, 0.0], (10, 1)), 0.85
@@ -134,7 +139,9 @@ def test_nvrtc_compiles_the_kernels_for_every_generation_without_a_warning(cupy)
 @pytest.mark.parametrize("name", SOLVERS)
 def test_cold_and_warm_iterates_of_a_mixed_batch_match_the_cpu(device, name):
     problems = [subproblem(columns) for columns in (None, 2, 12)]
-    here, there = ([inner_solver(name, max_iterations=BUDGETS[name]) for _ in problems] for _ in "ab")
+    here, there = (
+        [inner_solver(name, max_iterations=BUDGETS[name]) for _ in problems] for _ in "ab"
+    )
     rhos = set()
     for count, trust in ((7, False), (10, True), (37, True)):
         batch = [nearest(problem, count, trust) for problem in problems]
@@ -148,7 +155,9 @@ def test_cold_and_warm_iterates_of_a_mixed_batch_match_the_cpu(device, name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVERS)
-def test_a_subproblem_of_the_arms_size_matches_the_cpu_in_blocks_of_full_size(compiler, stand_in, name):
+def test_a_subproblem_of_the_arms_size_matches_the_cpu_in_blocks_of_full_size(
+    compiler, stand_in, name
+):
     problem = arm_problem()
     linear = Linearisation(problem, solve(problem, "nominal").inputs)
     assert_match_the_cpu(name, [nearest(Subproblem(linear, 0.5), 24, True)], BUDGETS[name] // 2)
@@ -168,7 +177,12 @@ def test_the_order_of_threads_and_the_length_of_a_launch_change_no_bit(emulated,
     ("right", "wrong", "error", "message"),
     [
         ("body(i);\n    __syncthreads();", "body(i);", AssertionError, "Not equal"),
-        ("total = warp_sum(total);\n        if", "if (lane) warp_sum(total);\n if", LaunchError, "lanes"),
+        (
+            "total = warp_sum(total);\n        if",
+            "if (lane) warp_sum(total);\n if",
+            LaunchError,
+            "lanes",
+        ),
         ("--budget) {", "--budget) { if (threadIdx.x >= 32) return;", LaunchError, "warps"),
         ("statuses + blockIdx.x", "statuses + blockIdx.x + 1", LaunchError, "a write outside"),
         ("*row[7]", "*row[8]", DeviceError, "disagree"),
@@ -208,7 +222,10 @@ def test_the_device_reaches_the_optimum_of_the_papers_subproblem(device, name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVERS)
 def test_whole_solves_match_the_cpu_beside_an_infeasible_one(device, name):
-    problems, guesses = [unicycle_problem(5), swing_problem(50.0), swing_problem(1.0)], [INPUTS[0], None, None]
+    problems, guesses = (
+        [unicycle_problem(5), swing_problem(50.0), swing_problem(1.0)],
+        [INPUTS[0], None, None],
+    )
     policies = solve_many(problems, "nrto-le", solver=name, device="cuda", guesses=guesses, jobs=1)
     assert [policy.robust for policy in policies] == [True, False, True]
     for got, problem, guess in zip(policies, problems, guesses, strict=True):
@@ -222,7 +239,9 @@ def test_whole_solves_match_the_cpu_beside_an_infeasible_one(device, name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVERS)
-def test_launches_and_transfers_do_not_grow_with_the_batch_and_memory_grows_linearly(emulated, name):
+def test_launches_and_transfers_do_not_grow_with_the_batch_and_memory_grows_linearly(
+    emulated, name
+):
     logs = []
     for count in (1, 5):
         emulated.log.clear()
@@ -247,7 +266,9 @@ def test_helpers_share_the_hosts_work_and_change_no_result(emulated, monkeypatch
     expected, log = solve_many(problems, device="cuda", jobs=1), emulated.log.copy()
     emulated.log.clear()
     received, receive = [], helpers.Helper.receive
-    monkeypatch.setattr(helpers.Helper, "receive", lambda x: received.append(receive(x)) or received[-1])
+    monkeypatch.setattr(
+        helpers.Helper, "receive", lambda x: received.append(receive(x)) or received[-1]
+    )
     policies = solve_many(problems, device="cuda", jobs=2)
     assert_equal([vars(one) for one in policies], [vars(one) for one in expected])
     assert received[-1][0] is policies[1]
@@ -261,7 +282,9 @@ def test_a_vector_reset_plans_its_episodes_in_shared_launches(emulated):
     options = {"device": "cuda", "jobs": 1}
     envs = shieldgym.make_vec("Unicycle-v0", 4, "nrto", shield_options=options)
     assert envs.reset(seed=0)[1]["certified"].all()
-    assert max(size for kind, size in emulated.log if kind == "launch") == envs.planner.solves - 1 > 1
+    assert (
+        max(size for kind, size in emulated.log if kind == "launch") == envs.planner.solves - 1 > 1
+    )
 
 
 @pytest.mark.slow
@@ -277,7 +300,9 @@ def test_a_batch_that_does_not_fit_says_how_much_it_needs(emulated):
 def test_the_stand_in_offers_only_what_cupy_has(cupy):
     stand_in = StrictCupy()
     for name in ("asarray", "empty", "asnumpy"):
-        ours, theirs = (inspect.signature(getattr(one, name)).parameters for one in (stand_in, cupy))
+        ours, theirs = (
+            inspect.signature(getattr(one, name)).parameters for one in (stand_in, cupy)
+        )
         assert set(ours) <= set(theirs)
     assert inspect.signature(cupy.empty).parameters["dtype"].default is float
     assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)

@@ -4,13 +4,15 @@ import functools
 
 import casadi as ca
 import clarabel
+import cvxpy as cp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from shieldgym.controllers import nrto
+from shieldgym.controllers.nrto.splitting import project
+from shieldgym.controllers.nrto.subproblem import Scaling, Subproblem, WorkingSet
 from shieldgym.controllers.nrto.task import SOLVERS, inner_solver
-from shieldgym.controllers.nrto.subproblem import Subproblem, WorkingSet
 from shieldgym.models.robust.linearisation import Linearisation
 from shieldgym.models.symbolic.smooth import ConcaveOf, Smooth
 from tests.support.nrto_reference import arm_problem, cvxpy_subproblem, flange, unicycle_problem
@@ -68,6 +70,59 @@ def test_spreads_match_finite_differences_of_the_closed_loop(columns):
     )
     expected = np.linalg.norm((ahead - behind) / 2e-6, axis=0)
     assert_allclose(Linearisation(problem, inputs).spreads(gains), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("columns", ELLIPSOIDS.values(), ids=ELLIPSOIDS)
+def test_each_gain_system_matches_its_dense_matrix(columns):
+    subproblem = Subproblem(Linearisation(unicycle_problem(10, columns), STRAIGHT), 1.0)
+    operator, generator = (
+        subproblem.cones(WorkingSet(np.arange(6, 15))).operator,
+        np.random.default_rng(0),
+    )
+    weights, vectors = (
+        10 ** generator.uniform(-1, 4, 9),
+        generator.normal(size=operator.offsets.shape),
+    )
+    units = np.eye(60).reshape(60, *operator.gain_shape)
+    matrices = np.stack([operator.apply(unit) for unit in units], axis=2)
+    inverse = np.linalg.inv(np.eye(60) + np.einsum("j,jia,jib->ab", weights, matrices, matrices))
+    factor, rows = operator.factor(weights), np.vecmat(vectors, matrices)
+    assert_allclose(operator.adjoint(vectors).ravel(), rows.sum(axis=0), atol=1e-12)
+    assert_allclose([factor.solve(unit).ravel() for unit in units], inverse, atol=1e-10)
+    pushes, sights = factor.along(vectors)
+    assert_allclose(sights @ pushes.T, rows @ inverse @ rows.T, atol=1e-10)
+
+
+def test_the_trust_regions_axes_measure_how_far_the_states_move():
+    problem, generator = unicycle_problem(), np.random.default_rng(0)
+    scaling, change = Scaling(problem), generator.normal(size=(10, 2))
+    for inputs in (STRAIGHT, STRAIGHT + generator.normal(0, 0.3, (10, 2))):
+        linear, step = Linearisation(problem, inputs), 1e-6 * np.matvec(scaling.to_input, change)
+        lengths, axes = scaling.trust_region(linear.a, linear.b)
+        moved = (problem.rollout(inputs + step) - problem.rollout(inputs - step)) / 2e-6
+        assert np.linalg.norm(lengths * (change.ravel() @ axes)) == pytest.approx(
+            np.linalg.norm(moved)
+        )
+
+
+def test_the_projection_minimises_distance_plus_capped_violation():
+    """Inside, on the edge, outside, on the polar cone's edge and within it, each under each cap."""
+    vectors, rows = np.random.default_rng(0).normal(size=(28, 35)), np.arange(28)
+    lengths = np.linalg.norm(vectors, axis=1)
+    points = np.column_stack([lengths * np.array([0.3, 2, 1, 0, -0.6, -1, -3])[rows % 7], vectors])
+    caps = lengths * np.array([np.inf, 0.1, 1.5, 0])[rows % 4]
+    x, excess, hard = cp.Variable(points.shape), cp.Variable(28, nonneg=True), np.isinf(caps)
+    best = cp.Problem(
+        cp.Minimize(0.5 * cp.sum_squares(x - points) + np.where(hard, 0, caps) @ excess),
+        [cp.SOC(x[:, 0] + excess, x[:, 1:], axis=1), excess[hard] == 0],
+    ).solve("CLARABEL")
+    moved = project(points, caps)
+    violation = np.maximum(np.linalg.norm(moved[:, 1:], axis=1) - moved[:, 0], 0)
+    assert violation[hard].max() < 1e-12
+    found = 0.5 * ((moved - points) ** 2).sum() + caps[~hard] @ violation[~hard]
+    assert found == pytest.approx(best, rel=1e-7)
+    still = project(np.array([[1.0, 0], [0, 0], [-2, 0], [-2, 0]]), np.array([9, 9, 9, 0.5]))
+    assert still.tolist() == [[1, 0], [0, 0], [0, 0], [-1.5, 0]]
 
 
 def test_a_scalar_problem_has_its_closed_form():

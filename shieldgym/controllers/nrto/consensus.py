@@ -47,7 +47,12 @@ class Consensus(Splitting):
         return np.linalg.norm(cones.operator.offsets, axis=1, keepdims=True)
 
     def iterate(self, data: Scaled, start: Iterate) -> Iterate:
-        blocks, sizes, price, rho = self.blocks(data), start.point[:, 0], start.dual[:, 0], start.rho
+        blocks, sizes, price, rho = (
+            self.blocks(data),
+            start.point[:, 0],
+            start.dual[:, 0],
+            start.rho,
+        )
         accuracy, converged = 1e-3, False
         for iteration in range(1, self.max_iterations + 1):
             gains, needed = blocks.gains(sizes - price / rho, rho, accuracy)

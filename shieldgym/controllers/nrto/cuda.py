@@ -58,8 +58,8 @@ class Device:
         sizes = np.array([packing.sizes(one) for one in packed])
         if sizes.max() > _LARGEST:
             raise DeviceError(
-                f'A subproblem needs {sizes.max() / 2**27:.0f} GiB, and device="cuda" allows 16 for '
-                'one. Use device="cpu", or shorten the horizon.'
+                f'A subproblem needs {sizes.max() / 2**27:.0f} GiB, and device="cuda" allows 16 '
+                'for one. Use device="cpu", or shorten the horizon.'
             )
         ends = sizes.cumsum(axis=0)
         offsets = (ends - sizes + [3 * count, 0, 0]).astype(float)

@@ -22,7 +22,8 @@ START_SECONDS = 1.0
 
 _IDLE_SECONDS = 300.0
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-_Item, _Result = TypeVar("_Item"), TypeVar("_Result")
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 
 class HelperError(Exception):
@@ -180,5 +181,5 @@ def _serve(connection: Any) -> None:
             try:
                 function, arguments = connection.recv()
                 connection.send((function(*arguments),))
-            except Exception:
+            except Exception:  # noqa: BLE001 (the parent repeats the call, and raises it there)
                 connection.send(())

@@ -9,7 +9,7 @@ two unknowns for each cone. It needs about 10 iterations where a splitting metho
 import math
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from shieldgym.arrays import Array
 from shieldgym.controllers.nrto import jordan
@@ -99,13 +99,13 @@ class _Iterate:
         jordan.correct(*scaling, self.lam.all, ds, dz, centre, self.aim.all)
         change, gains = self._direction(*self._stationarity(self.aim))
         jordan.dual_change(*scaling, self.aim.all - z, ds, dz)
-        if not math.isfinite(change.sum() + dz.sum()):
+        if not math.isfinite(change @ change + dz @ dz):
             return False
         step = min(1.0, _TO_BOUNDARY * self._reach())
         self.change += step * change
         self.gains += step * gains
-        s += step * ds
-        z += step * dz
+        blas.daxpy(ds, s, a=step)
+        blas.daxpy(dz, z, a=step)
         return True
 
     def _stationarity(self, dual: _Point) -> tuple[Array, Array, Array]:
@@ -126,7 +126,7 @@ class _Iterate:
         self.pushes, self.sights = self.gain_system.along(self.w.cones[:, 1:])
         gram = self.sights @ self.pushes.T
         _diagonal(gram)[:] += 0.5 / weights[:count]
-        self.coupling, failed = lapack.dpotrf(gram)
+        self.coupling, failed = lapack.dpotrf(gram.T, overwrite_a=True)
         # With the gains eliminated, this is the curvature in each cone's height.
         curvature = heads[:, None] * lapack.dpotrs(self.coupling, np.diag(heads))[0]
         _diagonal(curvature)[:] -= weights[:count]
@@ -135,7 +135,7 @@ class _Iterate:
         if self.trusts:
             self.shrink = 1.0 / np.sqrt(1.0 + weights[-1] * cones.trust**2)
             pull = math.sqrt(2 * weights[-1]) * self.w.ball[1:] * cones.trust
-            self.basis, self.rows = _span(np.vstack([cones.slopes, pull]) * self.shrink)
+            self.basis, self.rows = _span(np.concatenate([cones.slopes, pull[None]]) * self.shrink)
         slopes, extra = self.rows[:count], self.rows[count:]
         size, bent = slopes.shape[1], curvature @ slopes
         system = np.empty((size + count,) * 2)
@@ -182,5 +182,5 @@ def _span(rows: Array) -> tuple[Array, Array]:
 
 
 def _diagonal(matrix: Array) -> Array:
-    """Return a view that can be written to."""
-    return np.einsum("ii->i", matrix)
+    """Return a view of a contiguous matrix, which can be written to."""
+    return matrix.ravel("K")[:: len(matrix) + 1]

@@ -1,5 +1,8 @@
-"""A batch on a GPU. In each round the host prepares every problem's next subproblem, on all its
-cores, and the device solves them together."""
+"""A batch on a GPU, in rounds.
+
+The host prepares each problem's next subproblem, on all its cores, and the device then solves them
+together. A problem that has finished leaves the batch.
+"""
 
 from itertools import islice
 from typing import Any
@@ -22,13 +25,13 @@ class Lockstep:
         with one_blas_thread():
             try:
                 return self._solve(tasks, min(self._jobs or helpers.default_jobs(), len(tasks)))
-            except helpers.HelperError:
+            except helpers.HelperError:  # its searches are lost, and an error belongs here
                 pass
             return self._solve(tasks, 1)
 
     def _solve(self, tasks: list[Task], jobs: int) -> list[AffinePolicy]:
         with helpers.Crew() as crew:
-            others = crew.hire(jobs - 1, ahead=_HOST_SECONDS * len(tasks))
+            others = crew.hire(jobs - 1, done=_HOST_SECONDS * len(tasks))
             count = 1 + len(others)
             for k, helper in enumerate(others, start=1):
                 helper.send(_begin, tasks[k::count])

@@ -92,7 +92,9 @@ def _listed(name: str, values: Any, of: str) -> list[Any]:
     try:
         each = iter(values)
     except TypeError:
-        raise InputError(f"{name} is a {type(values).__name__}, and must be a list of {of}.") from None
+        raise InputError(
+            f"{name} is a {type(values).__name__}, and must be a list of {of}."
+        ) from None
     return list(each)
 
 

@@ -73,7 +73,7 @@ class Shifted(Shared):
         return self._template
 
     @functools.cached_property
-    def function(self) -> Any:  # type: ignore[override]
+    def function(self) -> Any:
         point = ca.SX.sym("point", sum(self.sizes))
         value = self._template.function(point - self._origin) + self._offset
         return ca.Function("f", [point], [value])
@@ -97,7 +97,7 @@ class Composed(Smooth):
         return self.outer.jacobians(self.inner(points)) @ self.inner.jacobians(points)
 
     @functools.cached_property
-    def function(self) -> Any:  # type: ignore[override]
+    def function(self) -> Any:
         point = ca.SX.sym("point", *self.sizes)
         return ca.Function("f", [point], [self.outer.function(self.inner.function(point))])
 

@@ -171,24 +171,25 @@ def _tables(linear: Linearisation, gains: Array, errors: Array) -> Array:
     nx, noise, own = problem.states, problem.state_noise, problem.step_factors
     tables = np.zeros((steps + 1, steps * width + len(linear.values), 2))
     effects = np.zeros((steps, width, nx))  # of each ζ_i on this step's state and input
+    identity, has_errors = np.eye(width), noise.any() or errors.any()
     for k in range(steps):
-        past = effects[: k + 1]  # no later ζ has any
-        past[k, :nx] = np.eye(nx)
+        past, here = effects[: k + 1], np.flatnonzero(problem.stages == k)  # no later ζ has any
+        past[k, :nx] = identity[:nx, :nx]
         past[:, nx:] = 0.0
         past[k, nx:] = gains[k] if k < len(gains) else 0.0
-        here = np.flatnonzero(problem.stages == k)
         rows = np.concatenate([k * width + np.arange(width), steps * width + here])
-        outputs = np.vstack([np.eye(width), linear.gradients[here]])
+        outputs = np.concatenate([identity, linear.gradients[here]])
 
         if own is None:
             flat = (outputs @ effects).swapaxes(0, 1).reshape(len(rows), -1)
             tables[:, rows, 0] = np.linalg.norm(problem.uncertainty.to_ball(flat), axis=1)
         else:
-            reach = outputs @ (past @ own[: k + 1])
-            tables[: k + 1, rows, 0] = np.sqrt(_from_each_on(np.einsum("ijk,ijk->ij", reach, reach)))
-        if noise.any() or errors.any():
+            reach = (past @ own[: k + 1]).mT @ outputs.T
+            squares = np.einsum("ijk,ijk->ik", reach, reach)
+            tables[: k + 1, rows, 0] = np.sqrt(_from_each_on(squares))
+        if has_errors:
             seen = outputs @ past
-            carried = seen[1:] @ linear.a[:k]  # a step's noise enters the next estimate with a minus
+            carried = seen[1:] @ linear.a[:k]  # a step's noise enters the next estimate, negated
             boxes = np.matvec(np.abs(seen), errors[: k + 1])
             boxes[:-1] += np.abs(seen[:-1] - carried) @ noise
             boxes[-1] += np.abs(seen[-1]) @ noise
