@@ -165,7 +165,8 @@ struct Problem {
         each_row(
             count * count, size,
             [&](int e, int i) {
-                return slopes[e / count * size + i] * slopes[e % count * size + i] / diagonal(rho, i);
+                return slopes[e / count * size + i] * slopes[e % count * size + i] /
+                       diagonal(rho, i);
             },
             [&](int e, double total) {
                 input_inverse[e] = total + (e / count == e % count ? 1.0 / weight : 0.0);
@@ -216,14 +217,17 @@ struct Problem {
     // the vectors of `reached`. Both that and `aim` have a height before each vector.
     template <class Aim>
     __device__ void best_gains(double rho, Aim aim, double* reached) const {
-        auto wanted = [&](int j, int i) { return aim(j * stride + 1 + i) - offsets[j * width + i]; };
+        auto wanted = [&](int j, int i) {
+            return aim(j * stride + 1 + i) - offsets[j * width + i];
+        };
         if (form == STEPWISE) {
             adjoint(wanted, gains);
             each(gain_size, [&](int e) {
                 const int input = e / states, first = input - input % inputs, i = e % states;
                 const double scale = spread[input / inputs * states + i];
                 const double total = sum(inputs, [&](int b) {
-                    return bases[(first + b) * inputs + input - first] * gains[(first + b) * states + i];
+                    return bases[(first + b) * inputs + input - first] *
+                           gains[(first + b) * states + i];
                 });
                 gain[0][e] = rho * total / (1.0 + rho * eigenvalues[input] * scale * scale);
             });
@@ -254,7 +258,9 @@ struct Problem {
             const int j = e / width, i = e % width;
             double total = 0.0;
             if (form != STEPWISE)
-                total = sum(stacked, [&](int c) { return pushes[j * stacked + c] * spread[c * width + i]; });
+                total = sum(stacked, [&](int c) {
+                    return pushes[j * stacked + c] * spread[c * width + i];
+                });
             else if (i < stacked)
                 total = spread[i] * push(j, i);
             reached[j * stride + 1 + i] = total + offsets[e];
@@ -294,7 +300,8 @@ struct Problem {
     }
 
     // Ends a launch.
-    __device__ void leave(const Progress& now, bool finished, bool converged, double* status) const {
+    __device__ void leave(
+        const Progress& now, bool finished, bool converged, double* status) const {
         if (threadIdx.x == 0) {
             *progress = now;
             report[0] = now.rho, report[1] = converged, report[2] = now.iteration;
@@ -333,7 +340,9 @@ __device__ void run_full_admm(const Problem& p, Progress now, int budget, double
         };
         p.project(
             aim, [&](int j) { return p.penalties[j] / rho; },
-            [&](int e, double moved) { dual[e] = aim(e) - moved, old[e] = point[e], point[e] = moved; });
+            [&](int e, double moved) {
+                dual[e] = aim(e) - moved, old[e] = point[e], point[e] = moved;
+            });
         auto stepped = [&](int i) { return p.trust[i] * p.change[i]; };
         auto ball_aim = [&](int i) {
             return RELAXATION * stepped(i) + (1.0 - RELAXATION) * ball[i] + ball_dual[i];
@@ -355,7 +364,8 @@ __device__ void run_full_admm(const Problem& p, Progress now, int budget, double
         auto step = [&](int e) { return point[e] - old[e]; };
         p.adjoint([&](int j, int i) { return step(j * p.stride + 1 + i); }, p.gain[1]);
         double moved = squares(p.size, [&](int i) {
-            const double pull = sum(p.count, [&](int j) { return step(j * p.stride) * p.slopes[j * p.size + i]; });
+            const double pull =
+                sum(p.count, [&](int j) { return step(j * p.stride) * p.slopes[j * p.size + i]; });
             return (ball[i] - old_ball[i]) * p.trust[i] - pull;
         });
         moved = sqrt(moved + squares(p.gain_size, [&](int e) { return p.gain[1][e]; }));
@@ -381,11 +391,15 @@ __device__ int split_gains(const Problem& p, const Progress& now, Target target,
     int iteration = 0;
     while (iteration < 100) {
         ++iteration;
-        each(p.count, [&](int j) { reached[j * p.stride] = 0.5 * (target(j) + cones[j * p.stride]); });
+        each(p.count, [&](int j) {
+            reached[j * p.stride] = 0.5 * (target(j) + cones[j * p.stride]);
+        });
         p.best_gains(now.rho, [&](int e) { return cones[e]; }, reached);
         p.project(
             [&](int e) { return 2.0 * reached[e] - cones[e]; }, [](int) { return 1.7e308; },
-            [&](int e, double inside) { move[e] = inside - reached[e], cones[e] += RELAXATION * move[e]; });
+            [&](int e, double inside) {
+                move[e] = inside - reached[e], cones[e] += RELAXATION * move[e];
+            });
         if (iteration % 5 != 0) continue;
         if (sqrt(squares(p.count * p.stride, [&](int e) { return move[e]; })) < now.accuracy) break;
     }
@@ -413,7 +427,8 @@ __device__ int split_inputs(const Problem& p, const Progress& now, Target target
             [&](int j, double total) {
                 const double used = p.values[j] + total, row = 0.5 * (used + target(j) + rows[j]);
                 const double reflected = 2.0 * row - rows[j];
-                const double allowed = reflected - fmin(fmax(reflected, 0.0), p.penalties[j] / now.rho);
+                const double allowed =
+                    reflected - fmin(fmax(reflected, 0.0), p.penalties[j] / now.rho);
                 move[j] = allowed - row, rows[j] += RELAXATION * move[j], sizes[j] = allowed - used;
             });
         auto reflected = [&](int i) { return 2.0 * p.trust[i] * p.change[i] - ball[i]; };
@@ -424,7 +439,8 @@ __device__ int split_inputs(const Problem& p, const Progress& now, Target target
         });
         if (iteration % 5 != 0) continue;
         const double of_rows = squares(p.count, [&](int j) { return move[j]; });
-        if (sqrt(of_rows + squares(p.size, [&](int i) { return ball_move[i]; })) < now.accuracy) break;
+        if (sqrt(of_rows + squares(p.size, [&](int i) { return ball_move[i]; })) < now.accuracy)
+            break;
     }
     return iteration;
 }
@@ -483,7 +499,8 @@ __device__ void enter(
     double* const status = statuses + blockIdx.x;
     if (launches > 0 && *status != RUNNING) return;
     const Problem p(
-        given + (long long)offsets[0], results + (long long)offsets[1], work + (long long)offsets[2]);
+        given + (long long)offsets[0], results + (long long)offsets[1],
+        work + (long long)offsets[2]);
     if (!p.fits) {
         if (threadIdx.x == 0) *status = MISFIT;
         return;

@@ -131,7 +131,8 @@ const char* run_block(bool backwards) {
     const unsigned warps = blockDim.x / WARP;
     do {
         for (unsigned turn = 0; turn < warps; ++turn)
-            if (const char* error = run_warp((backwards ? warps - 1 - turn : turn) * WARP, backwards))
+            if (const char* error =
+                    run_warp((backwards ? warps - 1 - turn : turn) * WARP, backwards))
                 return error;
         if (!together(threads, blockDim.x)) return "the warps of a block wait in different places";
     } while (threads->stop != RETURNED);
@@ -145,7 +146,8 @@ extern "C" const char* signature() { return host::codes(KERNEL); }
 
 // Returns what went wrong, or null. A GPU promises no order, so `backwards` reverses all of them.
 extern "C" const char* launch(unsigned blocks, unsigned threads, void** arguments, bool backwards) {
-    if (!blocks || !threads || threads > host::MOST_THREADS) return "CUDA refuses this grid or block";
+    if (!blocks || !threads || threads > host::MOST_THREADS)
+        return "CUDA refuses this grid or block";
     if (threads % host::WARP) return "the block is not a whole number of warps";
     host::arguments = arguments;
     gridDim.x = blocks;
