@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from shieldgym.controllers import nrto
+from shieldgym.controllers.nrto.operators import CoupledOperator
 from shieldgym.controllers.nrto.splitting import project
 from shieldgym.controllers.nrto.subproblem import Scaling, Subproblem, WorkingSet
 from shieldgym.controllers.nrto.task import SOLVERS, inner_solver
@@ -231,3 +232,33 @@ def test_the_baseline_takes_no_step_from_a_block_that_clarabel_left_unsolved(mon
     assert (policy.status, policy.iterations, policy.robust) == ("not_converged", 3, False)
     assert (policy.inputs == [1.0, 0.0]).all()
     assert not policy.gains.any()
+
+
+@pytest.mark.parametrize("penalty", [1e3, 1e6, 1e8])
+def test_the_default_solver_stays_accurate_at_the_penalties_of_an_infeasible_problem(penalty):
+    """The curvature in the cones' heights is then huge, and magnifies any rounding of a step."""
+    for seed in range(6):
+        generator = np.random.default_rng(seed)
+        a, b = np.eye(3) + 0.2 * generator.normal(size=(3, 3)), generator.normal(size=(3, 2))
+        problem = nrto.RobustProblem(
+            lambda x, u, a=a, b=b: a @ x + b @ u,
+            np.zeros(3),
+            8,
+            nrto.Ellipsoid.of_scales([0.15] * 3, 8, 1.0),
+            ([-np.inf] * 2, [np.inf] * 2),
+            [nrto.Constraint("goal", lambda x: [0.9 - x, x - 1.1], [-1])],
+        )
+        subproblem = Subproblem(Linearisation(problem, np.zeros((8, 2))), 1e3, penalty)
+        step = subproblem.solve(inner_solver(), WorkingSet())
+        assert step.converged
+        assert step.worst.max() > 0.04
+
+
+def test_a_gain_system_that_rounding_made_singular_fails_its_own_problem_alone(monkeypatch):
+    def singular(self, weights):
+        raise np.linalg.LinAlgError("Singular matrix")
+
+    monkeypatch.setattr(CoupledOperator, "factor", singular)
+    problems = [unicycle_problem(10, 2), unicycle_problem()]
+    policies = nrto.solve_many(problems, guesses=[STRAIGHT] * 2, jobs=1)
+    assert [policy.status for policy in policies] == ["not_converged", "converged"]

@@ -122,7 +122,10 @@ class _Iterate:
         if not 1e-50 < self.eta.min() <= self.eta.max() < 1e50:
             return False
         weights = self.eta**-2.0
-        self.gain_system = cones.operator.factor(weights[:count])
+        try:
+            self.gain_system = cones.operator.factor(weights[:count])
+        except np.linalg.LinAlgError:
+            return False
         self.pushes, self.sights = self.gain_system.along(self.w.cones[:, 1:])
         gram = self.sights @ self.pushes.T
         _diagonal(gram)[:] += 0.5 / weights[:count]
@@ -157,7 +160,9 @@ class _Iterate:
         within = inputs @ self.basis
         right = np.concatenate([within - pull @ self.rows[: len(pull)], excess + pull])
         solution = lapack.dpotrs(self.system, right)[0]
-        change = self.shrink * (inputs + self.basis @ (solution[:size] - within))
+        # One subtraction leaves rounding within the span, which the curvature would magnify.
+        outside = inputs - self.basis @ within
+        change = self.shrink * (outside + self.basis @ (solution[:size] - outside @ self.basis))
         ds.excess[:] = solution[size:]
         ds.cones[:, 0] = heights = solution[size:] - cones.slopes @ change
         along = lapack.dpotrs(self.coupling, heads * heights - seen)[0]
