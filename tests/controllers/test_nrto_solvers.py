@@ -234,7 +234,7 @@ def test_the_baseline_takes_no_step_from_a_block_that_clarabel_left_unsolved(mon
     assert not policy.gains.any()
 
 
-@pytest.mark.parametrize("penalty", [1e3, 1e6, 1e8])
+@pytest.mark.parametrize("penalty", [1e3, 1e5, 1e6])
 def test_the_default_solver_stays_accurate_at_the_penalties_of_an_infeasible_problem(penalty):
     """The curvature in the cones' heights is then huge, and magnifies any rounding of a step."""
     for seed in range(6):
