@@ -148,9 +148,10 @@ def test_a_plans_constraints_rule_out_every_contact(scenario):
 @pytest.mark.slow
 def test_a_plan_for_a_goal_beside_the_base_keeps_clear_of_it(monkeypatch):
     (env := shieldgym.make(NAME, scenario=FOLDING | {"goal": [0.09, 0, 0.27]})).reset(seed=0)
-    chosen, gauge = planning_for(env.unwrapped.problem), new_gauge()
+    gauge = new_gauge()
 
     def planned_gap():
+        chosen = planning_for(env.unwrapped.problem)
         problem, gaps = chosen.robust_problem(), []
         policy = nrto.solve(problem, "nominal", guess=chosen.guesses(problem)[0])
         for state in problem.rollout(policy.inputs):
