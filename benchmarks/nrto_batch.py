@@ -104,5 +104,5 @@ if __name__ == "__main__":
     release = Path(sys.argv[1]).resolve()
     compare(release, papers_arms, "The paper's arm")
     compare(release, franka_layouts, "Franka-v0")
-    peaks = (f"{apart(HERE, peak, count):.1f} MiB for {count}" for count in (8, 16, 32))
+    peaks = (f"{apart(HERE, peak, count):.1f} MiB for {count}" for count in (4, 16, 64))
     print("Peak memory on Franka-v0, in one process:", ", ".join(peaks))
