@@ -18,6 +18,7 @@ class _Steering(Shielding):
         room_to_steer: float = 0.0,
         solver: str | None = None,
         device: str = "cpu",
+        jobs: int | None = None,
         penalty: float = 0.0,
         penalty_kind: str = "constant",
         observe_state: bool = False,
@@ -25,9 +26,12 @@ class _Steering(Shielding):
         from shieldgym.controllers.nrto.planner import Planner
 
         def plan_shield(problem: Problem, estimator: Estimator | None) -> Shield:
-            self.planner = planner = Planner(problem, "nrto-le", solver, device, room_to_steer)
+            made_with = env.unwrapped.spec.kwargs if env.unwrapped.spec else {}
+            most = made_with.get("num_threads") if jobs is None else jobs
+            planner = Planner(problem, "nrto-le", solver, device, room_to_steer, most)
+            self.planner = planner
             shield_class = problem.require(problem.parts.plan_shield, self.name)
-            return shield_class(problem, planner.plan, planner.planning)
+            return shield_class(problem, planner.plans, planner.planning)
 
         super().__init__(
             env,
@@ -51,7 +55,9 @@ class RobustPolicy(_Steering, ShieldWrapper):
 
     Args:
         room_to_steer: Plan this many metres further from every surface, to leave the agent more.
-        solver: With `device`, how to plan: see `shieldgym.controllers.nrto.solve`.
+        solver: With `device`, how to plan: see `shieldgym.controllers.nrto.solve_many`.
+        jobs: The most processes that plan a vector environment's episodes. By default the
+            `num_threads` that it was made with, and otherwise one for each core.
         penalty: With `penalty_kind` and `observe_state`, as for `Gatekeeper`. So is `info`.
     """
 
