@@ -46,7 +46,10 @@ NODE = record(
 EXACT, FOLLOWING, BRAKING = range(3)
 """How a step's torque comes about: given outright, from `acceleration`, or by slowing down."""
 SAFE, TUBE, TORQUE, SPEED, ANGLE, CONTACT = range(6)
-_BRAKING_SHARE, _HARDEST_BRAKING = 0.95, 40.0
+_BRAKING_SHARE = 0.95
+# Hard braking widens the tube, which a slow arm beside a surface has no room for. So its norm is
+# at most the first of these, plus the second times that of the velocity.
+_GENTLEST, _URGENCY = 5.0, 25.0
 
 
 @routine
@@ -84,7 +87,7 @@ def advance(c: Record, node: Record, mode: int, torque: Array) -> None:
         sinking = c.period * speed_error(c, node.tube) * lanes.load(c.slope_duals)
         lanes.store(node.spare, (spare - sinking) * (_BRAKING_SHARE / effort))
         push = joints.least(node.spare)
-        push = min(max(push, 0.0), _HARDEST_BRAKING)
+        push = min(max(push, 0.0), _GENTLEST + _URGENCY * speed)
         share = 1.0 if speed <= c.period * push else c.period * push / speed
         rate, node.slowing = share * (1.0 / c.period), 1.0 - share
         lanes.store(node.acceleration, -rate * velocity)
