@@ -89,7 +89,7 @@ class Backup:
 
 
 class Flight(Backup):
-    """The same for the quadcopter's own tube, which bounds lengths, and so each of their entries."""
+    """The same for the quadcopter's own tube, which bounds lengths, and so each entry."""
 
     def claims(self, i):
         nodes, c = self._nodes(i), self.shield.tube.constants[0]

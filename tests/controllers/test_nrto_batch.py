@@ -5,7 +5,9 @@ import multiprocessing
 import os
 import subprocess
 import sys
+import threading
 import time
+from types import SimpleNamespace
 
 import casadi as ca
 import numpy as np
@@ -94,11 +96,11 @@ def test_the_settings_reach_every_problem():
 @pytest.mark.parametrize(
     ("problems", "options", "message"),
     [
-        (swing_problem(1.0), {}, "problems is a RobustProblem.*For one problem, use solve"),
+        (swing_problem(1.0), {}, "problems has the type RobustProblem.*For one problem, use solve"),
         ([swing_problem(1.0), "x"], {}, r"problems\[1\]: problem must be a RobustProblem"),
         ([swing_problem(1.0)] * 2, {"guesses": [None]}, "each of the 2 problems, and holds 1"),
         ([swing_problem(1.0)] * 2, {"guesses": [None, [1, 2]]}, r"problems\[1\]: guess must have"),
-        ([swing_problem(1.0)], {"guesses": 0.0}, "guesses is a float"),
+        ([swing_problem(1.0)], {"guesses": 0.0}, "guesses has the type float"),
         ([], {"jobs": 0}, "jobs must be"),
         ([], {"method": "le"}, "nrto, nrto-le, nominal"),
         ([], {"device": "gpu"}, "cpu, cuda"),
@@ -169,6 +171,21 @@ def test_a_short_batch_starts_no_process(monkeypatch):
     monkeypatch.setattr(helpers, "START_SECONDS", 100.0)
     assert helpers.share(abs, [-1, -2, -3], 8) == [1, 2, 3]
     assert not pool.idle
+
+
+class Absent:
+    """Stands for a helper that never gets ready."""
+
+    process = SimpleNamespace(is_alive=lambda: False)
+
+
+def test_a_slow_first_call_starts_a_few_helpers_while_it_runs(monkeypatch):
+    pool, started, first = helpers._Pool(), [], threading.Event()
+    monkeypatch.setattr(helpers, "_pool", lambda process: pool)
+    monkeypatch.setattr(helpers, "START_SECONDS", 0.2)
+    monkeypatch.setattr(helpers, "Helper", lambda: started.append(first.set()) or Absent())
+    assert all(helpers.share(first.wait, [30] * 300, 64)), "each call waits for the first helper"
+    assert len(started) < 10, "the first call's time says nothing of the other 299"
 
 
 SCRIPT = """

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_equal
 
-from shieldgym.controllers.nrto import Constraint, Ellipsoid, RobustProblem
+from shieldgym.controllers.nrto import Constraint, Ellipsoid, RobustProblem, solve
 from shieldgym.errors import InputError
 from shieldgym.models.robust.functions import Shifted, composed, shared
 from shieldgym.models.robust.linearisation import Linearisation
@@ -72,3 +72,18 @@ def test_a_linearisation_matches_each_constraint_taken_alone():
         assert_allclose(linear.values[block.rows], plain(points).ravel(), atol=1e-13)
         expected = plain.jacobians(points).reshape(len(gradients), -1)
         assert_allclose(gradients[:, block.columns], expected, atol=1e-13)
+
+
+def test_an_entry_of_of_that_a_constraint_does_not_read_cannot_spoil_its_gradient():
+    def place_and_distance(x):
+        return ca.vertcat(x[0], ca.norm_2(x))  # which has no derivative at the start
+
+    def solved(**reach):
+        constraint = Constraint("reach", lambda p: 1 - p[0], steps=[-1], **reach)
+        gusts = Ellipsoid.of_scales([0.02, 0.02], horizon=10, tau=1.0)
+        problem = RobustProblem(
+            lambda x, u: x + 0.2 * ca.vertcat(x[1], u), [0, 0], 10, gusts, ([-2], [2]), [constraint]
+        )
+        return solve(problem)
+
+    assert solved(of=place_and_distance).cost == pytest.approx(solved().cost)

@@ -8,6 +8,7 @@ are raised there.
 
 import contextlib
 import functools
+import math
 import multiprocessing
 import os
 import signal
@@ -18,9 +19,9 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 START_SECONDS = 1.0
-"""About what a helper spends on starting. One is started for each such stretch of work."""
+"""About what a helper spends on starting. n helpers are worth n² times as much work."""
 
-_IDLE_SECONDS = 300.0
+_IDLE_SECONDS, _REVIEW_SECONDS = 300.0, 0.05
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -100,11 +101,14 @@ class Crew:
         Idle helpers are free. New ones are started as far as the seconds of work justify: those
         `done` since the last call, those of earlier batches, and those `ahead`.
         """
-        self._pool.worked += done
-        before, justified = len(self.helpers), (self._pool.worked + ahead) / START_SECONDS
+        before = len(self.helpers)
         while len(self.helpers) < most and (helper := _next(self._pool.idle)):
             if helper.process.is_alive():
                 self.helpers.append(helper)
+            else:  # the work that it was started for is long past
+                self._pool.worked = 0.0
+        self._pool.worked += done
+        justified = math.sqrt((self._pool.worked + ahead) / START_SECONDS)
         with contextlib.suppress(OSError):  # the system allows no more processes
             while len(self.helpers) + 1 <= min(most, justified):
                 if multiprocessing.current_process().daemon:  # which may have no children
@@ -140,19 +144,34 @@ def share(function: Callable[[_Item], _Result], items: Sequence[_Item], jobs: in
                     return
                 returned.append(index)
 
+    def recruit(done: float) -> None:
+        quickest = min(seconds[1:], default=0.0)  # the first also loads code, and tells nothing
+        most = min(jobs - 1, len(crew.helpers) + len(waiting))
+        for helper in crew.hire(most, done, quickest * len(waiting)):
+            feeders.append(threading.Thread(target=feed, args=(helper,), daemon=True))
+            feeders[-1].start()
+
+    def review() -> None:
+        """A thread does this, so that helpers can start during one long call."""
+        last, stopping = time.perf_counter(), False
+        while not stopping:
+            stopping, now = finished.wait(_REVIEW_SECONDS), time.perf_counter()
+            recruit(now - last)
+            last = now
+
+    seconds, finished = list[float](), threading.Event()
     with Crew() as crew:
+        recruit(0.0)
+        (reviewer := threading.Thread(target=review, daemon=True)).start()
         try:
-            seconds = 0.0
             while (index := _next(returned or waiting)) is not None:
-                most = min(jobs - 1, len(crew.helpers) + len(waiting))
-                for helper in crew.hire(most, seconds, seconds * len(waiting)):
-                    feeders.append(threading.Thread(target=feed, args=(helper,), daemon=True))
-                    feeders[-1].start()
                 began = time.perf_counter()
                 results[index] = function(items[index])
-                seconds = time.perf_counter() - began
+                seconds.append(time.perf_counter() - began)
         finally:
             waiting.clear()
+            finished.set()
+            reviewer.join()
         for feeder in feeders:
             feeder.join()
     return [results[k] if k in results else function(item) for k, item in enumerate(items)]

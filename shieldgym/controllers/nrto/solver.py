@@ -93,7 +93,7 @@ def _listed(name: str, values: Any, of: str) -> list[Any]:
         each = iter(values)
     except TypeError:
         raise InputError(
-            f"{name} is a {type(values).__name__}, and must be a list of {of}."
+            f"{name} has the type {type(values).__name__}, and must be a list of {of}."
         ) from None
     return list(each)
 

@@ -94,7 +94,14 @@ class Composed(Smooth):
         return self.outer(self.inner(points))
 
     def jacobians(self, points: Array) -> Array:
-        return self.outer.jacobians(self.inner(points)) @ self.inner.jacobians(points)
+        return self.chained(points, self.inner(points), self.inner.jacobians(points))
+
+    def chained(self, points: Array, values: Array, slopes: Array) -> Array:
+        """Return the Jacobians, given the values and the Jacobians of `inner` at the points."""
+        with np.errstate(invalid="ignore"):
+            product = self.outer.jacobians(values) @ slopes
+        # The whole expression drops an entry of `inner` that is not read, and so its NaN too.
+        return product if np.isfinite(product).all() else super().jacobians(points)
 
     @functools.cached_property
     def function(self) -> Any:

@@ -174,16 +174,19 @@ class RobustProblem:
         for inner, blocks in self._by_argument:
             columns, chain = blocks[0].columns, None
             arguments = points[..., blocks[0].steps, columns]
-            arguments = arguments.reshape(-1, arguments.shape[-1])
+            arguments = given = arguments.reshape(-1, arguments.shape[-1])
             if inner is not None:
-                chain = None if gradients is None else inner.jacobians(arguments)
-                arguments = inner(arguments)
+                chain = None if gradients is None else inner.jacobians(given)
+                arguments = inner(given)
             for smooth, _, rows, _, _ in blocks:
                 outer = smooth.outer if isinstance(smooth, Composed) else smooth
                 values[..., rows] = outer(arguments).reshape(*points.shape[:-2], -1)
                 if gradients is not None:
-                    slopes = outer.jacobians(arguments)
-                    slopes = slopes if chain is None else slopes @ chain
+                    slopes = (
+                        smooth.chained(given, arguments, chain)
+                        if isinstance(smooth, Composed) and chain is not None
+                        else smooth.jacobians(given)
+                    )
                     gradients[rows, columns] = slopes.reshape(-1, slopes.shape[2])
         return values
 
