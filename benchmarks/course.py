@@ -1,4 +1,4 @@
-"""Measure the gatekeeper on the unicycle and the quadcopter, whose tubes are derived.
+"""Measure the gatekeeper on the unicycle and the quadcopter.
 
 python benchmarks/course.py [arrivals] [unicycle] [quadcopter] [speed]
 """

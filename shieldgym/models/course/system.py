@@ -1,4 +1,4 @@
-"""The unicycle and the quadcopter as a `System`, from which their gatekeeper is derived."""
+"""The unicycle and the quadcopter as a `System`, for the automatic tube and the estimator."""
 
 import functools
 from typing import Any
