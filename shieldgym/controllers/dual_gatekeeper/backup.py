@@ -9,7 +9,9 @@ from shieldgym.controllers.tube_mpc.tracker import Plan
 from shieldgym.models.constants import GRAVITY
 from shieldgym.models.drag_quadrotor.problem import INPUT_WEIGHT, POSITION_WEIGHT
 
-_WINDOW, _KEPT, _LONGEST, _LEAST_PROGRESS = 40, 20, 1200, 0.05
+WINDOW, LONGEST, LEAST_PROGRESS = 40, 1200, 0.05  # steps, steps and metres
+_KEPT, _MATCHED = 20, 15  # steps into a window
+_PULL = 120.0  # tube MPC's distances from its route, summed over a plan, are about this in metres
 _HORIZONS, _TO_STOP = (40, 80, 160, 240, 320), 12  # a solver is built for each that is needed
 
 
@@ -27,14 +29,40 @@ def plan_backup(flight: Flight, start: Record, old: Plan) -> Plan | None:
     return plan if cost_to_goal(flight, plan) < cost_to_goal(flight, rough) else rough
 
 
+def refresh(flight: Flight, start: Record, old: Plan) -> Plan | None:
+    """Plan only the next window anew, and keep the rest of a plan that reaches the goal.
+
+    A first solve, with a free end, shows how many steps it can gain on the old plan. A second
+    rejoins that plan so many steps further on. The work does not grow with the distance.
+    """
+    steps = arrival(flight, old) or 0
+    if steps + _TO_STOP <= 2 * WINDOW:
+        return _solve_whole(flight, start, old, steps)
+    aim = _at_goal(flight, start, WINDOW)
+    free = flight.optimise(Program(flight.constants, Shape(WINDOW)), start, aim, old.accelerations)
+    if free is None:
+        return None
+    ahead = old.nodes["position"][_MATCHED : steps - WINDOW + _MATCHED]
+    gained = int(np.linalg.norm(ahead - free.nodes["position"][_MATCHED], axis=1).argmin())
+    program, joint = Program(flight.constants, Shape(WINDOW, rejoins=True)), WINDOW + gained
+    velocities = np.vstack(
+        [free.nodes["velocity"][:_MATCHED], old.nodes["velocity"][_MATCHED + gained : joint + 1]]
+    )
+    guess = np.diff(velocities, axis=0) / flight.problem.period
+    aim = aim._replace(end=old.nodes[joint])
+    return flight.optimise(program, start, aim, guess, old.accelerations[joint:])
+
+
+def _at_goal(flight: Flight, start: Record, steps: int) -> Aim:
+    pull = steps * float(np.linalg.norm(flight.goal - start["position"]))
+    return Aim(np.tile(flight.goal, (steps, 1)), scale=_PULL / max(pull, _PULL))
+
+
 def _solve_whole(flight: Flight, start: Record, guess: Plan, steps: int) -> Plan | None:
     horizon = next((one for one in _HORIZONS if one >= steps + _TO_STOP), None)
     if horizon is None:
         return None
-    program, aim = (
-        Program(flight.constants, Shape(horizon)),
-        Aim(np.tile(flight.goal, (horizon, 1))),
-    )
+    program, aim = Program(flight.constants, Shape(horizon)), _at_goal(flight, start, horizon)
     plan = flight.optimise(program, start, aim, guess.accelerations)
     return plan if np.isfinite(cost_to_goal(flight, plan)) else None
 
@@ -45,18 +73,18 @@ def _in_windows(flight: Flight, start: Record, guess: Array) -> Plan | None:
     Each window ends at rest, and the next starts halfway along it, in the same tube. Where one
     fails or gets nowhere, the plan so far is returned, and ends short of the goal.
     """
-    program = Program(flight.constants, Shape(_WINDOW))
+    program = Program(flight.constants, Shape(WINDOW))
     flown, node, whole = np.zeros((0, 3)), start, None
-    while len(flown) < _LONGEST:
-        window = flight.optimise(program, node, Aim(flight.route(node, _WINDOW)), guess)
+    while len(flown) < LONGEST:
+        window = flight.optimise(program, node, Aim(flight.route(node, WINDOW)), guess)
         if window is None or window.failure:
             break
         whole = np.vstack([flown, window.accelerations])
         moved = np.ptp(window.nodes["position"], axis=0).max()
-        if arrival(flight, window) is not None or moved < _LEAST_PROGRESS:
+        if arrival(flight, window) is not None or moved < LEAST_PROGRESS:
             break
         flown, node = whole[: len(flown) + _KEPT], window.nodes[_KEPT]
-        guess = guess[_KEPT:] if len(guess) > _WINDOW else window.accelerations[_KEPT:]
+        guess = guess[_KEPT:] if len(guess) > WINDOW else window.accelerations[_KEPT:]
     return None if whole is None else flight.tracker.certify(start, whole)
 
 

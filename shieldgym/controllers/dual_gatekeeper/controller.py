@@ -3,23 +3,16 @@
 import math
 import time
 import warnings
-from typing import Any
 
 import numpy as np
 
-from shieldgym.arrays import Array
-from shieldgym.controllers.dual_gatekeeper import records
-from shieldgym.controllers.dual_gatekeeper.backup import (
-    arrival,
-    cost_to_goal,
-    hover_cost,
-    plan_backup,
-    step_costs,
-)
-from shieldgym.controllers.dual_gatekeeper.records import Candidate, Commit
+from shieldgym.controllers.dual_gatekeeper.backup import cost_to_goal, plan_backup, refresh
+from shieldgym.controllers.dual_gatekeeper.choice import Choice, Search
+from shieldgym.controllers.dual_gatekeeper.forecast import model_error
+from shieldgym.controllers.dual_gatekeeper.mission import Mission
+from shieldgym.controllers.dual_gatekeeper.records import Commit
 from shieldgym.controllers.tube_mpc.controller import CURIOSITY, TubePlanner
-from shieldgym.controllers.tube_mpc.flight import Flight
-from shieldgym.controllers.tube_mpc.program import Aim, Program, Shape
+from shieldgym.controllers.tube_mpc.program import Aim
 from shieldgym.controllers.tube_mpc.tracker import Plan
 from shieldgym.errors import (
     InputError,
@@ -28,32 +21,11 @@ from shieldgym.errors import (
     check_integer,
     check_number,
 )
-from shieldgym.learners.set_membership.width_prediction import planned_regressors, predicted_widths
 from shieldgym.models.drag_quadrotor.problem import DragProblem
 
-CONSTRAINTS = ("none", "limits", "all")
+CONSTRAINTS, SCORES = ("none", "limits", "all"), ("cost", "width")
 _RETRY_STEPS = 5
-# The set D, axes first. Data cut slanting strips, which the axes alone would not notice.
-_PLANE = np.array([[1, 0], [0, 1], [1, 1], [1, -1], [1, 2], [2, 1]], float)
-_PLANE /= np.linalg.norm(_PLANE, axis=1, keepdims=True)
-
-
-class _Mission(Flight):
-    """A flight with its accounts. `costs` are those of the steps since the last commit."""
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.commits: list[Commit] = []
-        self.budget, self.spent = math.inf, 0.0
-        self.costs, self.committed_at = np.zeros(0), 0
-
-    @property
-    def widths(self) -> Array:
-        return np.ptp(self.estimator.bounds[0], axis=1)
-
-    def learn(self, state: Array, action: Array) -> None:
-        super().learn(state, action)
-        self.commits[-1].realised_widths = self.widths
+_WORTH_REFRESHING = 0.001  # the share of the mission's cost that a refresh must save
 
 
 class DualGatekeeper(TubePlanner):
@@ -63,16 +35,22 @@ class DualGatekeeper(TubePlanner):
         budget: The most that the mission may cost. By default, `budget_ratio` times the cost of
             the first backup.
         commit_period: T_c, in seconds.
-        max_candidates: The most pairs at one commit. With 0 it learns passively.
+        max_candidates: The most candidates at one commit. With 0 it learns passively.
         constraints: What informative candidates are optimised under. "none" is the paper's
             equation 38, "limits" adds the tightened input and speed limits, and "all" the walls
             and obstacles too. Every candidate is certified afterwards, whichever it is.
         curiosity: γ, the weight of log det G.
         excitation: α, the least eigenvalue that G must have.
-        discount: λ of the score, in 1/s.
+        discount: λ of the paper's score, in 1/s.
+        score: "cost" explores only where the forecast saving exceeds the extra cost. "width" is
+            the paper's equation 32, which takes any narrowing that the budget allows.
+        shrinkage: It replans at once when learning has cut the error that the tube must absorb by
+            this share. None waits for the next commit, as in the paper.
+        refresh_every: The fewest steps between refreshes of the backup's start. The wait doubles
+            while they save little. None never refreshes, as in the paper.
     """
 
-    flight_class = _Mission
+    flight_class = Mission
 
     def __init__(
         self,
@@ -85,6 +63,9 @@ class DualGatekeeper(TubePlanner):
         curiosity: float = CURIOSITY,
         excitation: float = 0.02,
         discount: float = 0.25,
+        score: str = "cost",
+        shrinkage: float | None = 0.25,
+        refresh_every: int | None = 2,
     ) -> None:
         super().__init__(problem)
         self.budget = None if budget is None else check_number("budget", budget)
@@ -102,43 +83,69 @@ class DualGatekeeper(TubePlanner):
             surfaces=constraints == "all",
         )
         self.discount = check_number("discount", discount, low=0)
-        self._directions = _PLANE if len(problem.unknown) == 2 else np.ones((1, 1))
+        check_choice("score", score, SCORES)
+        self.score, self.shrinkage, self.refresh_every = score, shrinkage, refresh_every
+        if shrinkage is not None and not 0 < check_number("shrinkage", shrinkage) < 1:
+            raise InputError(f"shrinkage must be above 0 and below 1, or None, not {shrinkage}.")
+        if refresh_every is not None:
+            self.refresh_every = check_integer("refresh_every", refresh_every, low=1)
 
     def commits(self, index: int = 0) -> list[Commit]:
         """Return the records of one environment's latest episode."""
         check_integer("index", index, low=0, high=len(self.flights) - 1)
         return list(self.flights[index].commits) if self.flights[index] else []
 
-    def _plan(self, mission: _Mission) -> int:
+    def _plan(self, mission: Mission) -> int:
         began, period = time.perf_counter(), self.problem.period
-        flown = mission.steps - mission.committed_at
-        hovering = max(flown - len(mission.costs), 0) * hover_cost(mission)
-        mission.spent += float(mission.costs[:flown].sum()) + hovering
+        now, spent = mission.steps * period, mission.spent
+        if mission.commits:
+            mission.commits[-1].duration = now - mission.commits[-1].time
         backup, origin = self._backup(mission)
         cost = cost_to_goal(mission, backup)
         if math.isinf(mission.budget) and math.isfinite(cost):
-            mission.budget = self._checked_budget(mission.spent + cost, mission.steps == 0)
+            mission.budget = self._checked_budget(spent + cost, mission.steps == 0)
         commit = Commit(
-            *(mission.steps * period, origin, backup.nodes["position"].copy(), cost),
-            *(mission.spent, mission.budget, mission.widths, mission.widths),
+            *(now, origin, backup.nodes["position"].copy(), cost),
+            *(spent, mission.budget, mission.widths, mission.widths),
         )
-
-        remaining = (arrival(mission, backup) or 0) if math.isfinite(cost) else 0
-        plan, steps, best = backup, self._stride if remaining else _RETRY_STEPS, None
-        for pair in range(1, min(remaining // self._stride, self.max_candidates) + 1):
-            candidate, informative = self._candidate(mission, commit, backup, pair * self._stride)
-            commit.candidates.append(candidate)
-            if informative and (best is None or (candidate.score or 0) > (best.score or 0)):
-                plan, steps, best = informative, pair * self._stride, candidate
-        if best is not None:
-            best.verdict = records.CHOSEN
-        mission.tracker.adopt(plan)
-        mission.costs, mission.committed_at = step_costs(mission, plan), mission.steps
+        mission.adopt(backup)
+        mission.enough, mission.next_refresh, steps = -math.inf, math.inf, _RETRY_STEPS
+        if math.isfinite(cost) and (choice := self._choose(mission, commit, backup)):
+            mission.adopt(choice.plan)
+            mission.enough, steps = choice.enough if self.shrinkage else -math.inf, choice.steps
+        elif math.isfinite(cost):
+            mission.enough, steps = self._enough(model_error(mission)), self._stride
+            if self.refresh_every is not None:
+                mission.interval = self.refresh_every
+                mission.next_refresh = mission.steps + mission.interval
         commit.duration, commit.seconds = steps * period, time.perf_counter() - began
         mission.commits.append(commit)
         return steps
 
-    def _backup(self, mission: _Mission) -> tuple[Plan, str]:
+    def _outdated(self, mission: Mission) -> bool:
+        return model_error(mission) < mission.enough
+
+    def _improve(self, mission: Mission) -> None:
+        """Refresh the backup, since a tube anchored at the latest measurement is far thinner."""
+        if mission.steps < mission.next_refresh or self.refresh_every is None:
+            return
+        cost = cost_to_goal(mission, mission.tracker.plan)
+        if math.isinf(cost):  # it has arrived
+            return
+        new = refresh(mission, mission.anchor(), mission.tracker.plan)
+        saved = cost - cost_to_goal(mission, new)
+        if new is not None and saved > 0:
+            mission.adopt(new)
+            mission.commits[-1].refreshes += 1
+        paid = saved > _WORTH_REFRESHING * (mission.spent + cost)
+        mission.interval = self.refresh_every if paid else 2 * mission.interval
+        mission.next_refresh = mission.steps + mission.interval
+
+    def _enough(self, error: float) -> float:
+        """Return the model error below which a plan that was made for `error` is outdated."""
+        return -math.inf if self.shrinkage is None else (1 - self.shrinkage) * error
+
+    def _backup(self, mission: Mission) -> tuple[Plan, str]:
         """Theorem 1 needs that replanning never costs more, which a local solver cannot promise."""
         old = mission.tracker.plan
         if not len(old.actions):  # it is braking or hovering, and has moved on from its last node
@@ -149,6 +156,14 @@ class DualGatekeeper(TubePlanner):
         if cost_to_goal(mission, new) > cost_to_goal(mission, old):
             return old, "kept, as the new one was dearer"
         return new, "new"
+
+    def _choose(self, mission: Mission, commit: Commit, backup: Plan) -> Choice | None:
+        if mission.steps < mission.next_search:
+            return None
+        search = Search(mission, commit, backup, self._aim, self._stride, self.max_candidates)
+        choice = search.by_cost() if self.score == "cost" else search.by_width(self.discount)
+        mission.next_search = mission.steps + (0 if choice else self._stride)
+        return choice
 
     def _checked_budget(self, first: float, on_the_ground: bool) -> float:
         budget = self.budget_ratio * first if self.budget is None else self.budget
@@ -161,36 +176,3 @@ class DualGatekeeper(TubePlanner):
                 raise InputError(message)
             warnings.warn(message, UncertifiedWarning, stacklevel=1)
         return budget
-
-    def _candidate(
-        self, mission: _Mission, commit: Commit, backup: Plan, steps: int
-    ) -> tuple[Candidate, Plan | None]:
-        """Return the record of one pair, and its informative plan if that may be committed."""
-        aim, duration = self._aim._replace(end=backup.nodes[steps]), steps * self.problem.period
-        # Straight flight is a saddle of the cost, so the guess weaves a little.
-        weave = 0.3 * np.cos(np.linspace(0, 4 * np.pi, steps))[:, None] * [0.0, 1.0, 0.7]
-        guess, rest = backup.accelerations[:steps] + weave, backup.accelerations[steps:]
-        program = Program(self._constants, Shape(steps, tuple(self.problem.unknown), rejoins=True))
-        plan = mission.optimise(program, backup.nodes[0], aim, guess, rest)
-        if plan is None:
-            return Candidate(duration, records.NO_SOLUTION), None
-        path = mission.positions(backup.nodes[0], plan.accelerations[:steps])
-        candidate = Candidate(duration, f"unsafe: {plan.failure}", path)
-        if plan.failure:
-            return candidate, None
-
-        candidate.extra_cost = cost_to_goal(mission, plan) - commit.backup_cost
-        motion = plan.nodes["velocity"][: steps + 1], plan.actions[:steps], mission.steps
-        rows = planned_regressors(self.problem, mission.estimator.sets[0], *motion)
-        polygon, directions = mission.estimator.sets[0], self._directions
-        corners = polygon["vertices"][: polygon["count"], self.problem.unknown]
-        widths = np.ptp(corners @ directions.T, axis=0)
-        predicted = predicted_widths(rows, 1.0, directions, widths)
-        candidate.predicted_widths = predicted[: len(commit.widths)]
-        gain = float(np.mean(widths - predicted))
-        candidate.score = math.exp(-self.discount * duration) * gain
-        if not commit.spent + commit.backup_cost + candidate.extra_cost <= commit.budget:
-            candidate.verdict = records.OVER_BUDGET
-        else:
-            candidate.verdict = records.OUTSCORED if gain > 0 else records.NO_GAIN
-        return candidate, plan if candidate.verdict == records.OUTSCORED else None

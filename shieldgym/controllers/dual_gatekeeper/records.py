@@ -7,6 +7,7 @@ from shieldgym.arrays import Array
 
 CHOSEN, OUTSCORED, OVER_BUDGET = "chosen", "outscored", "over budget"
 NO_SOLUTION, NO_GAIN = "no solution", "no predicted gain"
+NOT_WORTH_IT = "not worth its cost"
 
 
 @dataclass
@@ -19,7 +20,9 @@ class Candidate:
         path: Its nominal positions.
         extra_cost: What it costs beyond the backup: equation 34.
         predicted_widths: Bounds on each parameter's width after it: equation 56.
-        score: Equation 32.
+        score: What candidates are ranked by: `saving` less `extra_cost`, or equation 32.
+        saving: The cost that its predicted set would save, beyond what passive learning saves.
+        delay: How much later than the backup it reaches their joint, in seconds. A detour has one.
     """
 
     duration: float
@@ -28,13 +31,20 @@ class Candidate:
     extra_cost: float | None = None
     predicted_widths: Array | None = None
     score: float | None = None
+    saving: float | None = None
+    delay: float = 0.0
 
     def __str__(self) -> str:
-        parts = [f"{self.duration:g} s: {self.verdict}"]
+        late = f", {self.delay:g} s late" if self.delay else ""
+        parts = [f"{self.duration:g} s{late}: {self.verdict}"]
         if self.extra_cost is not None:
             parts.append(f"extra cost {self.extra_cost:.2f}")
+        if self.saving is not None:
+            parts.append(f"saving {self.saving:.2f}")
         if self.predicted_widths is not None:
-            parts.append(f"predicted widths {_show(self.predicted_widths)}, score {self.score:.3g}")
+            parts.append(f"predicted widths {_show(self.predicted_widths)}")
+        if self.score is not None:
+            parts.append(f"score {self.score:.3g}")
         return ", ".join(parts)
 
 
@@ -50,8 +60,9 @@ class Commit:
         budget: Infinite until a backup has reached the goal.
         widths: Each parameter's width at this time.
         realised_widths: The same at the next commit or, for the last, at the latest step.
-        duration: Of what was committed.
-        seconds: The time that planning took.
+        duration: Until the next commit. For the last, until the next is due.
+        seconds: The time that planning took, without the refreshes.
+        refreshes: How often a cheaper start was put on the backup before the next commit.
     """
 
     time: float
@@ -65,6 +76,7 @@ class Commit:
     candidates: list[Candidate] = field(default_factory=list)
     duration: float = 0.0
     seconds: float = 0.0
+    refreshes: int = 0
 
     @property
     def chosen(self) -> Candidate | None:

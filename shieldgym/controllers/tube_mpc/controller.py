@@ -64,6 +64,13 @@ class TubePlanner(Agent):
     def _plan(self, flight: Any) -> int:
         """Give the flight a better plan if there is one. Return the steps until the next."""
 
+    def _outdated(self, flight: Any) -> bool:
+        """Say whether to plan before the wait is over."""
+        return False
+
+    def _improve(self, flight: Any) -> None:
+        """Act on a step at which nothing is planned."""
+
     def _fly(self, i: int, state: Array, start: bool) -> Array:
         flight = self.flights[i]
         if start or flight is None or flight.episode != self.problem.episode[i]:
@@ -79,8 +86,10 @@ class TubePlanner(Agent):
             flight.contradicted |= refuted or (flight.steps > 0 and not flight.overridden)
             tracker.adopt(tracker.certify(flight.anchor(), np.zeros((0, 3))))
             flight.wait, flight.overridden = 0, False
-        if flight.wait == 0:
+        if flight.wait == 0 or self._outdated(flight):
             flight.wait = self._plan(flight)
+        else:
+            self._improve(flight)
         if tracker.plan.failure or flight.contradicted:
             self.uncertified_steps += 1
             message = _NO_CERTIFICATE if tracker.plan.failure else _CONTRADICTED

@@ -1,5 +1,6 @@
 """What a tube planner knows and remembers of one episode."""
 
+import copy
 import dataclasses
 
 import numpy as np
@@ -38,6 +39,13 @@ class Flight:
         self.steps = self.wait = 0
         self.overridden = self.contradicted = False
         self.estimator.reset(self._measurement(state, self.action), _ONLY)
+
+    def imagined(self) -> "Flight":
+        """Return a copy to try things on, with a set and a tracker of its own."""
+        other = Flight.__new__(Flight)
+        vars(other).update(vars(self), estimator=copy.deepcopy(self.estimator))
+        other.tracker = Tracker(self.constants, self.obstacles)
+        return other
 
     def learn(self, state: Array, action: Array) -> None:
         self.estimator.update(self._measurement(state, action))

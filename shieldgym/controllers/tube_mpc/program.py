@@ -28,8 +28,8 @@ _MOTION, _CONTROLS = 8, 4  # (r, ṙ, Φ, ρ), and the acceleration with a slack
 _SMOOTHING, _PUSH_SMOOTHING, _RIDGE = 0.05, 0.5, 1e-3
 _SLACK_PRICE, _NO_LIMIT = 1000.0, 100.0
 # Room in thrust, speed and clearance: for the solver's tolerance, and for the next plan to start
-# from a new noisy measurement. A plan that rejoins another may use most of what that one left.
-_SPARE, _SPARE_TO_REJOIN = (0.02, 0.05, 0.04), (0.005, 0.01, 0.02)
+# from a new noisy measurement. An informative candidate may use most of what its backup left.
+_SPARE, _SPARE_TO_EXPLORE = (0.02, 0.05, 0.04), (0.005, 0.01, 0.02)
 _OPTIONS = {
     "fatrop": {"print_level": 0, "max_iter": 80, "tol": 1e-4, "mu_init": 1.0},
     "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-4},
@@ -57,6 +57,8 @@ class Aim(NamedTuple):
         end: The node to rejoin.
         curiosity: γ, and `excitation`, α.
         limits: Whether the input and speed limits apply, and `surfaces`, the walls and obstacles.
+        scale: A factor on the cost. A far goal pulls hard enough to outbid the price of the slack
+            on clearance, unless the cost is scaled down.
     """
 
     route: Array | None = None
@@ -65,6 +67,7 @@ class Aim(NamedTuple):
     excitation: float = 0.0
     limits: bool = True
     surfaces: bool = True
+    scale: float = 1.0
 
 
 class Solution(NamedTuple):
@@ -93,7 +96,8 @@ class Program:
         states = np.array(self._roll(start, guess.T, known)).T
         states[:, 6:8] = np.fmin(states[:, 6:8], c.speed_limit / np.array([4, 4 * c.lam]))
         stages = np.column_stack([np.vstack([start, states[:-1]]), guess, np.zeros(steps)])
-        settings = aim.route is not None, aim.curiosity, aim.excitation, aim.limits, aim.surfaces
+        settings = [aim.route is not None, aim.curiosity, aim.excitation]
+        settings += [aim.limits, aim.surfaces, aim.scale]
         route = np.zeros((steps, 3)) if aim.route is None else aim.route
         end = np.zeros(_MOTION) if aim.end is None else _motion(aim.end)
         result = self._solver(
@@ -156,13 +160,14 @@ def _build(constants: bytes, shape: Shape, method: str) -> tuple[Any, Array, Any
     c = as_namespace(np.frombuffer(constants, tracking_error.TUBE_CONSTANTS))
     steps, size = shape.steps, _size(shape)
     start, known = ca.SX.sym("start", size), ca.SX.sym("belief", len(_KNOWN))
-    settings, end = ca.SX.sym("settings", 5), ca.SX.sym("end", _MOTION)
+    settings, end = ca.SX.sym("settings", 6), ca.SX.sym("end", _MOTION)
     route, planes = ca.SX.sym("route", 3, steps), ca.SX.sym("planes", 4, steps * PLANES)
-    follows, curiosity, excitation, with_limits, with_surfaces = ca.vertsplit(settings)
+    follows, curiosity, excitation, with_limits, with_surfaces, scale = ca.vertsplit(settings)
     belief = SimpleNamespace(**dict(zip(_KNOWN, ca.vertsplit(known), strict=True)))
     states = [ca.SX.sym(f"x{k}", size) for k in range(steps + 1)]
     controls = [ca.SX.sym(f"u{k}", _CONTROLS) for k in range(steps)]
-    spare_thrust, spare_speed, spare_clearance = _SPARE_TO_REJOIN if shape.rejoins else _SPARE
+    informative = shape.rejoins and shape.explores
+    spare_thrust, spare_speed, spare_clearance = _SPARE_TO_EXPLORE if informative else _SPARE
 
     # Fatrop wants each stage's dynamics first, and then its other constraints.
     rows: list[tuple[Any, bool]] = []  # an expression, and whether it is = 0 rather than ≥ 0
@@ -190,15 +195,15 @@ def _build(constants: bytes, shape: Shape, method: str) -> tuple[Any, Array, Any
             slack,
         )
         rows.append((limits, False))
-        cost += INPUT_WEIGHT * ca.sumsqr(thrust) + _SLACK_PRICE * slack
-        cost += follows * POSITION_WEIGHT * ca.sumsqr(position - route[:, k])
+        cost += scale * INPUT_WEIGHT * ca.sumsqr(thrust) + _SLACK_PRICE * slack
+        cost += scale * follows * POSITION_WEIGHT * ca.sumsqr(position - route[:, k])
     last = states[-1]
     rows.append((last[:6] - end[:6] if shape.rejoins else last[3:6], True))
     if shape.rejoins:  # its tube must fit inside the one that it joins
         rows.append((end[6:] - last[6:8] + _NO_LIMIT * (1 - with_limits), False))
     if shape.explores:
         determinant = _minors(last[_MOTION:], _RIDGE)[-1]
-        cost -= curiosity / c.period * ca.log(_norm(determinant, _RIDGE**2))
+        cost -= scale * curiosity / c.period * ca.log(_norm(determinant, _RIDGE**2))
     if shape.explores and shape.rejoins:
         rows.append((_minors(last[_MOTION:], -excitation), False))
 
