@@ -10,6 +10,7 @@ from shieldgym.models.constants import GRAVITY
 from shieldgym.models.drag_quadrotor.problem import INPUT_WEIGHT, POSITION_WEIGHT
 
 WINDOW, LONGEST, LEAST_PROGRESS = 40, 1200, 0.05  # steps, steps and metres
+_RETREAT = 0.1  # m
 _KEPT, _MATCHED = 20, 15  # steps into a window
 _PULL = 120.0  # tube MPC's distances from its route, summed over a plan, are about this in metres
 _HORIZONS, _TO_STOP = (40, 80, 160, 240, 320), 12  # a solver is built for each that is needed
@@ -38,7 +39,8 @@ def refresh(flight: Flight, start: Record, old: Plan) -> Plan | None:
     steps = arrival(flight, old) or 0
     if steps + _TO_STOP <= 2 * WINDOW:
         return _solve_whole(flight, start, old, steps)
-    aim = _at_goal(flight, start, WINDOW)
+    closing = _closes_in(flight, old, 2 * WINDOW)
+    aim = _at_goal(flight, start, WINDOW) if closing else along_route(flight, start)
     free = flight.optimise(Program(flight.constants, Shape(WINDOW)), start, aim, old.accelerations)
     if free is None:
         return None
@@ -53,14 +55,29 @@ def refresh(flight: Flight, start: Record, old: Plan) -> Plan | None:
     return flight.optimise(program, start, aim, guess, old.accelerations[joint:])
 
 
+def along_route(flight: Flight, start: Record) -> Aim:
+    """Aim a window at points that run along the guide's route at twice the speed limit."""
+    return _towards(start, flight.route(start, 2 * WINDOW)[1::2])
+
+
 def _at_goal(flight: Flight, start: Record, steps: int) -> Aim:
-    pull = steps * float(np.linalg.norm(flight.goal - start["position"]))
-    return Aim(np.tile(flight.goal, (steps, 1)), scale=_PULL / max(pull, _PULL))
+    return _towards(start, np.tile(flight.goal, (steps, 1)))
+
+
+def _towards(start: Record, route: Array) -> Aim:
+    pull = float(np.linalg.norm(route - start["position"], axis=1).sum())
+    return Aim(route, scale=_PULL / max(pull, _PULL))
+
+
+def _closes_in(flight: Flight, plan: Plan, steps: int) -> bool:
+    """Say whether a plan never backs far from the goal. Else the goal's pull would hold it back."""
+    distances = np.linalg.norm(plan.nodes["position"][: steps + 1] - flight.goal, axis=1)
+    return bool((distances - np.minimum.accumulate(distances)).max() < _RETREAT)
 
 
 def _solve_whole(flight: Flight, start: Record, guess: Plan, steps: int) -> Plan | None:
     horizon = next((one for one in _HORIZONS if one >= steps + _TO_STOP), None)
-    if horizon is None:
+    if horizon is None or not _closes_in(flight, guess, steps):
         return None
     program, aim = Program(flight.constants, Shape(horizon)), _at_goal(flight, start, horizon)
     plan = flight.optimise(program, start, aim, guess.accelerations)
@@ -76,7 +93,7 @@ def _in_windows(flight: Flight, start: Record, guess: Array) -> Plan | None:
     program = Program(flight.constants, Shape(WINDOW))
     flown, node, whole = np.zeros((0, 3)), start, None
     while len(flown) < LONGEST:
-        window = flight.optimise(program, node, Aim(flight.route(node, WINDOW)), guess)
+        window = flight.optimise(program, node, along_route(flight, node), guess)
         if window is None or window.failure:
             break
         whole = np.vstack([flown, window.accelerations])

@@ -6,17 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from shieldgym.controllers.dual_gatekeeper import records
-from shieldgym.controllers.dual_gatekeeper.backup import arrival, cost_to_goal, hover_cost
-from shieldgym.controllers.dual_gatekeeper.forecast import Forecast, least_error
-from shieldgym.controllers.dual_gatekeeper.informative import plan_informative, widths_after
+from shieldgym.controllers.dual_gatekeeper.backup import arrival, cost_to_goal
+from shieldgym.controllers.dual_gatekeeper.forecast import NARROWER, Forecast, least_error
+from shieldgym.controllers.dual_gatekeeper.informative import dash_steps, plan_dash, plan_pair, then_to_goal, widths_after
 from shieldgym.controllers.dual_gatekeeper.records import Candidate, Commit
 from shieldgym.controllers.tube_mpc.flight import Flight
 from shieldgym.controllers.tube_mpc.program import Aim
 from shieldgym.controllers.tube_mpc.tracker import Plan
 
-_NARROWER = 0.9  # a model error must fall to this share of another to be worth a forecast
 _DOUBT = 0.02  # two forecasts differ by about this share through the local solver alone
-_DELAYS, _SHORTEST_DELAY = (0.85, 0.6), 8  # as shares of what the budget allows, and in steps
 
 
 class Choice(NamedTuple):
@@ -49,10 +47,12 @@ class Search:
     def by_width(self, discount: float) -> Choice | None:
         """Choose by equations 32 to 37."""
         for steps in self._horizons[: self._most]:
-            candidate, plan, gain = self._try(steps, 0)
-            if plan is not None:
-                candidate.score = math.exp(-discount * candidate.duration) * gain
-            if plan is not None and candidate.verdict != records.OVER_BUDGET:
+            plan = plan_pair(self._flight, self._aim, self._backup, steps)
+            candidate, gain = self._record(plan, steps)
+            if plan is None or plan.failure:
+                continue
+            candidate.score = math.exp(-discount * candidate.duration) * gain
+            if self._affordable(candidate, plan):
                 candidate.verdict = records.OUTSCORED if gain > 0 else records.NO_GAIN
                 self._choices += [Choice(candidate, plan, steps)] if gain > 0 else []
         return self._best()
@@ -64,43 +64,40 @@ class Search:
         """
         if not self._horizons or not self._most:
             return None
-        if least_error(self._flight) >= _NARROWER * self._passive_error(self._stride):
+        flight = self._flight
+        if least_error(flight) >= NARROWER * self._passive_error(self._stride):
             return None  # the backup will teach all that matters
-        for steps in self._horizons:
-            if not self._price(steps, 0):
+        steps = dash_steps(flight)
+        self._price(plan_dash(flight, self._backup.nodes[0], steps), steps, dash=True)
+        for steps in self._horizons[: self._most - 1]:
+            if not self._price(plan_pair(flight, self._aim, self._backup, steps), steps):
                 break
-        for delay in self._delays():
-            self._price(2 * self._stride, delay)
         return self._best()
 
-    def _delays(self) -> list[int]:
-        """Return by how many steps a detour may hold the mission up, within the budget."""
-        allowed = self._commit.budget_left / hover_cost(self._flight)
-        allowed = min(allowed, self._stride / _DELAYS[0])
-        delays = dict.fromkeys(round(share * allowed) for share in _DELAYS)
-        shortest = max(_SHORTEST_DELAY, 2 * self._stride - self._remaining)
-        return [delay for delay in delays if delay >= shortest]
-
-    def _price(self, steps: int, delay: int) -> bool:
-        """Try one candidate, and say whether it pays and is the best so far."""
-        if len(self._commit.candidates) == self._most:
+    def _price(self, plan: Plan | None, steps: int, dash: bool = False) -> bool:
+        """Weigh one candidate, and say whether it pays and is the best so far."""
+        flight, backup_cost = self._flight, self._commit.backup_cost
+        candidate, _ = self._record(plan, steps, dash)
+        if plan is None or plan.failure:
             return False
-        candidate, plan, _ = self._try(steps, delay)
-        if plan is None or candidate.extra_cost is None or candidate.verdict == records.OVER_BUDGET:
-            return False
-        errors = np.array(Forecast(self._flight).fly(plan, steps).errors)
-        if errors[-1] > _NARROWER * self._passive_error(steps):
+        errors = np.array(Forecast(flight).fly(plan, steps).errors)
+        if errors[-1] > NARROWER * self._passive_error(steps):
             candidate.verdict, candidate.saving = records.NO_GAIN, 0.0
+            candidate.extra_cost = None if dash else cost_to_goal(flight, plan) - backup_cost
+            return False
+        plan = then_to_goal(flight, plan, steps) if dash else plan
+        if plan is None or math.isinf(cost_to_goal(flight, plan)):
+            return False
+        if not self._affordable(candidate, plan):
             return False
 
         # Once it has taught nearly all that it will, the agent replans.
-        steps = int(np.argmax(_NARROWER * errors <= errors[-1])) + 1
+        steps = int(np.argmax(NARROWER * errors <= errors[-1])) + 1
         if self._passive_cost is None:
-            self._passive_cost = min(Forecast(self._flight).finish(), self._commit.backup_cost)
-        cost = Forecast(self._flight).fly(plan, steps).finish()
-        cost = min(cost, self._commit.backup_cost + candidate.extra_cost)
+            self._passive_cost = min(Forecast(flight).finish(), backup_cost)
+        cost = min(Forecast(flight).fly(plan, steps).finish(), cost_to_goal(flight, plan))
         candidate.score = self._passive_cost - cost
-        candidate.saving = candidate.score + candidate.extra_cost
+        candidate.saving = candidate.score + (candidate.extra_cost or 0.0)
         if candidate.score <= _DOUBT * self._passive_cost:
             candidate.verdict = records.NOT_WORTH_IT
             return False
@@ -111,23 +108,26 @@ class Search:
     def _passive_error(self, steps: int) -> float:
         return Forecast(self._flight).fly(self._backup, min(steps, self._remaining)).errors[-1]
 
-    def _try(self, steps: int, delay: int) -> tuple[Candidate, Plan | None, float]:
-        """Record one candidate. If it is safe, also return its plan and its gain in width."""
-        flight, commit, period = self._flight, self._commit, self._flight.problem.period
-        candidate = Candidate(steps * period, records.NO_SOLUTION, delay=delay * period)
-        commit.candidates.append(candidate)
-        plan = plan_informative(flight, self._aim, self._backup, steps, delay)
-        if plan is None:
-            return candidate, None, 0.0
-        candidate.path = flight.positions(plan.nodes[0], plan.accelerations[:steps])
-        if plan.failure:
-            candidate.verdict = f"unsafe: {plan.failure}"
-            return candidate, None, 0.0
-        candidate.extra_cost = cost_to_goal(flight, plan) - commit.backup_cost
-        if not commit.spent + commit.backup_cost + candidate.extra_cost <= commit.budget:
-            candidate.verdict = records.OVER_BUDGET
-        candidate.predicted_widths, gain = widths_after(flight, plan, steps)
-        return candidate, plan, gain
+    def _record(self, plan: Plan | None, steps: int, dash: bool = False) -> tuple[Candidate, float]:
+        """Add a candidate to the commit. Also return its gain in width, which is 0 if unsafe."""
+        flight, gain = self._flight, 0.0
+        candidate = Candidate(steps * flight.problem.period, records.NO_SOLUTION, dash=dash)
+        self._commit.candidates.append(candidate)
+        if plan is not None:
+            candidate.path = flight.positions(plan.nodes[0], plan.accelerations[:steps])
+            if plan.failure:
+                candidate.verdict = f"unsafe: {plan.failure}"
+            else:
+                candidate.predicted_widths, gain = widths_after(flight, plan, steps)
+        return candidate, gain
+
+    def _affordable(self, candidate: Candidate, plan: Plan) -> bool:
+        """Check equation 35, on a certified plan all the way to the goal."""
+        commit = self._commit
+        candidate.extra_cost = cost_to_goal(self._flight, plan) - commit.backup_cost
+        within = commit.spent + commit.backup_cost + candidate.extra_cost <= commit.budget
+        candidate.verdict = candidate.verdict if within else records.OVER_BUDGET
+        return within
 
     def _best(self) -> Choice | None:
         best = max(self._choices, key=lambda one: one.candidate.score or 0, default=None)

@@ -8,7 +8,7 @@ import numpy as np
 
 from shieldgym.controllers.dual_gatekeeper.backup import cost_to_goal, plan_backup, refresh
 from shieldgym.controllers.dual_gatekeeper.choice import Choice, Search
-from shieldgym.controllers.dual_gatekeeper.forecast import model_error
+from shieldgym.controllers.dual_gatekeeper.forecast import NARROWER, model_error
 from shieldgym.controllers.dual_gatekeeper.mission import Mission
 from shieldgym.controllers.dual_gatekeeper.records import Commit
 from shieldgym.controllers.tube_mpc.controller import CURIOSITY, TubePlanner
@@ -150,7 +150,12 @@ class DualGatekeeper(TubePlanner):
         old = mission.tracker.plan
         if not len(old.actions):  # it is braking or hovering, and has moved on from its last node
             old = old._replace(nodes=np.array([mission.tracker.node]))
-        new = plan_backup(mission, mission.anchor(), old)
+        error, new = model_error(mission), None
+        still_fits = error > NARROWER * mission.planned_for
+        if self.refresh_every and still_fits and math.isfinite(cost_to_goal(mission, old)):
+            new = refresh(mission, mission.anchor(), old)
+        if new is None or new.failure:
+            new, mission.planned_for = plan_backup(mission, mission.anchor(), old), error
         if new is None or new.failure:
             return old, "kept, as no new one was found"
         if cost_to_goal(mission, new) > cost_to_goal(mission, old):
@@ -158,10 +163,12 @@ class DualGatekeeper(TubePlanner):
         return new, "new"
 
     def _choose(self, mission: Mission, commit: Commit, backup: Plan) -> Choice | None:
+        search = Search(mission, commit, backup, self._aim, self._stride, self.max_candidates)
+        if self.score == "cost":
+            return search.by_cost()
         if mission.steps < mission.next_search:
             return None
-        search = Search(mission, commit, backup, self._aim, self._stride, self.max_candidates)
-        choice = search.by_cost() if self.score == "cost" else search.by_width(self.discount)
+        choice = search.by_width(self.discount)
         mission.next_search = mission.steps + (0 if choice else self._stride)
         return choice
 

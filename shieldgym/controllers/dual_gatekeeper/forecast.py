@@ -13,15 +13,19 @@ from shieldgym.controllers.dual_gatekeeper.backup import (
     LEAST_PROGRESS,
     LONGEST,
     WINDOW,
+    along_route,
     arrival,
     step_costs,
 )
 from shieldgym.controllers.tube_mpc.flight import Flight
-from shieldgym.controllers.tube_mpc.program import Aim, Program, Shape
+from shieldgym.controllers.tube_mpc.program import Program, Shape
 from shieldgym.controllers.tube_mpc.tracker import Plan
 from shieldgym.models.numerics.vec3 import SQRT3
 
-_REPLAN_EVERY = 8
+NARROWER = 0.9
+"""A model error must fall to this share of another for the difference to be worth any work."""
+
+_REPLAN_EVERY = 4
 
 
 def least_error(flight: Flight) -> float:
@@ -73,7 +77,7 @@ class Forecast:
         program = Program(flight.constants, Shape(WINDOW))
         while len(self.errors) < LONGEST:
             guess = np.zeros((0, 3)) if plan is None else plan.accelerations
-            new = flight.optimise(program, self._node, Aim(flight.route(self._node, WINDOW)), guess)
+            new = flight.optimise(program, self._node, along_route(flight, self._node), guess)
             plan = plan if new is None or new.failure else new
             if plan is None or not len(plan.actions):
                 break

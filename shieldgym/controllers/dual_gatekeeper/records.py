@@ -15,14 +15,14 @@ class Candidate:
     """The informative member of a pair. Figures that were not reached are None.
 
     Attributes:
-        duration: Until it rejoins the backup, in seconds.
+        duration: Until it rejoins the backup or, for a dash, turns to the goal. In seconds.
         verdict: "chosen", or why not.
         path: Its nominal positions.
         extra_cost: What it costs beyond the backup: equation 34.
         predicted_widths: Bounds on each parameter's width after it: equation 56.
         score: What candidates are ranked by: `saving` less `extra_cost`, or equation 32.
         saving: The cost that its predicted set would save, beyond what passive learning saves.
-        delay: How much later than the backup it reaches their joint, in seconds. A detour has one.
+        dash: Whether it leaves the route and then has a backup of its own, and does not rejoin.
     """
 
     duration: float
@@ -32,11 +32,10 @@ class Candidate:
     predicted_widths: Array | None = None
     score: float | None = None
     saving: float | None = None
-    delay: float = 0.0
+    dash: bool = False
 
     def __str__(self) -> str:
-        late = f", {self.delay:g} s late" if self.delay else ""
-        parts = [f"{self.duration:g} s{late}: {self.verdict}"]
+        parts = [f"{self.duration:g} s{' dash' if self.dash else ''}: {self.verdict}"]
         if self.extra_cost is not None:
             parts.append(f"extra cost {self.extra_cost:.2f}")
         if self.saving is not None:
