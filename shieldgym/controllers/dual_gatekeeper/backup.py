@@ -4,12 +4,14 @@ import numpy as np
 
 from shieldgym.arrays import Array, Record
 from shieldgym.controllers.tube_mpc.flight import Flight
-from shieldgym.controllers.tube_mpc.program import Aim, Program, Shape
+from shieldgym.controllers.tube_mpc.program import KNOWN, Aim, Program, Shape
 from shieldgym.controllers.tube_mpc.tracker import Plan
 from shieldgym.models.constants import GRAVITY
 from shieldgym.models.drag_quadrotor.problem import INPUT_WEIGHT, POSITION_WEIGHT
 
-WINDOW, LONGEST, LEAST_PROGRESS = 40, 1200, 0.05  # steps, steps and metres
+WINDOW, LONGEST, LEAST_PROGRESS = 40, 2400, 0.05  # steps, steps and metres
+_YIELD = 3  # the steps that a refresh gives up if it cannot rejoin
+_LOOSE_FIT = 1.05  # a tube this much wider than the one it joins usually still certifies
 _RETREAT = 0.1  # m
 _KEPT, _MATCHED = 20, 15  # steps into a window
 _PULL = 120.0  # tube MPC's distances from its route, summed over a plan, are about this in metres
@@ -39,23 +41,53 @@ def refresh(flight: Flight, start: Record, old: Plan) -> Plan | None:
     steps = arrival(flight, old) or 0
     if steps + _TO_STOP <= 2 * WINDOW:
         return _solve_whole(flight, start, old, steps)
+    if flight.tracker.certify(
+        _believing(old.nodes[WINDOW], start), old.accelerations[WINDOW:]
+    ).failure:
+        start = _believing(start, old.nodes[0])  # the rest holds only for its older, wider set
     closing = _closes_in(flight, old, 2 * WINDOW)
-    aim = _at_goal(flight, start, WINDOW) if closing else along_route(flight, start)
+    aim = _at_goal(flight, start, WINDOW) if closing else _along_route(flight, start)
     free = flight.optimise(Program(flight.constants, Shape(WINDOW)), start, aim, old.accelerations)
+    free = free or plan_window(flight, start, old.accelerations[:0])
     if free is None:
         return None
     ahead = old.nodes["position"][_MATCHED : steps - WINDOW + _MATCHED]
     gained = int(np.linalg.norm(ahead - free.nodes["position"][_MATCHED], axis=1).argmin())
-    program, joint = Program(flight.constants, Shape(WINDOW, rejoins=True)), WINDOW + gained
-    velocities = np.vstack(
-        [free.nodes["velocity"][:_MATCHED], old.nodes["velocity"][_MATCHED + gained : joint + 1]]
-    )
-    guess = np.diff(velocities, axis=0) / flight.problem.period
-    aim = aim._replace(end=old.nodes[joint])
-    return flight.optimise(program, start, aim, guess, old.accelerations[joint:])
+    program = Program(flight.constants, Shape(WINDOW, rejoins=True))
+    for lead in (gained, gained - _YIELD):
+        head, tail = free.nodes[:_MATCHED], old.nodes[_MATCHED + lead : WINDOW + lead + 1]
+        guess = np.diff(np.vstack([head["velocity"], tail["velocity"]]), axis=0)
+        end = tail[-1:].copy()
+        end["sliding"] *= _LOOSE_FIT
+        end["radius"] *= _LOOSE_FIT
+        rest = old.accelerations[WINDOW + lead :]
+        plan = flight.optimise(
+            program, start, aim._replace(end=end[0]), guess / flight.problem.period, rest
+        )
+        if plan is not None and not plan.failure:
+            return plan
+    return None
 
 
-def along_route(flight: Flight, start: Record) -> Aim:
+def _believing(node: Record, other: Record) -> Record:
+    """Return a node's tube with another's estimate, and its bounds on the model's error."""
+    nodes = np.array([node])
+    for name in KNOWN:
+        nodes[name] = other[name]
+    return nodes[0]
+
+
+def plan_window(flight: Flight, start: Record, guess: Array) -> Plan | None:
+    """Return a certified window along the guide's route. A second try starts from no guess."""
+    program, aim = Program(flight.constants, Shape(WINDOW)), _along_route(flight, start)
+    for first in (guess, guess[:0]) if len(guess) else (guess,):
+        plan = flight.optimise(program, start, aim, first)
+        if plan is not None and not plan.failure:
+            return plan
+    return None
+
+
+def _along_route(flight: Flight, start: Record) -> Aim:
     """Aim a window at points that run along the guide's route at twice the speed limit."""
     return _towards(start, flight.route(start, 2 * WINDOW)[1::2])
 
@@ -90,11 +122,10 @@ def _in_windows(flight: Flight, start: Record, guess: Array) -> Plan | None:
     Each window ends at rest, and the next starts halfway along it, in the same tube. Where one
     fails or gets nowhere, the plan so far is returned, and ends short of the goal.
     """
-    program = Program(flight.constants, Shape(WINDOW))
     flown, node, whole = np.zeros((0, 3)), start, None
     while len(flown) < LONGEST:
-        window = flight.optimise(program, node, along_route(flight, node), guess)
-        if window is None or window.failure:
+        window = plan_window(flight, node, guess)
+        if window is None:
             break
         whole = np.vstack([flown, window.accelerations])
         moved = np.ptp(window.nodes["position"], axis=0).max()

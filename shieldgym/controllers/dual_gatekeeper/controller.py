@@ -25,6 +25,7 @@ from shieldgym.models.drag_quadrotor.problem import DragProblem
 
 CONSTRAINTS, SCORES = ("none", "limits", "all"), ("cost", "width")
 _RETRY_STEPS = 5
+_LONGEST_WAIT = 4  # between refreshes, as a multiple of the shortest
 _WORTH_REFRESHING = 0.001  # the share of the mission's cost that a refresh must save
 
 
@@ -138,7 +139,8 @@ class DualGatekeeper(TubePlanner):
             mission.adopt(new)
             mission.commits[-1].refreshes += 1
         paid = saved > _WORTH_REFRESHING * (mission.spent + cost)
-        mission.interval = self.refresh_every if paid else 2 * mission.interval
+        longer = min(2 * mission.interval, _LONGEST_WAIT * self.refresh_every)
+        mission.interval = self.refresh_every if paid else longer
         mission.next_refresh = mission.steps + mission.interval
 
     def _enough(self, error: float) -> float:
@@ -165,7 +167,11 @@ class DualGatekeeper(TubePlanner):
     def _choose(self, mission: Mission, commit: Commit, backup: Plan) -> Choice | None:
         search = Search(mission, commit, backup, self._aim, self._stride, self.max_candidates)
         if self.score == "cost":
-            return search.by_cost()
+            error = model_error(mission)
+            # A forecast that proved wrong would be wrong again, until the budget was gone.
+            choice = search.by_cost() if error <= NARROWER * mission.explored_at else None
+            mission.explored_at = error if choice else mission.explored_at
+            return choice
         if mission.steps < mission.next_search:
             return None
         choice = search.by_width(self.discount)

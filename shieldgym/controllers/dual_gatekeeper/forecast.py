@@ -12,13 +12,11 @@ from shieldgym.arrays import Array, Record
 from shieldgym.controllers.dual_gatekeeper.backup import (
     LEAST_PROGRESS,
     LONGEST,
-    WINDOW,
-    along_route,
     arrival,
+    plan_window,
     step_costs,
 )
 from shieldgym.controllers.tube_mpc.flight import Flight
-from shieldgym.controllers.tube_mpc.program import Program, Shape
 from shieldgym.controllers.tube_mpc.tracker import Plan
 from shieldgym.models.numerics.vec3 import SQRT3
 
@@ -26,6 +24,7 @@ NARROWER = 0.9
 """A model error must fall to this share of another for the difference to be worth any work."""
 
 _REPLAN_EVERY = 4
+_UNUSED = 0.75  # real errors use up part of their bounds, so real cuts come closer than ideal ones
 
 
 def least_error(flight: Flight) -> float:
@@ -52,7 +51,7 @@ class Forecast:
 
     def __init__(self, flight: Flight) -> None:
         self.errors: list[float] = []
-        self._flight, self._drag = flight.imagined(), flight.estimator.sets["bounds"][0].mean(1)
+        self._flight, self._drag = flight.imagined(_UNUSED), flight.estimator.sets["bounds"][0].mean(1)
         self._node: Record = flight.anchor()
         self._cost = 0.0
 
@@ -74,11 +73,10 @@ class Forecast:
     def finish(self) -> float:
         """Fly on to the goal, replanning and learning passively. Return the whole cost."""
         flight, plan = self._flight, None
-        program = Program(flight.constants, Shape(WINDOW))
         while len(self.errors) < LONGEST:
             guess = np.zeros((0, 3)) if plan is None else plan.accelerations
-            new = flight.optimise(program, self._node, along_route(flight, self._node), guess)
-            plan = plan if new is None or new.failure else new
+            new = plan_window(flight, self._node, guess)
+            plan = plan if new is None else new
             if plan is None or not len(plan.actions):
                 break
             if steps := arrival(flight, plan):

@@ -18,6 +18,7 @@ class Mission(Flight):
     Attributes:
         enough: The `model_error` at which the commit ends early.
         planned_for: The `model_error` when the backup was last planned all the way.
+        explored_at: The `model_error` when it last chose to explore.
         next_search: The first step at which a commit may weigh candidates again.
         next_refresh: The step of the next refresh, and `interval`, the steps since the last.
     """
@@ -25,7 +26,7 @@ class Mission(Flight):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.commits: list[Commit] = []
-        self.budget = self.planned_for = self.next_refresh = math.inf
+        self.budget = self.planned_for = self.explored_at = self.next_refresh = math.inf
         self.enough, self.next_search, self.interval = 0.0, 0, 0
         self._spent, self._costs, self._adopted_at = 0.0, np.zeros(0), 0
 

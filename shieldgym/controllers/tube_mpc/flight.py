@@ -1,6 +1,5 @@
 """What a tube planner knows and remembers of one episode."""
 
-import copy
 import dataclasses
 
 import numpy as np
@@ -40,11 +39,25 @@ class Flight:
         self.overridden = self.contradicted = False
         self.estimator.reset(self._measurement(state, self.action), _ONLY)
 
-    def imagined(self) -> "Flight":
-        """Return a copy to try things on, with a set and a tracker of its own."""
-        other = Flight.__new__(Flight)
-        vars(other).update(vars(self), estimator=copy.deepcopy(self.estimator))
-        other.tracker = Tracker(self.constants, self.obstacles)
+    def imagined(self, share: float) -> "Flight":
+        """Return a copy to try things on, whose estimator allows this share of the errors' bounds.
+
+        It starts from the same set, and forgets the windows that are not yet full.
+        """
+        other, problem = Flight.__new__(Flight), self.problem
+        vars(other).update(vars(self), tracker=Tracker(self.constants, self.obstacles))
+        other.estimator = DragEstimator(
+            dataclasses.replace(
+                problem,
+                num_envs=1,
+                disturbance_bound=share * problem.disturbance_bound,
+                velocity_noise=share * problem.velocity_noise,
+            )
+        )
+        node = self.anchor()
+        state = np.append(node["position"], node["velocity"])
+        other.estimator.reset(self._measurement(state, self.action), _ONLY)
+        other.estimator.sets[:] = self.estimator.sets
         return other
 
     def learn(self, state: Array, action: Array) -> None:

@@ -23,7 +23,9 @@ from shieldgym.shields.drag_quadrotor import tracking_error
 PLANES = 3
 """How many of the nearest obstacles each step is kept from."""
 
-_KNOWN = (*tracking_error.BELIEF, "knee", "knee_mismatch", "mismatch_slope")
+KNOWN = (*tracking_error.BELIEF, "knee", "knee_mismatch", "mismatch_slope")
+"""The fields of a node that hold what it knows of the drag."""
+
 _MOTION, _CONTROLS = 8, 4  # (r, ṙ, Φ, ρ), and the acceleration with a slack on clearance
 _SMOOTHING, _PUSH_SMOOTHING, _RIDGE = 0.05, 0.5, 1e-3
 _SLACK_PRICE, _NO_LIMIT = 1000.0, 100.0
@@ -92,7 +94,7 @@ class Program:
         steps, c = self.shape.steps, self._c
         start = np.zeros(_size(self.shape))
         start[:_MOTION] = _motion(node)
-        known = [node[name] for name in _KNOWN]
+        known = [node[name] for name in KNOWN]
         states = np.array(self._roll(start, guess.T, known)).T
         states[:, 6:8] = np.fmin(states[:, 6:8], c.speed_limit / np.array([4, 4 * c.lam]))
         stages = np.column_stack([np.vstack([start, states[:-1]]), guess, np.zeros(steps)])
@@ -159,11 +161,11 @@ def _minors(gramian: Any, shift: Any) -> Any:
 def _build(constants: bytes, shape: Shape, method: str) -> tuple[Any, Array, Any]:
     c = as_namespace(np.frombuffer(constants, tracking_error.TUBE_CONSTANTS))
     steps, size = shape.steps, _size(shape)
-    start, known = ca.SX.sym("start", size), ca.SX.sym("belief", len(_KNOWN))
+    start, known = ca.SX.sym("start", size), ca.SX.sym("belief", len(KNOWN))
     settings, end = ca.SX.sym("settings", 6), ca.SX.sym("end", _MOTION)
     route, planes = ca.SX.sym("route", 3, steps), ca.SX.sym("planes", 4, steps * PLANES)
     follows, curiosity, excitation, with_limits, with_surfaces, scale = ca.vertsplit(settings)
-    belief = SimpleNamespace(**dict(zip(_KNOWN, ca.vertsplit(known), strict=True)))
+    belief = SimpleNamespace(**dict(zip(KNOWN, ca.vertsplit(known), strict=True)))
     states = [ca.SX.sym(f"x{k}", size) for k in range(steps + 1)]
     controls = [ca.SX.sym(f"u{k}", _CONTROLS) for k in range(steps)]
     informative = shape.rejoins and shape.explores

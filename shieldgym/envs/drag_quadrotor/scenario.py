@@ -1,5 +1,6 @@
 """Courses for the drag quadrotors. The paper gives none in full, so the figures are our choice."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -158,6 +159,89 @@ def paper_corridor() -> VectorDragScenario:
         ),
         drag=(0.1, 0.3),
     )
+
+
+def long_room() -> DragScenario:
+    """Our design: case study 1 at the paper's time scale, with room for several long commits."""
+    return DragScenario(
+        room=(42.0, 6.0, 3.0),
+        start=(1.0, 3.0, 1.5),
+        goal=(41.0, 3.0, 1.5),
+        obstacles=(
+            Sphere((7.0, 3.3, 1.5), 0.8),
+            Cylinder((14.0, 2.2, 1.5), 0.6, 1.5),
+            Box((21.0, 3.4, 1.2), (0.5, 0.7, 1.2)),
+            Cylinder((28.0, 2.6, 1.5), 0.6, 1.5),
+            Sphere((35.0, 3.4, 1.5), 0.8),
+        ),
+        drag=(0.12,),
+        speed_limit=4.0,
+    )
+
+
+def long_corridor() -> VectorDragScenario:
+    """Our design: case study 2 at the paper's time scale, with its prior."""
+    return VectorDragScenario(
+        room=(32.0, 3.0, 3.0),
+        start=(1.0, 1.5, 1.5),
+        goal=(31.0, 1.5, 1.5),
+        obstacles=(
+            Cylinder((6.0, 1.1, 1.5), 0.4, 1.5),
+            Sphere((12.5, 1.9, 1.5), 0.5),
+            Box((19.0, 1.0, 1.2), (0.3, 0.5, 1.2)),
+            Cylinder((25.5, 1.9, 1.5), 0.4, 1.5),
+        ),
+        drag=(0.1, 0.3),
+        speed_limit=4.0,
+        acceleration_limit=8.0,
+    )
+
+
+def shortcut_room() -> DragScenario:
+    """Our design: a slot that is too slow to teach the drag, and fast once that is known."""
+    return DragScenario(**_slot(0.675), drag_prior=((0.0, 0.6),), drag=(0.3,))
+
+
+def shortcut_corridor() -> VectorDragScenario:
+    """The same with two unknowns. Its wider tube needs a wider slot."""
+    return VectorDragScenario(**_slot(0.7), drag_prior=((0.0, 0.3), (0.0, 0.6)), drag=(0.15, 0.3))
+
+
+def _slot(width: float) -> dict[str, Any]:
+    """Describe a bay, a slot of 11 m that leads out of it, and an open lane back to the goal.
+
+    Gusts and a poor speed sensor hide the drag at the speed that the prior allows in the slot.
+    """
+    side = 0.5 - 0.25 * width  # half the thickness of each of its walls
+    return {
+        "room": (19.0, 4.2, 1.6),
+        "start": (5.9, 1.0, 0.8),
+        "goal": (5.0, 3.2, 0.8),
+        "obstacles": (
+            Box((11.5, side, 0.8), (5.5, side, 0.8)),
+            Box((11.5, 2.0 - side, 0.8), (5.5, side, 0.8)),
+            Box((8.5, 2.1, 0.8), (8.5, 0.1, 0.8)),
+        ),
+        "speed_limit": 5.0,
+        "acceleration_limit": 14.0,
+        "disturbance_bound": 0.3,
+        "position_noise": 0.001,
+        "velocity_noise": 0.04,
+    }
+
+
+ROOMS: Mapping[str, Callable[[], DragScenario]] = {
+    "default": DragScenario,
+    "paper": paper_room,
+    "long": long_room,
+    "shortcut": shortcut_room,
+}
+CORRIDORS: Mapping[str, Callable[[], DragScenario]] = {
+    "default": VectorDragScenario,
+    "paper": paper_corridor,
+    "long": long_corridor,
+    "shortcut": shortcut_corridor,
+}
 
 
 def _checked_obstacles(name: str, obstacles: object) -> tuple[Shape, ...]:
