@@ -182,18 +182,19 @@ def long_room() -> DragScenario:
 def long_corridor() -> VectorDragScenario:
     """Our design: case study 2 at the paper's time scale, with its prior."""
     return VectorDragScenario(
-        room=(32.0, 3.0, 3.0),
+        room=(36.0, 3.0, 3.0),
         start=(1.0, 1.5, 1.5),
-        goal=(31.0, 1.5, 1.5),
+        goal=(35.0, 1.5, 1.5),
         obstacles=(
             Cylinder((6.0, 1.1, 1.5), 0.4, 1.5),
-            Sphere((12.5, 1.9, 1.5), 0.5),
-            Box((19.0, 1.0, 1.2), (0.3, 0.5, 1.2)),
-            Cylinder((25.5, 1.9, 1.5), 0.4, 1.5),
+            Sphere((12.0, 1.9, 1.5), 0.5),
+            Box((18.0, 1.0, 1.2), (0.3, 0.5, 1.2)),
+            Cylinder((24.0, 1.9, 1.5), 0.4, 1.5),
+            Sphere((30.0, 1.1, 1.5), 0.5),
         ),
         drag=(0.1, 0.3),
-        speed_limit=4.0,
-        acceleration_limit=8.0,
+        speed_limit=5.0,
+        acceleration_limit=12.0,
     )
 
 
