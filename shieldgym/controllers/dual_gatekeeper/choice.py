@@ -8,7 +8,13 @@ import numpy as np
 from shieldgym.controllers.dual_gatekeeper import records
 from shieldgym.controllers.dual_gatekeeper.backup import arrival, cost_to_goal
 from shieldgym.controllers.dual_gatekeeper.forecast import NARROWER, Forecast, least_error
-from shieldgym.controllers.dual_gatekeeper.informative import dash_steps, plan_dash, plan_pair, then_to_goal, widths_after
+from shieldgym.controllers.dual_gatekeeper.informative import (
+    dash_steps,
+    plan_dash,
+    plan_pair,
+    then_to_goal,
+    widths_after,
+)
 from shieldgym.controllers.dual_gatekeeper.records import Candidate, Commit
 from shieldgym.controllers.tube_mpc.flight import Flight
 from shieldgym.controllers.tube_mpc.program import Aim

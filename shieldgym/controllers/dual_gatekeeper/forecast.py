@@ -51,7 +51,10 @@ class Forecast:
 
     def __init__(self, flight: Flight) -> None:
         self.errors: list[float] = []
-        self._flight, self._drag = flight.imagined(_UNUSED), flight.estimator.sets["bounds"][0].mean(1)
+        self._flight, self._drag = (
+            flight.imagined(_UNUSED),
+            flight.estimator.sets["bounds"][0].mean(1),
+        )
         self._node: Record = flight.anchor()
         self._cost = 0.0
 

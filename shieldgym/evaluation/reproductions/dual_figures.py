@@ -35,8 +35,8 @@ class Run(NamedTuple):
 
 
 def paths_figure(runs: Sequence[Run]) -> Figure:
-    heights = [run.problem.room[1] + 0.8 for run in runs]
-    figure = Figure((9, 0.66 * sum(heights) + 1.9), layout="constrained")
+    heights = [8.3 * (run.problem.room[1] + 0.4) / run.problem.room[0] for run in runs]  # inches
+    figure = Figure((9, sum(heights) + 2.2), layout="constrained")
     for case, (axes, run) in enumerate(
         zip(figure.subplots(len(runs), height_ratios=heights), runs, strict=True), 1
     ):

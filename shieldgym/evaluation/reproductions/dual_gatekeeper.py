@@ -3,6 +3,7 @@
 As in the paper, 100% is the cost of the first robust backup, which is planned for the whole prior.
 """
 
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -18,47 +19,69 @@ from shieldgym.progress import PREPARING, progress_bars
 
 SEEDS = 20
 CASES = {"1": "DragQuadrotor-v0", "2": "VectorDragQuadrotor-v0"}
-PROPOSED = "dual-gatekeeper"
-METHODS: dict[str, tuple[str, dict[str, Any]]] = {
-    PROPOSED: (PROPOSED, {}),
-    "  constraints=none": (PROPOSED, {"constraints": "none"}),
-    "  constraints=all": (PROPOSED, {"constraints": "all"}),
-    "  all, two candidates": (PROPOSED, {"constraints": "all", "max_candidates": 2}),
-    "  max_candidates=0": (PROPOSED, {"max_candidates": 0}),
-    **{name: (name, {}) for name in ("tube-mpc", "adaptive-tube-mpc", "weighted-dual-mpc")},
+PROPOSED, PASSIVE = "dual-gatekeeper", "max_candidates=0"
+Methods = dict[str, tuple[str, dict[str, Any]]]
+_BOTH: Methods = {PROPOSED: (PROPOSED, {}), PASSIVE: (PROPOSED, {"max_candidates": 0})}
+_PUBLISHED = {"score": "width", "shrinkage": None, "refresh_every": None, "max_candidates": 3}
+_PLAIN: Methods = {
+    **_BOTH,
+    "as published": (PROPOSED, _PUBLISHED),
+    **{name: (name, {}) for name in ("tube-mpc", "adaptive-tube-mpc")},
 }
+COURSES: dict[str, Methods] = {
+    "paper": {**_PLAIN, "weighted-dual-mpc": ("weighted-dual-mpc", {})},
+    "long": _PLAIN,
+    # The passive agents are tuned for this course, on other seeds.
+    "shortcut": {
+        **_BOTH,
+        f"{PASSIVE}, tuned": (PROPOSED, {"max_candidates": 0, "refresh_every": 1}),
+        "tube-mpc": ("tube-mpc", {"horizon": 30, "replan_every": 1}),
+        "adaptive-tube-mpc": ("adaptive-tube-mpc", {"horizon": 60, "replan_every": 1}),
+    },
+}
+_QUICK: dict[str, Methods] = {"paper": {name: _PLAIN[name] for name in (PROPOSED, "tube-mpc")}}
 # Quoted from the paper's Table I: the cost, and the narrowing of each parameter, in percent.
 _PAPER = {"1": ("82.5", "88.0", ""), "2": ("81.3", "34.0", "88.8")}
-_FIGURES = {"figure2.png": paths_figure, "figure3.png": bounds_figure}
-FILES = ("table1.csv", *_FIGURES)
+_FIGURES = {
+    course: {
+        f"figure{number}{'' if course == 'paper' else '-' + course}.png": draw
+        for number, draw in ((2, paths_figure), (3, bounds_figure))
+    }
+    for course in COURSES
+}
+FILES = ("table1.csv", *(file for files in _FIGURES.values() for file in files))
 _NOTE = """
 Percentages, as means over {} seeds with their 95% intervals. Cost is what was flown, and planned is
 the nominal cost that the budget of 110 bounds. 100 is the first robust backup. Narrowed is of the
-agent's own set. Informative is the mean number of such commits. The paper's rows are quoted: they
-are single runs, on courses and a tube that it does not give in full."""
+agent's own set. Informative is the mean number of such commits. "As published" has the paper's
+score, and replans only at commits. On "shortcut", both tube MPCs and the tuned row replan at every
+step; table1.csv has each row's options. All courses are this project's designs. The paper's rows
+are quoted: they are single runs, on courses and a tube that it does not give in full."""
 
 
 def run(folder: Path, quick: bool, progress: bool) -> str:
-    seeds, methods = (2, [PROPOSED, "tube-mpc"]) if quick else (SEEDS, list(METHODS))
+    seeds, courses = (2, _QUICK) if quick else (SEEDS, COURSES)
     rows: list[dict[str, Any]] = []
-    shown = []
     with progress_bars(progress) as bars:
-        bar = bars.add_task(PREPARING, total=len(CASES) * seeds * len(methods))
-        for case, name in CASES.items():
-            for seed in range(seeds):
+        bar = bars.add_task(PREPARING, total=len(CASES) * seeds * sum(map(len, courses.values())))
+        for seed, (course, methods) in itertools.product(range(seeds), courses.items()):
+            shown = []
+            for case, name in CASES.items():
                 runs = {}
-                for method in methods:
-                    bars.update(bar, description=f"Case {case}, {method.strip()}")
-                    runs[method] = fly(name, *METHODS[method], seed)
+                for method, (agent, options) in methods.items():
+                    bars.update(bar, description=f"{course}, case {case}, {method}")
+                    runs[method] = fly(name, agent, options, seed, scenario=course)
                     bars.advance(bar)
-                baseline = runs[PROPOSED].commits[0].backup_cost
-                rows += [_row(case, one, seed, runs[one], baseline) for one in methods]
-                shown += [runs[PROPOSED]] if seed == 0 else []
+                shown.append(runs[PROPOSED])
+                for method, (_, options) in methods.items():
+                    labels = {"course": course, "case": case, "method": method, "seed": seed}
+                    labels["options"] = " ".join(f"{key}={value}" for key, value in options.items())
+                    rows.append(labels | _measures(runs[method], shown[-1].commits[0].backup_cost))
                 write_table(folder / "table1.csv", rows)
-    for file, draw in _FIGURES.items():
-        write_figure(folder / file, draw(shown))
+            for file, draw in _FIGURES[course].items() if seed == 0 else ():
+                write_figure(folder / file, draw(shown))
     write_record(folder, "dual-gatekeeper", quick)
-    return _table(rows, methods) + "\n" + _NOTE.format(seeds)
+    return _table(rows, courses) + "\n" + _NOTE.format(seeds)
 
 
 def fly(name: str, agent_name: str, options: dict[str, Any], seed: int, **keywords: Any) -> Run:
@@ -87,13 +110,10 @@ def fly(name: str, agent_name: str, options: dict[str, Any], seed: int, **keywor
     )
 
 
-def _row(case: str, method: str, seed: int, flown: Run, baseline: float) -> dict[str, Any]:
+def _measures(flown: Run, baseline: float) -> dict[str, Any]:
     first, last = np.ptp(flown.bounds[[0, -1]], axis=2)
     narrowed = [*(100 * (1 - last / first)), None]
     return {
-        "case": case,
-        "method": method.strip(),
-        "seed": seed,
         "cost": 100 * flown.cost / baseline,
         "planned": 100 * flown.commits[-1].planned_cost / baseline if flown.commits else None,
         "narrowed_1": narrowed[0],
@@ -108,20 +128,22 @@ def _interval(values: list[float | None]) -> str:
     return "" if values[0] is None else interval(np.array(values))
 
 
-def _table(rows: list[dict[str, Any]], methods: list[str]) -> str:
-    headings = [("", "Case"), ("", "Method"), ("", "Cost"), ("", "Planned")]
+def _table(rows: list[dict[str, Any]], courses: dict[str, Methods]) -> str:
+    headings = [("", "Course"), ("", "Case"), ("", "Method"), ("", "Cost"), ("", "Planned")]
     headings += [("Narrowed", "first"), ("Narrowed", "second")]
     headings += [("", "Informative"), ("", "Arrived"), ("", "Violations")]
-    lines = []
-    for case, (cost, *narrowed) in _PAPER.items():
-        lines.append([case, "the paper's", cost, "", *narrowed, "", "", ""])
-        for method in methods:
-            group = [row for row in rows if (row["case"], row["method"]) == (case, method.strip())]
+    lines = [
+        ["its own", case, "the paper's", cost, "", *narrowed, "", "", ""]
+        for case, (cost, *narrowed) in _PAPER.items()
+    ]
+    for course, methods in courses.items():
+        for labels in itertools.product([course], CASES, methods):
+            group = [row for row in rows if (row["course"], row["case"], row["method"]) == labels]
             columns = {key: [row[key] for row in group] for key in group[0]}
             line = [
                 _interval(columns[key]) for key in ("cost", "planned", "narrowed_1", "narrowed_2")
             ]
             line.append(_interval(columns["informative"]).partition(" ")[0])
             line += [f"{sum(columns['success'])}/{len(group)}", str(sum(columns["violations"]))]
-            lines.append([case, method, *line])
+            lines.append([*labels, *line])
     return lay_out(headings, lines)
