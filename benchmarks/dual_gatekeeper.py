@@ -1,6 +1,6 @@
 """Measure the dual gatekeeper on random courses, and its solvers against IPOPT.
 
-python benchmarks/dual_gatekeeper.py [campaign] [solvers] [floor]
+python benchmarks/dual_gatekeeper.py [campaign] [solvers] [floor] [drawn]
 """
 
 import sys
@@ -16,17 +16,30 @@ from shieldgym.shields.drag_quadrotor.tracking_error import tube_constants
 AGENT, UNSEEN = "dual-gatekeeper", 1_000_000
 
 
-def episode(name, seed):
+def episode(name, seed, scenario="default", **options):
     disturbance = ("random", "adversarial")[seed % 2]
-    return fly(name, AGENT, {}, UNSEEN + seed, scenario="default", disturbance=disturbance)
+    return fly(name, AGENT, options, UNSEEN + seed, scenario=scenario, disturbance=disturbance)
 
 
-def campaign(name, count=200):
+def against_passive(name, runs, scenario="default"):
+    """Return each run's cost over a passive one's. One that never explored was the passive one."""
+    return np.array(
+        [
+            run.cost / episode(name, seed, scenario, max_candidates=0).cost
+            if any(commit.chosen for commit in run.commits)
+            else 1.0
+            for seed, run in enumerate(runs)
+        ]
+    )
+
+
+def campaign(name, count=50):
     """Commit times include building each solver, which happens once."""
     runs = [episode(name, seed) for seed in range(count)]
     commits = [commit for run in runs for commit in run.commits]
     outside = sum(((r.truth < r.bounds[..., 0]) | (r.truth > r.bounds[..., 1])).any() for r in runs)
     flown = np.array([run.cost / run.commits[-1].budget for run in runs])
+    ratios = against_passive(name, runs)
     median, most = np.percentile([commit.seconds for commit in commits], [50, 95])
     print(
         f"  {sum(run.success for run in runs)} of {count} arrive, with "
@@ -37,6 +50,7 @@ def campaign(name, count=200):
         f"the flown cost is at most {flown.max():.1%} of it\n"
         f"  {sum(bool(commit.chosen) for commit in commits)} are informative, and "
         f"{sum(commit.backup != 'new' for commit in commits)} keep the old backup\n"
+        f"  against max_candidates=0 it costs {ratios.mean():.1%}, and {ratios.max():.1%} at most\n"
         f"  a commit takes {median:.2f} s (median), and {most:.2f} s at the 95th percentile",
         flush=True,
     )
@@ -73,8 +87,22 @@ def floor(name):
     print(f"  known drag costs {knowing.cost / learning.commits[0].backup_cost:.1%} of the backup")
 
 
+def drawn(name, count=4):
+    """Fly the shortcut with its drag drawn from the prior, and not in the middle of it."""
+    scenario = {"base": "shortcut", "drag": None}
+    runs = [episode(name, seed, scenario) for seed in range(count)]
+    for seed, (run, ratio) in enumerate(
+        zip(runs, against_passive(name, runs, scenario), strict=True)
+    ):
+        print(
+            f"  seed {seed}, drag {run.truth.round(2)}: {ratio:.1%} of the passive cost, "
+            f"arrived {run.success}, {run.violations} violations",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
-    parts = {"campaign": campaign, "solvers": solvers, "floor": floor}
+    parts = {"campaign": campaign, "solvers": solvers, "floor": floor, "drawn": drawn}
     for environment in CASES.values():
         print(environment, flush=True)
         for part in sys.argv[1:] or parts:

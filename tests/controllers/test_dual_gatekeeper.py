@@ -14,8 +14,9 @@ ROOM, AGENT = "DragQuadrotor-v0", "dual-gatekeeper"
 
 
 def first_commit(name=ROOM, scenario="paper", **options):
+    """Plan once, by the paper's score. test_dual_pricing.py has the default score."""
     env = shieldgym.make(name, scenario=scenario)
-    agent = shieldgym.make_agent(AGENT, env, **options)
+    agent = shieldgym.make_agent(AGENT, env, **{"score": "width"} | options)
     agent.predict(env.reset(seed=0)[0])
     return agent.commits()[0], agent.flights[0].tracker.plan
 
@@ -24,7 +25,7 @@ def first_commit(name=ROOM, scenario="paper", **options):
 @pytest.mark.parametrize("name", DRAG_ENVIRONMENTS)
 def test_it_arrives_safely_within_budget_and_keeps_the_truth(name):
     env = shieldgym.make(name, scenario="paper", disturbance="adversarial")
-    agent = shieldgym.make_agent(AGENT, env, constraints="all")
+    agent = shieldgym.make_agent(AGENT, env, score="width", constraints="all")
     for info in fly(env, agent, seed=0):  # noqa: B007
         (low, high), truth = agent.parameter_bounds().T, env.unwrapped.true_parameters
         assert min(audit_substeps(env)) >= 0
@@ -181,6 +182,9 @@ def test_passive_learning_saves_cost_and_weighted_exploration_learns_more():
         ({"budget": "high"}, "budget must be a finite number"),
         ({"budget_ratio": 0.99}, "budget_ratio must be at least 1"),
         ({"curiosity": -1}, "at least 0"),
+        ({"score": "price"}, "cost, width"),
+        ({"shrinkage": 1}, "shrinkage must be above 0 and below 1, or None"),
+        ({"refresh_every": 0}, "refresh_every must be a whole number of at least 1"),
     ],
 )
 def test_bad_options_are_named(options, message):
@@ -194,6 +198,7 @@ def test_reproduce_prints_the_table_and_draws_the_figures(tmp_path, capsys):
     assert "82.5" in capsys.readouterr().out
     rows = list(csv.DictReader((tmp_path / "table1.csv").read_text().splitlines()))
     assert len(rows) == 8
+    assert {row["course"] for row in rows} == {"paper"}
     assert all(float(row["planned"] or 0) <= 110 and row["violations"] == "0" for row in rows)
     for name in ("figure2.png", "figure3.png"):
         assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")

@@ -1,21 +1,21 @@
-"""The robust trajectory from a node all the way to the goal, and the cost of any plan."""
+"""The robust trajectory from a node all the way to the goal, and a new start for one."""
 
 import numpy as np
 
 from shieldgym.arrays import Array, Record
+from shieldgym.controllers.dual_gatekeeper.costs import arrival, cost_to_goal
 from shieldgym.controllers.tube_mpc.flight import Flight
 from shieldgym.controllers.tube_mpc.program import KNOWN, Aim, Program, Shape
 from shieldgym.controllers.tube_mpc.tracker import Plan
-from shieldgym.models.constants import GRAVITY
-from shieldgym.models.drag_quadrotor.problem import INPUT_WEIGHT, POSITION_WEIGHT
 
 WINDOW, LONGEST, LEAST_PROGRESS = 40, 2400, 0.05  # steps, steps and metres
-_YIELD = 3  # the steps that a refresh gives up if it cannot rejoin
-_LOOSE_FIT = 1.05  # a tube this much wider than the one it joins usually still certifies
-_RETREAT = 0.1  # m
-_KEPT, _MATCHED = 20, 15  # steps into a window
-_PULL = 120.0  # tube MPC's distances from its route, summed over a plan, are about this in metres
 _HORIZONS, _TO_STOP = (40, 80, 160, 240, 320), 12  # a solver is built for each that is needed
+_KEPT = 20  # the steps of a window that are kept
+_MATCHED = 15  # the step at which a refresh measures its lead on the old plan
+_YIELD = 3  # the steps of that lead that it gives up if it cannot rejoin
+_LOOSE_FIT = 1.05  # a tube this much wider than the one it joins usually still certifies
+_RETREAT = 0.1  # a plan that backs from the goal by more metres than this is going round something
+_PULL = 120.0  # tube MPC's distances from its route, summed over a plan, are about this in metres
 
 
 def plan_backup(flight: Flight, start: Record, old: Plan) -> Plan | None:
@@ -41,9 +41,8 @@ def refresh(flight: Flight, start: Record, old: Plan) -> Plan | None:
     steps = arrival(flight, old) or 0
     if steps + _TO_STOP <= 2 * WINDOW:
         return _solve_whole(flight, start, old, steps)
-    if flight.tracker.certify(
-        _believing(old.nodes[WINDOW], start), old.accelerations[WINDOW:]
-    ).failure:
+    later = old.after(WINDOW)
+    if flight.tracker.certify(_believing(later.nodes[0], start), later.accelerations).failure:
         start = _believing(start, old.nodes[0])  # the rest holds only for its older, wider set
     closing = _closes_in(flight, old, 2 * WINDOW)
     aim = _at_goal(flight, start, WINDOW) if closing else _along_route(flight, start)
@@ -134,33 +133,3 @@ def _in_windows(flight: Flight, start: Record, guess: Array) -> Plan | None:
         flown, node = whole[: len(flown) + _KEPT], window.nodes[_KEPT]
         guess = guess[_KEPT:] if len(guess) > WINDOW else window.accelerations[_KEPT:]
     return None if whole is None else flight.tracker.certify(start, whole)
-
-
-def arrival(flight: Flight, plan: Plan) -> int | None:
-    """Return after how many steps the whole tube first lies in the goal."""
-    distances = np.linalg.norm(plan.nodes["position"][1:] - flight.goal, axis=1)
-    inside = np.flatnonzero(distances + plan.nodes["radius"][1:] <= flight.problem.goal_radius)
-    return int(inside[0]) + 1 if len(inside) else None
-
-
-def step_costs(flight: Flight, plan: Plan) -> Array:
-    """Return the nominal cost of each step, by equation 64."""
-    problem, offsets = flight.problem, plan.nodes["position"] - flight.goal
-    thrusts = problem.acceleration_limit * plan.actions + [0.0, 0.0, GRAVITY]
-    lead = flight.constants["lead"][0]  # where the mean of the substeps lies
-    squares = (offsets**2).sum(axis=1)
-    places = (1 - lead) * squares[:-1] + lead * squares[1:]
-    return problem.period * (INPUT_WEIGHT * (thrusts**2).sum(axis=1) + POSITION_WEIGHT * places)
-
-
-def hover_cost(flight: Flight) -> float:
-    """Return the cost of a step at rest where the nominal is now."""
-    square = ((flight.tracker.node["position"] - flight.goal) ** 2).sum()
-    return flight.problem.period * float(INPUT_WEIGHT * GRAVITY**2 + POSITION_WEIGHT * square)
-
-
-def cost_to_goal(flight: Flight, plan: Plan | None) -> float:
-    steps = None if plan is None or plan.failure else arrival(flight, plan)
-    return (
-        np.inf if plan is None or steps is None else float(step_costs(flight, plan)[:steps].sum())
-    )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shieldgym.controllers.dual_gatekeeper import records
-from shieldgym.controllers.dual_gatekeeper.backup import arrival, cost_to_goal
+from shieldgym.controllers.dual_gatekeeper.costs import arrival, cost_to_goal
 from shieldgym.controllers.dual_gatekeeper.forecast import NARROWER, Forecast, least_error
 from shieldgym.controllers.dual_gatekeeper.informative import (
     dash_steps,

@@ -6,8 +6,9 @@ import warnings
 
 import numpy as np
 
-from shieldgym.controllers.dual_gatekeeper.backup import cost_to_goal, plan_backup, refresh
+from shieldgym.controllers.dual_gatekeeper.backup import plan_backup, refresh
 from shieldgym.controllers.dual_gatekeeper.choice import Choice, Search
+from shieldgym.controllers.dual_gatekeeper.costs import cost_to_goal
 from shieldgym.controllers.dual_gatekeeper.forecast import NARROWER, model_error
 from shieldgym.controllers.dual_gatekeeper.mission import Mission
 from shieldgym.controllers.dual_gatekeeper.records import Commit
@@ -37,9 +38,9 @@ class DualGatekeeper(TubePlanner):
             the first backup.
         commit_period: T_c, in seconds.
         max_candidates: The most candidates at one commit. With 0 it learns passively.
-        constraints: What informative candidates are optimised under. "none" is the paper's
-            equation 38, "limits" adds the tightened input and speed limits, and "all" the walls
-            and obstacles too. Every candidate is certified afterwards, whichever it is.
+        constraints: What the informative member of a pair is optimised under. "none" is the
+            paper's equation 38, "limits" adds the tightened input and speed limits, and "all" the
+            walls and obstacles too. Every candidate is certified afterwards, whichever it is.
         curiosity: γ, the weight of log det G.
         excitation: α, the least eigenvalue that G must have.
         discount: λ of the paper's score, in 1/s.
@@ -47,7 +48,7 @@ class DualGatekeeper(TubePlanner):
             the paper's equation 32, which takes any narrowing that the budget allows.
         shrinkage: It replans at once when learning has cut the error that the tube must absorb by
             this share. None waits for the next commit, as in the paper.
-        refresh_every: The fewest steps between refreshes of the backup's start. The wait doubles
+        refresh_every: The fewest steps between refreshes of the backup's start. The wait grows
             while they save little. None never refreshes, as in the paper.
     """
 

@@ -9,13 +9,8 @@ import math
 import numpy as np
 
 from shieldgym.arrays import Array, Record
-from shieldgym.controllers.dual_gatekeeper.backup import (
-    LEAST_PROGRESS,
-    LONGEST,
-    arrival,
-    plan_window,
-    step_costs,
-)
+from shieldgym.controllers.dual_gatekeeper.backup import LEAST_PROGRESS, LONGEST, plan_window
+from shieldgym.controllers.dual_gatekeeper.costs import arrival, step_costs
 from shieldgym.controllers.tube_mpc.flight import Flight
 from shieldgym.controllers.tube_mpc.tracker import Plan
 from shieldgym.models.numerics.vec3 import SQRT3

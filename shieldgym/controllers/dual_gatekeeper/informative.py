@@ -1,4 +1,4 @@
-"""Informative candidates: equation 38, and the widths that section V predicts for them."""
+"""Informative candidates: the pairs of equation 38, our dash, and section V's predicted widths."""
 
 import numpy as np
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from shieldgym.arrays import Array
-from shieldgym.controllers.dual_gatekeeper.backup import hover_cost, step_costs
+from shieldgym.controllers.dual_gatekeeper.costs import hover_cost, step_costs
 from shieldgym.controllers.dual_gatekeeper.records import Commit
 from shieldgym.controllers.tube_mpc.flight import Flight
 from shieldgym.controllers.tube_mpc.tracker import Plan
@@ -19,8 +19,8 @@ class Mission(Flight):
         enough: The `model_error` at which the commit ends early.
         planned_for: The `model_error` when the backup was last planned all the way.
         explored_at: The `model_error` when it last chose to explore.
-        next_search: The first step at which a commit may weigh candidates again.
-        next_refresh: The step of the next refresh, and `interval`, the steps since the last.
+        next_search: The first step at which a commit may score pairs by width again.
+        next_refresh: The step of the next refresh, and `interval`, the wait before it.
     """
 
     def __init__(self, *arguments: Any) -> None:
