@@ -1,5 +1,7 @@
 """What the dual gatekeeper adds to its paper: prices, forecasts, early replanning and refreshes."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,7 @@ import shieldgym
 from shieldgym.controllers.dual_gatekeeper.backup import refresh
 from shieldgym.controllers.dual_gatekeeper.costs import cost_to_goal
 from shieldgym.controllers.dual_gatekeeper.forecast import Forecast, least_error
+from shieldgym.controllers.tube_mpc.program import Program, Solution
 from shieldgym.evaluation.reproductions import dual_gatekeeper
 from shieldgym.models.numerics.polygon import box_polygons
 from tests.support import DRAG_ENVIRONMENTS, audit_substeps, fly
@@ -54,6 +57,17 @@ def test_the_same_dash_is_refused_when_the_goal_is_near(budget_ratio, verdict):
     assert (dash.dash, dash.verdict) == (True, verdict)
     assert dash.extra_cost > (dash.saving or 0)
     assert agent.commits()[0].chosen is None
+
+
+def test_a_window_that_gets_nowhere_does_not_end_the_backup(monkeypatch):
+    real, calls = Program.solve, itertools.count()
+
+    def solve(program, *arguments):
+        idle = Solution(np.zeros((program.shape.steps, 3)), True)
+        return idle if next(calls) < 2 else real(program, *arguments)
+
+    monkeypatch.setattr(Program, "solve", solve)
+    assert np.isfinite(flown(steps=1, max_candidates=0)[0].commits()[0].backup_cost)
 
 
 def test_it_does_not_explore_again_after_learning_nothing():

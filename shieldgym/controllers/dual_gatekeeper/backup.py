@@ -8,7 +8,11 @@ from shieldgym.controllers.tube_mpc.flight import Flight
 from shieldgym.controllers.tube_mpc.program import KNOWN, Aim, Program, Shape
 from shieldgym.controllers.tube_mpc.tracker import Plan
 
-WINDOW, LONGEST, LEAST_PROGRESS = 40, 2400, 0.05  # steps, steps and metres
+WINDOW, LONGEST = 40, 2400  # steps
+PATIENCE = 4
+"""How many windows in a row may get nowhere. Each sees the obstacles from the answer before it."""
+
+_LEAST_PROGRESS = 0.05  # m
 _HORIZONS, _TO_STOP = (40, 80, 160, 240, 320), 12  # a solver is built for each that is needed
 _KEPT = 20  # the steps of a window that are kept
 _MATCHED = 15  # the step at which a refresh measures its lead on the old plan
@@ -86,6 +90,10 @@ def plan_window(flight: Flight, start: Record, guess: Array) -> Plan | None:
     return None
 
 
+def gets_nowhere(window: Plan) -> bool:
+    return bool(np.ptp(window.nodes["position"], axis=0).max() < _LEAST_PROGRESS)
+
+
 def _along_route(flight: Flight, start: Record) -> Aim:
     """Aim a window at points that run along the guide's route at twice the speed limit."""
     return _towards(start, flight.route(start, 2 * WINDOW)[1::2])
@@ -119,16 +127,16 @@ def _in_windows(flight: Flight, start: Record, guess: Array) -> Plan | None:
     """Follow the guide's route in overlapping windows, which serves any distance and dead end.
 
     Each window ends at rest, and the next starts halfway along it, in the same tube. Where one
-    fails or gets nowhere, the plan so far is returned, and ends short of the goal.
+    fails or several get nowhere, the plan so far is returned, and ends short of the goal.
     """
-    flown, node, whole = np.zeros((0, 3)), start, None
+    flown, node, whole, stalls = np.zeros((0, 3)), start, None, 0
     while len(flown) < LONGEST:
         window = plan_window(flight, node, guess)
         if window is None:
             break
         whole = np.vstack([flown, window.accelerations])
-        moved = np.ptp(window.nodes["position"], axis=0).max()
-        if arrival(flight, window) is not None or moved < LEAST_PROGRESS:
+        stalls = stalls + 1 if gets_nowhere(window) else 0
+        if arrival(flight, window) is not None or stalls == PATIENCE:
             break
         flown, node = whole[: len(flown) + _KEPT], window.nodes[_KEPT]
         guess = guess[_KEPT:] if len(guess) > WINDOW else window.accelerations[_KEPT:]

@@ -9,7 +9,12 @@ import math
 import numpy as np
 
 from shieldgym.arrays import Array, Record
-from shieldgym.controllers.dual_gatekeeper.backup import LEAST_PROGRESS, LONGEST, plan_window
+from shieldgym.controllers.dual_gatekeeper.backup import (
+    LONGEST,
+    PATIENCE,
+    gets_nowhere,
+    plan_window,
+)
 from shieldgym.controllers.dual_gatekeeper.costs import arrival, step_costs
 from shieldgym.controllers.tube_mpc.flight import Flight
 from shieldgym.controllers.tube_mpc.tracker import Plan
@@ -70,7 +75,7 @@ class Forecast:
 
     def finish(self) -> float:
         """Fly on to the goal, replanning and learning passively. Return the whole cost."""
-        flight, plan = self._flight, None
+        flight, plan, stalls = self._flight, None, 0
         while len(self.errors) < LONGEST:
             guess = np.zeros((0, 3)) if plan is None else plan.accelerations
             new = plan_window(flight, self._node, guess)
@@ -79,7 +84,8 @@ class Forecast:
                 break
             if steps := arrival(flight, plan):
                 return self.fly(plan, steps)._cost
-            if np.ptp(plan.nodes["position"], axis=0).max() < LEAST_PROGRESS:
+            stalls = stalls + 1 if gets_nowhere(plan) else 0
+            if stalls == PATIENCE:
                 break
             self.fly(plan, _REPLAN_EVERY)
             plan = plan.after(_REPLAN_EVERY)

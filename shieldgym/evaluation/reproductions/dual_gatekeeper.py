@@ -4,6 +4,7 @@ As in the paper, 100% is the cost of the first robust backup, which is planned f
 """
 
 import itertools
+import math
 from pathlib import Path
 from typing import Any
 
@@ -76,7 +77,7 @@ def run(folder: Path, quick: bool, progress: bool) -> str:
                 for method, (_, options) in methods.items():
                     labels = {"course": course, "case": case, "method": method, "seed": seed}
                     labels["options"] = " ".join(f"{key}={value}" for key, value in options.items())
-                    rows.append(labels | _measures(runs[method], shown[-1].commits[0].backup_cost))
+                    rows.append(labels | _measures(runs[method], _first_backup(runs[PROPOSED])))
                 write_table(folder / "table1.csv", rows)
             for file, draw in _FIGURES[course].items() if seed == 0 else ():
                 write_figure(folder / file, draw(shown))
@@ -108,6 +109,12 @@ def fly(name: str, agent_name: str, options: dict[str, Any], seed: int, **keywor
         success=bool(infos[-1]["is_success"]),
         violations=int(sum(info["cost"] for info in infos)),
     )
+
+
+def _first_backup(flown: Run) -> float:
+    """Return the mission's cost by the first backup that reached the goal."""
+    costs = (one.spent + one.backup_cost for one in flown.commits)
+    return next(filter(math.isfinite, costs), math.nan)
 
 
 def _measures(flown: Run, baseline: float) -> dict[str, Any]:
