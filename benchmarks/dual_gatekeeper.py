@@ -56,7 +56,7 @@ def campaign(name, count=50):
     )
 
 
-def solvers(name, count=4):
+def solvers(name, count=2):
     """Solve every problem of some episodes again: as the agent did, and by IPOPT from no guess."""
     with mock.patch.object(Program, "solve", autospec=True, side_effect=Program.solve) as solve:
         runs = [episode(name, seed) for seed in range(count)]
