@@ -38,12 +38,7 @@ def paths_figure(runs: Sequence[Run]) -> Figure:
     heights = [8.3 * (run.problem.room[1] + 0.4) / run.problem.room[0] for run in runs]  # inches
     figure = Figure((9, sum(heights) + 2.2), layout="constrained")
     for case, (axes, run) in enumerate(
-        zip(
-            figure.subplots(len(runs), height_ratios=heights, gridspec_kw={"hspace": 0.08}),
-            runs,
-            strict=True,
-        ),
-        1,
+        zip(figure.subplots(len(runs), height_ratios=heights), runs, strict=True), 1
     ):
         draw_course(axes, run.course)
         axes.set(title=f"Case {case}, from above", ylabel="y (m)")
