@@ -11,13 +11,7 @@ from shieldgym.envs.core import scenery
 from shieldgym.envs.core.batched import BatchPlant
 from shieldgym.envs.core.scenarios import load_scenario
 from shieldgym.envs.drag_quadrotor import layout, mjcf, task
-from shieldgym.envs.drag_quadrotor.scenario import (
-    ROBOT_RADIUS,
-    DragScenario,
-    VectorDragScenario,
-    paper_corridor,
-    paper_room,
-)
+from shieldgym.envs.drag_quadrotor.scenario import CORRIDORS, ROBOT_RADIUS, ROOMS, DragScenario
 from shieldgym.envs.options import Options
 from shieldgym.errors import InputError
 from shieldgym.jit import Direct
@@ -34,10 +28,7 @@ class DragPlant(BatchPlant):
             only. Shape (num_envs, substeps, 6).
     """
 
-    scenarios: ClassVar[Mapping[str, Callable[[], DragScenario]]] = {
-        "default": DragScenario,
-        "paper": paper_room,
-    }
+    scenarios: ClassVar[Mapping[str, Callable[[], DragScenario]]] = ROOMS
     problem: DragProblem
     scenario: DragScenario
     state_fields = ("time", "qpos", "qvel", "ctrl", "qfrc_applied")
@@ -162,10 +153,7 @@ class DragPlant(BatchPlant):
 class VectorDragPlant(DragPlant):
     """The true system of VectorDragQuadrotor-v0."""
 
-    scenarios: ClassVar[Mapping[str, Callable[[], DragScenario]]] = {
-        "default": VectorDragScenario,
-        "paper": paper_corridor,
-    }
+    scenarios = CORRIDORS
 
 
 def _describe(course: DragScenario, num_envs: int, noise: float) -> DragProblem:
