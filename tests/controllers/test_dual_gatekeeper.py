@@ -198,7 +198,7 @@ def test_reproduce_prints_the_table_and_draws_the_figures(tmp_path, capsys):
     assert "82.5" in capsys.readouterr().out
     rows = list(csv.DictReader((tmp_path / "table1.csv").read_text().splitlines()))
     assert len(rows) == 8
-    assert {row["course"] for row in rows} == {"paper"}
+    assert list(rows[0])[:5] == ["case", "method", "seed", "cost", "planned"]
     assert all(float(row["planned"] or 0) <= 110 and row["violations"] == "0" for row in rows)
     for name in ("figure2.png", "figure3.png"):
         assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")

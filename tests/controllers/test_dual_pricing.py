@@ -140,3 +140,19 @@ def test_a_forecast_is_near_the_flight_and_changes_nothing(name):
     assert np.diff(forecast.errors).max() <= 1e-9  # so its estimator was never contradicted
     assert forecast.errors[-1] < 0.5 * forecast.errors[0]
     assert (mission.steps, mission.estimator.sets) == (1, before)
+
+
+def test_a_candidate_has_its_extra_cost_its_widths_and_its_score_or_none_of_them():
+    run = dual_gatekeeper.fly(ROOM, AGENT, {"constraints": "all"}, 0)
+    candidates = [one for commit in run.commits for one in commit.candidates]
+    found = {
+        (x.extra_cost is None, x.predicted_widths is None, x.score is None) for x in candidates
+    }
+    assert {(False,) * 3} <= found <= {(False,) * 3, (True,) * 3}
+
+
+def test_a_discount_that_would_do_nothing_gives_a_warning():
+    env = shieldgym.make("DragQuadrotor-v0")
+    with pytest.warns(UserWarning, match='unless score="width"'):
+        shieldgym.make_agent("dual-gatekeeper", env, discount=1.0)
+    assert shieldgym.make_agent("dual-gatekeeper", env, discount=1.0, score="width").discount == 1

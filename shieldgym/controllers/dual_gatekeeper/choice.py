@@ -87,14 +87,17 @@ class Search:
         if plan is None or plan.failure:
             return False
         errors = np.array(Forecast(flight).fly(plan, steps).errors)
-        if errors[-1] > NARROWER * self._passive_error(steps):
-            candidate.verdict, candidate.saving = records.NO_GAIN, 0.0
-            candidate.extra_cost = None if dash else cost_to_goal(flight, plan) - backup_cost
-            return False
-        plan = then_to_goal(flight, plan, steps) if dash else plan
+        teaches = errors[-1] <= NARROWER * self._passive_error(steps)
+        plan = (then_to_goal(flight, plan, steps) if teaches else None) if dash else plan
         if plan is None or math.isinf(cost_to_goal(flight, plan)):
+            candidate.verdict = records.NO_SOLUTION if teaches else records.NO_GAIN
+            candidate.predicted_widths = None
             return False
-        if not self._affordable(candidate, plan):
+        affordable = self._affordable(candidate, plan)
+        candidate.score = backup_cost - cost_to_goal(flight, plan)  # while no saving is known
+        if not teaches:
+            candidate.verdict, candidate.saving = records.NO_GAIN, 0.0
+        if not (teaches and affordable):
             return False
 
         # Once it has taught nearly all that it will, the agent replans.

@@ -25,7 +25,7 @@ from shieldgym.errors import (
 from shieldgym.models.drag_quadrotor.problem import DragProblem
 
 CONSTRAINTS, SCORES = ("none", "limits", "all"), ("cost", "width")
-_RETRY_STEPS = 5
+_RETRY_STEPS, _DISCOUNT = 5, 0.25
 _LONGEST_WAIT = 4  # between refreshes, as a multiple of the shortest
 _WORTH_REFRESHING = 0.001  # the share of the mission's cost that a refresh must save
 
@@ -64,7 +64,7 @@ class DualGatekeeper(TubePlanner):
         constraints: str = "limits",
         curiosity: float = CURIOSITY,
         excitation: float = 0.02,
-        discount: float = 0.25,
+        discount: float = _DISCOUNT,
         score: str = "cost",
         shrinkage: float | None = 0.25,
         refresh_every: int | None = 2,
@@ -86,6 +86,8 @@ class DualGatekeeper(TubePlanner):
         )
         self.discount = check_number("discount", discount, low=0)
         check_choice("score", score, SCORES)
+        if score == "cost" and self.discount != _DISCOUNT:
+            warnings.warn('discount has no effect unless score="width".', stacklevel=2)
         self.score, self.shrinkage, self.refresh_every = score, shrinkage, refresh_every
         if shrinkage is not None and not 0 < check_number("shrinkage", shrinkage) < 1:
             raise InputError(f"shrinkage must be above 0 and below 1, or None, not {shrinkage}.")
@@ -170,7 +172,8 @@ class DualGatekeeper(TubePlanner):
         if self.score == "cost":
             error = model_error(mission)
             # A forecast that proved wrong would be wrong again, until the budget was gone.
-            choice = search.by_cost() if error <= NARROWER * mission.explored_at else None
+            learns = error <= NARROWER * mission.explored_at and not mission.estimator.falsified[0]
+            choice = search.by_cost() if learns else None
             mission.explored_at = error if choice else mission.explored_at
             return choice
         if mission.steps < mission.next_search:

@@ -23,14 +23,19 @@ CASES = {"1": "DragQuadrotor-v0", "2": "VectorDragQuadrotor-v0"}
 PROPOSED, PASSIVE = "dual-gatekeeper", "max_candidates=0"
 Methods = dict[str, tuple[str, dict[str, Any]]]
 _BOTH: Methods = {PROPOSED: (PROPOSED, {}), PASSIVE: (PROPOSED, {"max_candidates": 0})}
-_PUBLISHED = {"score": "width", "shrinkage": None, "refresh_every": None, "max_candidates": 3}
+_PUBLISHED = {"score": "width", "shrinkage": None, "refresh_every": None}
 _PLAIN: Methods = {
     **_BOTH,
-    "as published": (PROPOSED, _PUBLISHED),
-    **{name: (name, {}) for name in ("tube-mpc", "adaptive-tube-mpc")},
+    "as published": (PROPOSED, _PUBLISHED | {"max_candidates": 3}),
+    **{name: (name, {}) for name in ("tube-mpc", "adaptive-tube-mpc", "weighted-dual-mpc")},
 }
 COURSES: dict[str, Methods] = {
-    "paper": {**_PLAIN, "weighted-dual-mpc": ("weighted-dual-mpc", {})},
+    "paper": {
+        **_PLAIN,
+        "constraints=none": (PROPOSED, _PUBLISHED | {"constraints": "none"}),
+        "constraints=all": (PROPOSED, _PUBLISHED | {"constraints": "all"}),
+        "all, two candidates": (PROPOSED, _PUBLISHED | {"constraints": "all", "max_candidates": 2}),
+    },
     "long": _PLAIN,
     # The passive agents are tuned for this course, on other seeds.
     "shortcut": {
@@ -38,31 +43,34 @@ COURSES: dict[str, Methods] = {
         f"{PASSIVE}, tuned": (PROPOSED, {"max_candidates": 0, "refresh_every": 1}),
         "tube-mpc": ("tube-mpc", {"horizon": 30, "replan_every": 1}),
         "adaptive-tube-mpc": ("adaptive-tube-mpc", {"horizon": 60, "replan_every": 1}),
+        "weighted-dual-mpc": ("weighted-dual-mpc", {"replan_every": 1}),
     },
 }
 _QUICK: dict[str, Methods] = {"paper": {name: _PLAIN[name] for name in (PROPOSED, "tube-mpc")}}
 # Quoted from the paper's Table I: the cost, and the narrowing of each parameter, in percent.
 _PAPER = {"1": ("82.5", "88.0", ""), "2": ("81.3", "34.0", "88.8")}
+_SUFFIXES = {course: "" if course == "paper" else f"-{course}" for course in COURSES}
+_TABLES = {course: f"table1{suffix}.csv" for course, suffix in _SUFFIXES.items()}
 _FIGURES = {
     course: {
-        f"figure{number}{'' if course == 'paper' else '-' + course}.png": draw
+        f"figure{number}{_SUFFIXES[course]}.png": draw
         for number, draw in ((2, paths_figure), (3, bounds_figure))
     }
     for course in COURSES
 }
-FILES = ("table1.csv", *(file for files in _FIGURES.values() for file in files))
+FILES = (*_TABLES.values(), *(file for files in _FIGURES.values() for file in files))
 _NOTE = """
 Percentages, as means over {} seeds with their 95% intervals. Cost is what was flown, and planned is
 the nominal cost that the budget of 110 bounds. 100 is the first robust backup. Narrowed is of the
-agent's own set. Informative is the mean number of such commits. "As published" has the paper's
-score, and replans only at commits. On "shortcut", both tube MPCs and the tuned row replan at every
-step; table1.csv has each row's options. All courses are this project's designs. The paper's rows
-are quoted: they are single runs, on courses and a tube that it does not give in full."""
+agent's own set. Informative is the mean number of such commits. A method that did not always
+arrive has no cost. "As published" and the rows of constraints have the paper's score, and replan
+only at commits. The CSV files have each row's options. All courses are this project's designs. The
+paper's rows are quoted: they are single runs, on courses and a tube that it gives only in part."""
 
 
 def run(folder: Path, quick: bool, progress: bool) -> str:
     seeds, courses = (2, _QUICK) if quick else (SEEDS, COURSES)
-    rows: list[dict[str, Any]] = []
+    rows: dict[str, list[dict[str, Any]]] = {course: [] for course in courses}
     with progress_bars(progress) as bars:
         bar = bars.add_task(PREPARING, total=len(CASES) * seeds * sum(map(len, courses.values())))
         for seed, (course, methods) in itertools.product(range(seeds), courses.items()):
@@ -75,10 +83,11 @@ def run(folder: Path, quick: bool, progress: bool) -> str:
                     bars.advance(bar)
                 shown.append(runs[PROPOSED])
                 for method, (_, options) in methods.items():
-                    labels = {"course": course, "case": case, "method": method, "seed": seed}
-                    labels["options"] = " ".join(f"{key}={value}" for key, value in options.items())
-                    rows.append(labels | _measures(runs[method], _first_backup(runs[PROPOSED])))
-                write_table(folder / "table1.csv", rows)
+                    row = {"case": case, "method": method, "seed": seed}
+                    row |= _measures(runs[method], _first_backup(runs[PROPOSED]))
+                    row["options"] = " ".join(f"{key}={value}" for key, value in options.items())
+                    rows[course].append(row)
+                write_table(folder / _TABLES[course], rows[course])
             for file, draw in _FIGURES[course].items() if seed == 0 else ():
                 write_figure(folder / file, draw(shown))
     write_record(folder, "dual-gatekeeper", quick)
@@ -135,7 +144,7 @@ def _interval(values: list[float | None]) -> str:
     return "" if values[0] is None else interval(np.array(values))
 
 
-def _table(rows: list[dict[str, Any]], courses: dict[str, Methods]) -> str:
+def _table(rows: dict[str, list[dict[str, Any]]], courses: dict[str, Methods]) -> str:
     headings = [("", "Course"), ("", "Case"), ("", "Method"), ("", "Cost"), ("", "Planned")]
     headings += [("Narrowed", "first"), ("Narrowed", "second")]
     headings += [("", "Informative"), ("", "Arrived"), ("", "Violations")]
@@ -145,11 +154,12 @@ def _table(rows: list[dict[str, Any]], courses: dict[str, Methods]) -> str:
     ]
     for course, methods in courses.items():
         for labels in itertools.product([course], CASES, methods):
-            group = [row for row in rows if (row["course"], row["case"], row["method"]) == labels]
+            group = [row for row in rows[course] if (row["case"], row["method"]) == labels[1:]]
             columns = {key: [row[key] for row in group] for key in group[0]}
             line = [
                 _interval(columns[key]) for key in ("cost", "planned", "narrowed_1", "narrowed_2")
             ]
+            line[0] = line[0] if all(columns["success"]) else ""
             line.append(_interval(columns["informative"]).partition(" ")[0])
             line += [f"{sum(columns['success'])}/{len(group)}", str(sum(columns["violations"]))]
             lines.append([*labels, *line])
