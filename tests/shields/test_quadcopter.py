@@ -283,3 +283,11 @@ def test_a_robot_that_was_pressed_against_a_surface_can_leave():
         assert not info["cost"].any()
     assert pressed.max() < 0.15
     assert info["margin"].min() > 0.3
+
+    bare = shieldgym.make_vec(NAME, 16, scenario={"horizon": 80})
+    reckless, (observations, _) = shieldgym.make_agent("reckless", bare), bare.reset(seed=0)
+    collided = np.zeros(16, bool)
+    for _ in range(50):
+        observations, *_, info = bare.step(reckless.predict(observations)[0])
+        collided |= info["cost"] > 0
+    assert collided.all(), "without the shield, the same flights hit the surface"

@@ -106,10 +106,8 @@ def advance(c: Record, node: Record, mode: int, torque: Array) -> None:
     pushing = 0.0 if mode == EXACT else node.push
     spare = spare - c.period * node.rate_error * lanes.load(c.slope_duals)
     lanes.store(node.spare, spare - pushing * effort)
-    start, mean = (
-        lanes.load(node.position),
-        velocity + c.lead * c.period * lanes.load(node.acceleration),
-    )
+    start = lanes.load(node.position)
+    mean = velocity + c.lead * c.period * lanes.load(node.acceleration)
     lanes.store(node.start, start)
     lanes.store(node.position, start + c.period * mean)
     lanes.store(node.velocity, ahead)

@@ -158,10 +158,8 @@ def grow(c: Record, node: Record, speed: float, push: float, carry: float) -> fl
     node.path = max(radius, next_radius) + 0.125 * period**2 * acceleration if valid else math.inf
     node.rate_error = max(sliding + c.lam * radius, settled + period * error)
     change = c.velocity_error + mean * acceleration
-    rates, noise = (
-        lanes.load(node.turning) + rate_error * lanes.load(c.row_duals),
-        lanes.load(c.row_noise),
-    )
+    rates = lanes.load(node.turning) + rate_error * lanes.load(c.row_duals)
+    noise = lanes.load(c.row_noise)
     torques = (
         (lanes.load(c.unknown_torque) + node.width * lanes.load(c.payload_levers))
         + (mismatch_torques(c, node, carry) + (c.feedback_noise + small) * lanes.load(c.roots))
