@@ -15,7 +15,7 @@ __all__ = ["Drawing"]
 
 WIDTH, HEIGHT = 640, 480
 TUBE, INTERVENTION, VIOLATION = (0, 170, 185), (225, 20, 150), (205, 25, 25)
-PATH, WITHDRAWN = (55, 65, 90), (130, 130, 130)
+PATH, WITHDRAWN, RAY = (55, 65, 90), (130, 130, 130), (235, 165, 20)
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class Drawing:
         zoom: Above 1, the camera is nearer than the environment puts it.
         orbit: Degrees by which the camera goes round to the right.
         tilt: Degrees by which it rises.
+        rays: Draw the rays of range sensors.
     """
 
     size: tuple[int, int] = (WIDTH, HEIGHT)
@@ -41,6 +42,7 @@ class Drawing:
     zoom: float = 1.0
     orbit: float = 0.0
     tilt: float = 0.0
+    rays: bool = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.size, tuple | list) or len(self.size) != 2:

@@ -144,6 +144,8 @@ def _register(name: str, robot: str, controllers: dict[str, str], **details: Any
     stem = f"shieldgym.envs.{robot}:{name.partition('-')[0]}"
     controllers = {"random": "baselines.uniform:RandomAgent", **controllers}
     agents = {key: f"shieldgym.controllers.{path}" for key, path in controllers.items()}
+    if (Path(__file__).parents[1] / "evaluation" / "informed" / f"{robot}.py").exists():
+        agents["informed"] = f"shieldgym.evaluation.informed.{robot}:Informed"
     register(
         name,
         f"{stem}Env",

@@ -54,6 +54,7 @@ class Problem:
         parameter_prior: Their lower and upper bounds, shape (p, 2).
         action_range: The least and the greatest action that an agent may give. None if the
             actions are not continuous.
+        constraint_names: The kinds of constraint, in the order of `info["margins"]`.
         parts: What shields, learners and planners use for problems of this class.
     """
 
@@ -64,6 +65,7 @@ class Problem:
     parameter_names: tuple[str, ...]
     parameter_prior: Array
     action_range: tuple[npt.ArrayLike, npt.ArrayLike] | None = (-1.0, 1.0)
+    constraint_names: tuple[str, ...] = ()
 
     parts: ClassVar[Parts] = Parts()
 

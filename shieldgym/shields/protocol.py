@@ -24,6 +24,8 @@ def status_dtype(action_size: int, **more: object) -> np.dtype[np.void]:
 
         - `action`: what it chose to run, and `deviation`: how far that is from the proposal.
         - `intervened`: whether the two differ.
+        - `reason`: 1 + the index in `problem.constraint_names` of the constraint that the proposal
+          failed. 0 if the shield does not say.
         - `certified`: whether its guarantee still holds.
         - `fell_back`: whether a solver failed, so that a fallback ran.
         - `tick`: the `tick` of the measurement that it expects next.
@@ -34,6 +36,7 @@ def status_dtype(action_size: int, **more: object) -> np.dtype[np.void]:
         fell_back=bool,
         deviation=float,
         tick=np.int64,
+        reason=np.int64,
         action=(float, action_size),
         **more,
     )

@@ -245,6 +245,7 @@ class VectorShieldWrapper(Shielding, VectorWrapper):
     def _values(self) -> dict[str, Array]:
         status = self.shield.status
         values = {name: status[name].copy() for name in self._info_fields}
+        values["intervened_for"] = status["reason"] * status["intervened"] - 1
         if self._units is None:
             values["executed_action"] = status["action"].astype(np.float32)
         else:
@@ -282,6 +283,8 @@ class ShieldWrapper(Shielding, gym.Wrapper, RecordConstructorArgs):
 
     Adds to `info`:
         intervened: Whether the action that ran is not the proposal, clipped and in float32.
+        intervened_for: The index in `problem.constraint_names` of the constraint that the
+            proposal failed. It is −1 without an intervention, or if the shield names none.
         executed_action: The action that ran.
         certified: Whether the guarantee holds. Once false, it stays so until the next reset.
         penalty: What was taken from the reward. Present only if `penalty` is above 0.
@@ -348,6 +351,7 @@ class ShieldWrapper(Shielding, gym.Wrapper, RecordConstructorArgs):
         status = self.shield.status
         for name in self._info_fields:
             info[name] = status[name].item(0)
+        info["intervened_for"] = status["reason"].item(0) - 1 if info["intervened"] else -1
         if self._units is None:
             info["executed_action"] = executed.astype(np.float32)
         else:

@@ -22,7 +22,7 @@ from shieldgym.factory.shields import add_wrappers
 from shieldgym.shields.franka.robust_policy import TrackingShield
 from shieldgym.shields.robust_policy.certificate import Certificate
 from shieldgym.wrappers import SetMembership
-from tests.support import SHIELDED, fly, mujoco_clearance, play, random_actions
+from tests.support import SHIELDED, fly, mujoco_clearance, play, random_actions, unprivileged_agents
 
 pytestmark = pytest.mark.parametrize(("name", "shield"), SHIELDED)
 
@@ -223,7 +223,7 @@ def reachable(root):
 
 
 def test_every_agent_and_shield_runs_with_the_truth_out_of_reach(name, shield):
-    for agent_name in registry.ENVIRONMENTS[name].agents:
+    for agent_name in unprivileged_agents(name):
         real = shieldgym.make(name, identify=False)
         env = add_wrappers(sealed(real), shield, True, None)
         agent = shieldgym.make_agent(agent_name, env)

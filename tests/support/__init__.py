@@ -14,6 +14,22 @@ ENVIRONMENTS = list(registry.ENVIRONMENTS)
 SHIELDED = [(name, shield) for name, one in registry.ENVIRONMENTS.items() for shield in one.shields]
 PAIRINGS = [(name, "none") for name in ENVIRONMENTS] + SHIELDED
 DRAG_ENVIRONMENTS = ["DragQuadrotor-v0", "VectorDragQuadrotor-v0"]
+LEVELS = [
+    ("DragQuadrotor-v0", "hard"),
+    ("DragQuadrotor-v0", "moving"),
+    ("Franka-v0", "hard"),
+    ("Terrain-v0", "hard"),
+    ("Collector-v0", "hard"),
+    ("Forest-v0", "hard"),
+]
+
+
+def unprivileged_agents(name):
+    """Name the agents that may not see the truth. A shipped policy must also fit the scenario."""
+    policy = shieldgym.load_policy(registry.ENVIRONMENTS[name].agents["ppo"])
+    fits = (policy.observation_size,) == shieldgym.make(name).observation_space.shape
+    left_out = {"informed"} if fits else {"informed", "ppo"}
+    return [agent for agent in registry.ENVIRONMENTS[name].agents if agent not in left_out]
 
 
 def cheap_scenario(name):

@@ -15,6 +15,12 @@ SHARED_SETTINGS = {"mode": np.int64, "terminate_on_violation": bool}
 """The fields that every task's settings have. `Plant._shared_settings` gives their values."""
 
 
+def outcome_with_margins(kinds: int, **more: object) -> np.dtype[np.void]:
+    """Extend `OUTCOME` by `margins`, one for each of a problem's `constraint_names`."""
+    shared = {name: OUTCOME[name] for name in OUTCOME.names or ()}
+    return record(**shared, margins=(float, (kinds,)), **more)
+
+
 @helper
 def begin_episode(outcome: Record, measurement: Record, margin: float) -> None:
     """Clear what the last episode left, and note the new one's first margin."""

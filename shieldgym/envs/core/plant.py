@@ -51,6 +51,12 @@ class Plant(ABC):
         return getattr(getattr(self, "scenario", None), "start", ...) is None
 
     @property
+    def step_limit(self) -> int | None:
+        """The step at which the scenario's `time_limit`, if it has one, truncates an episode."""
+        seconds = getattr(getattr(self, "scenario", None), "time_limit", None)
+        return None if seconds is None else max(round(seconds / self.problem.period), 1)
+
+    @property
     def qpos(self) -> Array:
         """Each environment's true `qpos`, shape (num_envs, nq). By default, that of `batch`."""
         return self.batch.qpos  # type: ignore[attr-defined]
@@ -134,6 +140,10 @@ class Plant(ABC):
         Each row of `positions` is a `qpos`, or its leading entries as an `Outline` has them.
         """
         return np.pad(positions[:, :3], ((0, 0), (0, max(3 - positions.shape[1], 0))))
+
+    def sensor_rays(self, index: int) -> Array:
+        """Return where each range sensor's ray begins and ends in the scene, shape (n, 2, 3)."""
+        return np.zeros((0, 2, 3))
 
     def clear_view(self, data: mujoco.MjData, eye: Array) -> None:  # noqa: B027
         """Fade whatever would hide the robot from a camera at `eye`."""

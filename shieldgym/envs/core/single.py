@@ -25,6 +25,7 @@ class PlantEnv(PlantOwner, gym.Env):
         self.observation_space, self.action_space = self._build(1, 1, render_mode, keywords)
         self._action_shape = (self.problem.action_size,)
         self._outcome_names = self.plant.outcome_dtype.names or ()
+        self._step_limit = self.plant.step_limit
 
     @property
     def model(self) -> mujoco.MjModel:
@@ -82,4 +83,8 @@ class PlantEnv(PlantOwner, gym.Env):
             self.viewer.note_step()
         outcome = zip(self._outcome_names, self.plant.outcome.item())  # noqa: B905 (strict is slow)
         info: dict[str, Any] = dict(outcome)
-        return observations[0], info.pop("reward"), info.pop("terminated"), False, info
+        if "margins" in info:
+            info["margins"] = info["margins"].copy()
+        limit = self._step_limit
+        truncated = limit is not None and self.measurement["step"].item(0) >= limit
+        return observations[0], info.pop("reward"), info.pop("terminated"), truncated, info

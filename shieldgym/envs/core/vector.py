@@ -29,7 +29,8 @@ class PlantVectorEnv(PlantOwner, BatchHost, VectorEnv):
 
     Args:
         num_envs: Size of the batch.
-        max_episode_steps: Where episodes are truncated. None or -1 is never.
+        max_episode_steps: Where episodes are truncated. None or -1 is never. A scenario's own
+            `time_limit` holds as well.
         autoreset_mode: An `AutoresetMode`, or "NextStep", "SameStep" or "Disabled".
         num_threads: Threads for the physics. By default, as many as pay off.
     """
@@ -58,6 +59,7 @@ class PlantVectorEnv(PlantOwner, BatchHost, VectorEnv):
         num_threads = check_integer("num_threads", num_threads, low=1, high=1024)
 
         spaces = self._build(num_envs, num_threads, render_mode, keywords)
+        self._step_limit = min(self._step_limit, self.plant.step_limit or self._step_limit)
         self.single_observation_space, self.single_action_space = spaces
         self.observation_space, self.action_space = (batch_space(one, num_envs) for one in spaces)
         self.metadata["autoreset_mode"] = self.autoreset_mode

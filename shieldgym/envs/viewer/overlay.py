@@ -51,6 +51,11 @@ def trail_marks(trail: Array, locate: Locate, camera: mujoco.MjvCamera) -> Itera
             yield Mark(point - arm, point + arm, 3.0, drawing.VIOLATION, line=True)
 
 
+def ray_marks(rays: Array) -> Iterator[Mark]:
+    """A thin line along each ray of a range sensor."""
+    return (Mark(start, end, 1.0, drawing.RAY, line=True) for start, end in rays)
+
+
 def tube_shapes(
     moment: Moment, data: mujoco.MjData, locate: Locate, camera: mujoco.MjvCamera
 ) -> tuple[list[Mark], Volume | None]:

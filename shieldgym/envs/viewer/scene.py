@@ -38,6 +38,8 @@ class Scene:
         marks, tube = overlay.tube_shapes(moment, self.data, locate, camera)
         if drawing.trail:
             marks += overlay.trail_marks(moment.trail, locate, camera)
+        if drawing.rays:
+            marks += overlay.ray_marks(self._plant.sensor_rays(self._index))
         picture = self._renderer.draw(self.data, marks, tube)
         return panel.with_panel(picture, moment, drawing.caption) if drawing.panel else picture
 

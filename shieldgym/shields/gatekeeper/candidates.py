@@ -33,6 +33,7 @@ def workspace_dtype(action_size: int, node: np.dtype[np.void]) -> np.dtype[np.vo
         planes=(float, (_PLANES, action_size + 2)),
         nodes=(node, MAX_PLAN + 2),
         held_is_known=bool,  # whether `held_advice` is that for the proposal, held for the horizon
+        refuted=np.int64,  # the node on which the proposal failed, if it did
         screens=bool,  # whether the tube has a `screen`,
         screening=bool,  # and whether trials now go through that alone
     )
@@ -72,6 +73,7 @@ def latest_switch(
             copy(work.advice, work.held_advice)
             work.held_is_known = True
     copy(work.proposal, work.failed)
+    work.refuted = len(nodes) - 1 if reached else 1
     if thorough and reached == 0:
         copy(work.proposal, work.trial)
         _certify(tube, c, layout, 1, nodes, work, True)

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shieldgym.arrays import Array
-from shieldgym.jit import assign, kernel
+from shieldgym.arrays import Array, Record
+from shieldgym.jit import assign, helper, kernel
 from shieldgym.models.actions import admissible, first_not_finite
 from shieldgym.shields import protocol
 from shieldgym.shields.gatekeeper.candidates import (
@@ -47,11 +47,16 @@ class Kernels(NamedTuple):
     unroll: Callable[..., None]
 
 
+@helper
+def _unnamed(node: Record) -> int:
+    return -1
+
+
 @functools.cache
 def compile_search(tube: TubeFunctions, discrete: bool = False) -> Kernels:
     """Bind the search to a tube's helpers. A `discrete` one runs nothing but its `choices`."""
-    anchor, follow, back_up, track, contains, screen = tube
-    screens, screen = screen is not None, screen or back_up
+    anchor, follow, back_up, track, contains, screen, broken = tube
+    screens, screen, broken = screen is not None, screen or back_up, broken or _unnamed
 
     @kernel
     def begin(
@@ -118,6 +123,7 @@ def compile_search(tube: TubeFunctions, discrete: bool = False) -> Kernels:
             )
 
             planned = switch > 0 and status.offered > 0
+            status.reason = 1 + broken(nodes[work.refuted]) if switch == 0 else 0
             if switch == 0:
                 on_backup = status.steps_to_switch == 0
                 row = plan[0 if on_backup else status.cursor]

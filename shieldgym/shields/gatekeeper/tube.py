@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from shieldgym.arrays import Array, Record
+from shieldgym.jit import helper
 
 
 class TubeFunctions(NamedTuple):
@@ -31,6 +32,8 @@ class TubeFunctions(NamedTuple):
         screen: Like `back_up`, but it may pass a node after a few steps. Give one if most
             failures come early in a long backup. The search then needs `back_up` only to confirm
             what it has found.
+        broken: `(node)` returns the index in `problem.constraint_names` of the constraint at which
+            `follow` or `back_up` first failed on that node, or −1. It only serves reports.
     """
 
     anchor: Callable[[Record, Array, Record, Record, Record], None]
@@ -39,6 +42,20 @@ class TubeFunctions(NamedTuple):
     track: Callable[[Record, Record, Array, bool, Record, Array], None]
     contains: Callable[[Record, Array, Record, Record], bool]
     screen: Callable[[Record, Array, Record, Array, bool], bool] | None = None
+    broken: Callable[[Record], int] | None = None
+
+
+@helper
+def noted_break(node: Record) -> int:
+    """The `broken` of a tube whose node has a field of that name, which `anchor` sets to −1."""
+    return node.broken
+
+
+@helper
+def note_break(node: Record, constraint: int) -> None:
+    """Keep in that field the first constraint that fails."""
+    if node.broken < 0:
+        node.broken = constraint
 
 
 class Tube(Protocol):
