@@ -24,11 +24,14 @@ class NaivePilot(Agent):
 
 
 class RecklessPilot(Agent):
-    """Thrusts as hard as it can at the nearest wall or obstacle."""
+    """Thrusts as hard as it can at the nearest wall or obstacle, or at a mover if any moves."""
 
     problem: DragProblem
 
     def act(self, observations: Array, starts: Array) -> Array:
+        if "mover_offsets" in self.problem.observation_layout:
+            chase = np.pad(self._read(observations, "mover_offsets")[:, :2], ((0, 0), (0, 1)))
+            return chase / np.abs(chase).max(axis=1, keepdims=True).clip(1e-9)
         actions = np.array(self._read(observations, "position"))
         _aim(np.array(self.problem.room), self.problem.obstacles, actions)
         return actions

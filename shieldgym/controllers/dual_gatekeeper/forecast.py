@@ -67,7 +67,7 @@ class Forecast:
             flight.steps += 1
             state = np.append(node["position"], node["velocity"])
             flight.learn(state, action)
-            flight.tracker.sense(state)
+            flight.sense(state)
             self.errors.append(model_error(flight))
         self._node = flight.anchor()
         self._cost += float(step_costs(flight, plan)[:steps].sum())

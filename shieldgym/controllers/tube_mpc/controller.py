@@ -58,7 +58,12 @@ class TubePlanner(Agent):
     def act(self, observations: Array, starts: Array) -> Array:
         self._check_goal(observations, self.problem.goal)
         states = np.hstack([self._read(observations, name) for name in ("position", "velocity")])
-        return np.array([self._fly(i, state, starts[i]) for i, state in enumerate(states)])
+        steps = np.zeros(len(states), int)
+        if "time" in self.problem.observation_layout:
+            steps = (
+                (self._read(observations, "time")[:, 0] / self.problem.period).round().astype(int)
+            )
+        return np.array(list(map(self._fly, range(len(states)), states, starts, steps.tolist())))
 
     @abstractmethod
     def _plan(self, flight: Any) -> int:
@@ -71,18 +76,18 @@ class TubePlanner(Agent):
     def _improve(self, flight: Any) -> None:
         """Act on a step at which nothing is planned."""
 
-    def _fly(self, i: int, state: Array, start: bool) -> Array:
+    def _fly(self, i: int, state: Array, start: bool, step: int) -> Array:
         flight = self.flights[i]
         if start or flight is None or flight.episode != self.problem.episode[i]:
             self.flights[i] = None  # until the first plan has been accepted
-            flight = self.flight_class(self.problem, i, self._constants, state)
+            flight = self.flight_class(self.problem, i, self._constants, state, step)
         else:
             ran = flight.action if self.shield is None else self.shield.status["action"][i]
             flight.overridden |= (ran != flight.action).any()
             if self.learns:
                 flight.learn(state, ran)
         tracker, refuted = flight.tracker, flight.estimator.falsified[0] and not flight.contradicted
-        if not tracker.sense(state) or refuted:
+        if not flight.sense(state) or refuted:
             flight.contradicted |= refuted or (flight.steps > 0 and not flight.overridden)
             tracker.adopt(tracker.certify(flight.anchor(), np.zeros((0, 3))))
             flight.wait, flight.overridden = 0, False

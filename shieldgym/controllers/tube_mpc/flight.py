@@ -1,13 +1,15 @@
 """What a tube planner knows and remembers of one episode."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
 from shieldgym.arrays import Array, Record
 from shieldgym.controllers.tube_mpc.guide import Guide
 from shieldgym.controllers.tube_mpc.program import PLANES, Aim, Program
-from shieldgym.controllers.tube_mpc.tracker import Plan, Tracker
+from shieldgym.controllers.tube_mpc.tracker import NO_STOP, Plan, Tracker
+from shieldgym.controllers.tube_mpc.traffic import mover_planes, parking_plane
 from shieldgym.learners.set_membership.drag_quadrotor import DragEstimator
 from shieldgym.models.drag_quadrotor.problem import MEASUREMENT, DragProblem
 from shieldgym.models.numerics import geometry
@@ -28,11 +30,16 @@ class Flight:
         contradicted: Whether measurements have contradicted the assumptions in this episode.
     """
 
-    def __init__(self, problem: DragProblem, index: int, constants: Array, state: Array) -> None:
-        self.problem, self.constants = problem, constants
+    def __init__(
+        self, problem: DragProblem, index: int, constants: Array, state: Array, first_step: int = 0
+    ) -> None:
+        self.problem, self.constants, self._first_step = problem, constants, first_step
+        self._tube: Any = problem.require(problem.parts.tube, "A tube planner")
+        self._layout = self._tube.layouts_of(problem, slice(index, index + 1))[0].copy()
+        self._movers = self._layout[problem.obstacles.shape[1] :]
         self.goal, self.obstacles = problem.goal[index].copy(), problem.obstacles[index].copy()
         self.guide = Guide(np.array(problem.room), self.obstacles, self.goal, problem.robot_radius)
-        self.tracker = Tracker(constants, self.obstacles)
+        self.tracker = Tracker(constants, self._layout, self._tube)
         self.estimator = DragEstimator(dataclasses.replace(problem, num_envs=1))
         self.episode, self.action = int(problem.episode[index]), np.zeros(3)
         self.steps = self.wait = 0
@@ -45,7 +52,7 @@ class Flight:
         It starts from the same set, and forgets the windows that are not yet full.
         """
         other, problem = Flight.__new__(Flight), self.problem
-        vars(other).update(vars(self), tracker=Tracker(self.constants, self.obstacles))
+        vars(other).update(vars(self), tracker=Tracker(self.constants, self._layout, self._tube))
         other.estimator = DragEstimator(
             dataclasses.replace(
                 problem,
@@ -59,6 +66,10 @@ class Flight:
         other.estimator.reset(self._measurement(state, self.action), _ONLY)
         other.estimator.sets[:] = self.estimator.sets
         return other
+
+    def sense(self, state: Array) -> bool:
+        """Give the tracker a measured state, and say whether that fits its tube."""
+        return self.tracker.sense(state, self._first_step + self.steps)
 
     def learn(self, state: Array, action: Array) -> None:
         self.estimator.update(self._measurement(state, action))
@@ -83,23 +94,34 @@ class Flight:
         """Solve from a node, and certify the answer with `then` after it. None is no answer."""
         padded = np.zeros((program.shape.steps, 3))
         padded[: len(guess)] = guess[: len(padded)]
+        parks = False
         for _ in range(_ATTEMPTS if aim.surfaces else 1):
-            planes = self._planes(self.positions(node, padded)[1:])
+            planes = self._planes(node, self.positions(node, padded)[1:], parks)
             padded, converged = program.solve(node, aim, planes, padded)
             if not (converged and np.isfinite(padded).all()):
                 return None
             plan = self.tracker.certify(node, padded if then is None else np.vstack([padded, then]))
             if not plan.failure:
                 break
+            parks = parks or (plan.failure == NO_STOP and then is None)
         return plan
 
     def _measurement(self, state: Array, action: Array) -> Array:
         return np.array([(state[:3], state[3:], action, self.steps, self.steps)], MEASUREMENT)
 
-    def _planes(self, positions: Array) -> Array:
-        """Return the tangent half-spaces of the obstacles nearest to each position."""
+    def _planes(self, node: Record, positions: Array, parks: bool) -> Array:
+        """Return the tangent half-spaces of the obstacles nearest to each step's position.
+
+        If the plan `parks`, its last position must also keep out of the nearest mover's lane.
+        """
         walls = len(geometry.WALL_NAMES)
         distances, normals = geometry.surfaces(self.problem.room, self.obstacles, positions)
+        if len(self._movers):
+            times = self.problem.period * (node["step"] + 1 + np.arange(len(positions)))
+            gaps, ways = mover_planes(self._movers, positions, times)
+            if parks:
+                gaps[-1], ways[-1] = parking_plane(self._movers, positions[-1])
+            distances, normals = np.hstack([distances, gaps]), np.hstack([normals, ways])
         nearest = walls + distances[:, walls:].argsort(axis=1)[:, :PLANES]
         rows = np.arange(len(positions))[:, None]
         distances, normals = distances[rows, nearest], normals[rows, nearest]

@@ -3,7 +3,7 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import mujoco
 import numpy as np
@@ -31,7 +31,7 @@ class Plant(ABC):
     problem: Problem
     scenario: Any
     measurement: Array
-    outcome_dtype: ClassVar[np.dtype[np.void]] = OUTCOME
+    outcome_dtype: np.dtype[np.void] = OUTCOME
 
     def __init__(self, num_envs: int, options: Options, num_threads: int) -> None:
         self.options = options

@@ -2,6 +2,7 @@
 
 from shieldgym.envs.core.single import PlantEnv
 from shieldgym.envs.core.vector import PlantVectorEnv
+from shieldgym.envs.drag_quadrotor.movers import Mover
 from shieldgym.envs.drag_quadrotor.plant import DragPlant, VectorDragPlant
 from shieldgym.envs.drag_quadrotor.scenario import DragScenario, VectorDragScenario
 from shieldgym.models.numerics.shapes import Box, Cylinder, Sphere
@@ -12,6 +13,7 @@ __all__ = [
     "DragQuadrotorEnv",
     "DragQuadrotorVectorEnv",
     "DragScenario",
+    "Mover",
     "Sphere",
     "VectorDragQuadrotorEnv",
     "VectorDragQuadrotorVectorEnv",
@@ -27,7 +29,8 @@ class DragQuadrotorEnv(PlantEnv):
 
     ## Observations
     Measured `position` and `velocity`, the `goal` and `goal_offset`, and for the three nearest
-    obstacles the `obstacle_directions` and `obstacle_clearances`.
+    obstacles the `obstacle_directions` and `obstacle_clearances`. The scenarios "hard" and
+    "moving" add `ranges` and `doorways`, and "moving" also the `time` and the nearest movers.
 
     ## Reward
     Metres gained towards the goal, less 0.01 × (1 + ‖action‖²) a step, plus 10 on arrival.

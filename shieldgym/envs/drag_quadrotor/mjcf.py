@@ -10,11 +10,11 @@ import math
 import mujoco
 
 from shieldgym.envs.core import scenery
-from shieldgym.envs.drag_quadrotor.scenario import ROBOT_RADIUS
 from shieldgym.models.constants import GRAVITY
 from shieldgym.models.drag_quadrotor.problem import DragProblem
 from shieldgym.models.numerics.geometry import BOX, CYLINDER, SPHERE
 
+ROBOT_RADIUS = 0.2
 TIMESTEP = 0.01
 SUBSTEPS = 5
 VISCOSITY_PER_LINEAR_DRAG = 1 / (6 * math.pi * ROBOT_RADIUS)  # for the robot's mass of 1 kg
@@ -25,6 +25,7 @@ _LOOKS = {
     CYLINDER: ("cylinder", "0.33 0.53 0.75 1"),
     BOX: ("box", "0.66 0.47 0.66 1"),
 }
+_MOVER = "0.85 0.42 0.2"
 
 
 def physics_model() -> mujoco.MjModel:
@@ -38,6 +39,12 @@ def scene_model(problem: DragProblem) -> mujoco.MjModel:
         f'<geom name="obstacle_{k}" type="{_LOOKS[kind][0]}" rgba="{_LOOKS[kind][1]}" '
         'size="1 1 1" pos="1 1 1"/>'
         for k, kind in enumerate(problem.obstacles["kind"][0])
+    )
+    obstacles += "".join(
+        f'<geom name="obstacle_mover_{k}" type="cylinder" rgba="{_MOVER} 1" size="1 1" '
+        f'pos="1 1 1"/><site name="lane_{k}" type="box" rgba="{_MOVER} .25" size="1 1 1" '
+        'pos="1 1 1" euler="0 0 10"/>'
+        for k in range(problem.movers.shape[1])
     )
     world = f"""
       <site name="goal" pos="1 1 1" size="{problem.goal_radius}" rgba="{scenery.GOAL_COLOUR}"/>

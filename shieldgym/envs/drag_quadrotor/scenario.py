@@ -9,12 +9,15 @@ import numpy as np
 from shieldgym.arrays import Array
 from shieldgym.envs.core import fields
 from shieldgym.envs.core.scenarios import check_count
-from shieldgym.errors import InputError, check_numbers
+from shieldgym.envs.drag_quadrotor import maze
+from shieldgym.envs.drag_quadrotor.mjcf import ROBOT_RADIUS
+from shieldgym.envs.drag_quadrotor.movers import SHORTEST_PERIOD, Mover, as_mover
+from shieldgym.errors import InputError, check_integer, check_numbers
+from shieldgym.models.drag_quadrotor.movers import MOVER
 from shieldgym.models.numerics.geometry import OBSTACLE, WALL_NAMES, surfaces
 from shieldgym.models.numerics.shapes import Box, Cylinder, Shape, Sphere, as_shape
 
-ROBOT_RADIUS = 0.2
-MAX_OBSTACLES = 256
+MAX_OBSTACLES, MAX_MOVERS, MAX_RAYS = 256, 32, 360
 MAX_ROOM = 1000.0
 
 
@@ -30,7 +33,7 @@ class DragScenario:
         goal_radius: How near the goal its centre must come.
         obstacles: Spheres, cylinders and boxes that are the same in every episode.
         random_obstacles: How many more to draw each episode. None means the environment's usual
-            number when `obstacles` is empty, and 0 otherwise.
+            number in a room with no `obstacles`, partitions or movers, and 0 otherwise.
         obstacle_radii: The least and greatest radius of a drawn obstacle, seen from above.
         drag_prior: Lower and upper bound of each unknown drag coefficient.
         drag: The true coefficients. None draws them from the prior each episode. Values outside
@@ -40,6 +43,19 @@ class DragScenario:
         disturbance_bound: Largest disturbing acceleration.
         position_noise: Largest error of a measured position.
         velocity_noise: Largest error of a measured velocity.
+        chambers: Into how many chambers partitions divide the room's length and its width. Each
+            episode draws doorways, which leave exactly one way between any two chambers.
+        doorway_width: The width of each doorway.
+        movers: Moving obstacles that are the same in every episode.
+        random_movers: How many more to draw each episode. They swing from one side to the other.
+        mover_radii: The least and greatest radius of a drawn mover.
+        mover_periods: The least and greatest time that a drawn mover takes there and back.
+        mover_deviation: The farthest that a mover strays from its schedule, in any direction.
+        range_sensors: How many level rays measure the distance to the nearest surface.
+        sensor_range: The longest distance that a ray measures.
+        time_limit: The seconds after which an episode is truncated, unless `max_episode_steps`
+            comes first. None leaves it to that.
+        step_cost: The reward that each step loses.
     """
 
     room: tuple[float, ...] = (12.0, 6.0, 3.0)
@@ -57,6 +73,17 @@ class DragScenario:
     disturbance_bound: float = 0.08
     position_noise: float = 0.005
     velocity_noise: float = 0.01
+    chambers: tuple[int, ...] = (1, 1)
+    doorway_width: float = 1.1
+    movers: tuple[Mover, ...] = ()
+    random_movers: int = 0
+    mover_radii: tuple[float, ...] = (0.5, 0.7)
+    mover_periods: tuple[float, ...] = (4.0, 6.0)
+    mover_deviation: float = 0.1
+    range_sensors: int = 0
+    sensor_range: float = 5.0
+    time_limit: float | None = None
+    step_cost: float = 0.01
 
     parameter_names: ClassVar[tuple[str, ...]] = ("quadratic_drag",)
     usual_obstacles: ClassVar[int] = 6
@@ -73,23 +100,36 @@ class DragScenario:
                 f"start_velocity {list(self.start_velocity)} breaks the speed limit of "
                 f"{self.speed_limit} m/s on each axis."
             )
+        self._check_chambers()
         self._check_free("start", self.start)
         self._check_free("goal", self.goal)
 
     @property
     def drawn_obstacles(self) -> int:
         if self.random_obstacles is None:
-            return 0 if self.obstacles else self.usual_obstacles
+            furnished = self.obstacles or self.movers or self.random_movers
+            return 0 if furnished or self.chambers != (1, 1) else self.usual_obstacles
         return self.random_obstacles
 
     def packed_obstacles(self) -> Array:
         return np.array([shape.packed() for shape in self.obstacles], OBSTACLE)
 
+    def packed_movers(self) -> Array:
+        return np.array([x.packed(self.room[2], self.mover_deviation) for x in self.movers], MOVER)
+
     def _check_fields(self) -> None:
         fields.check(self, fields.numbers(3), "room", "start_velocity")
         fields.check(self, fields.optional(fields.numbers(3)), "start", "goal")
-        fields.check(self, fields.size_range, "obstacle_radii")
-        fields.check(self, _checked_obstacles, "obstacles")
+        fields.check(self, fields.size_range, "obstacle_radii", "mover_radii", "mover_periods")
+        fields.check(self, _each(as_shape, MAX_OBSTACLES), "obstacles")
+        fields.check(self, _each(as_mover, MAX_MOVERS), "movers")
+        fields.check(self, fields.integer(0, MAX_MOVERS), "random_movers")
+        fields.check(self, fields.integer(0, MAX_RAYS), "range_sensors")
+        fields.check(self, _checked_chambers, "chambers")
+        fields.check(self, fields.positive, "doorway_width", "sensor_range")
+        fields.check(self, fields.not_negative, "mover_deviation", "step_cost")
+        fields.check(self, fields.optional(fields.positive), "time_limit")
+        check_numbers("mover_periods", self.mover_periods, 2, low=SHORTEST_PERIOD)
         fields.check(self, fields.optional(fields.integer(0, MAX_OBSTACLES)), "random_obstacles")
         fields.check(
             self, lambda _, prior: _checked_prior(prior, self.parameter_names), "drag_prior"
@@ -102,6 +142,21 @@ class DragScenario:
         fields.check(
             self, fields.not_negative, "disturbance_bound", "position_noise", "velocity_noise"
         )
+
+    def _check_chambers(self) -> None:
+        if self.chambers == (1, 1):
+            return
+        if self.doorway_width <= 2 * ROBOT_RADIUS:
+            raise InputError(
+                f"doorway_width must be above {2 * ROBOT_RADIUS} m, the robot's diameter, not "
+                f"{self.doorway_width:g}."
+            )
+        least, sides = self.doorway_width + 2 * maze.JAMB, np.divide(self.room[:2], self.chambers)
+        if sides.min() < least:
+            raise InputError(
+                f"The chambers measure {sides[0]:.3g} by {sides[1]:.3g} m, and a side needs "
+                f"{least:g} m to hold a doorway. Enlarge room, or lower chambers or doorway_width."
+            )
 
     def _check_free(self, name: str, point: tuple[float, ...] | None) -> None:
         if point is None:
@@ -231,11 +286,32 @@ def _slot(width: float) -> dict[str, Any]:
     }
 
 
+def hard_room() -> DragScenario:
+    """Our design: a maze of eight chambers, with doorways and dead ends."""
+    return DragScenario(
+        room=(14.0, 7.0, 3.0), chambers=(4, 2), range_sensors=16, time_limit=10.0, step_cost=0.1
+    )
+
+
+def moving_room() -> DragScenario:
+    """Our design: three chambers in a row, and four movers that cross the way through them."""
+    return DragScenario(
+        room=(21.0, 5.0, 3.0),
+        chambers=(3, 1),
+        random_movers=4,
+        range_sensors=16,
+        time_limit=16.0,
+        step_cost=0.0625,
+    )
+
+
 ROOMS: Mapping[str, Callable[[], DragScenario]] = {
     "default": DragScenario,
     "paper": paper_room,
     "long": long_room,
     "shortcut": shortcut_room,
+    "hard": hard_room,
+    "moving": moving_room,
 }
 CORRIDORS: Mapping[str, Callable[[], DragScenario]] = {
     "default": VectorDragScenario,
@@ -245,17 +321,30 @@ CORRIDORS: Mapping[str, Callable[[], DragScenario]] = {
 }
 
 
-def _checked_obstacles(name: str, obstacles: object) -> tuple[Shape, ...]:
-    if not isinstance(obstacles, list | tuple):
-        raise InputError(f"{name} must be a list ([[{name}]] in TOML), not {obstacles!r}.")
-    check_count(name, len(obstacles), MAX_OBSTACLES)
-    shapes = []
-    for number, obstacle in enumerate(obstacles, start=1):
-        try:
-            shapes.append(as_shape(obstacle))
-        except InputError as error:
-            raise InputError(f"Obstacle {number}: {error}") from error
-    return tuple(shapes)
+def _each(convert: Callable[[Any], Any], limit: int) -> fields.Rule:
+    """A list of up to `limit` tables. The field's name is a plural."""
+
+    def rule(name: str, tables: object) -> tuple[Any, ...]:
+        if not isinstance(tables, list | tuple):
+            raise InputError(f"{name} must be a list ([[{name}]] in TOML), not {tables!r}.")
+        check_count(name, len(tables), limit)
+        converted = []
+        for number, table in enumerate(tables, start=1):
+            try:
+                converted.append(convert(table))
+            except InputError as error:
+                raise InputError(f"{name[:-1].title()} {number}: {error}") from error
+        return tuple(converted)
+
+    return rule
+
+
+def _checked_chambers(name: str, value: object) -> tuple[int, ...]:
+    if len(given := fields.listed(name, value)) != 2:
+        raise InputError(f"{name} must be two counts, along the length and the width, not {value}.")
+    columns, rows = (check_integer(f"Each count of {name}", one, low=1) for one in given)
+    check_count(name, columns * rows, maze.MAX_CHAMBERS)
+    return columns, rows
 
 
 def _checked_prior(prior: Any, names: tuple[str, ...]) -> tuple[tuple[float, ...], ...]:

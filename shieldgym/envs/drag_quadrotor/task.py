@@ -12,6 +12,7 @@ from shieldgym.envs.core.outcome import (
     judge_step,
 )
 from shieldgym.envs.core.stream import uniform
+from shieldgym.envs.drag_quadrotor import movers as moving
 from shieldgym.envs.drag_quadrotor.layout import draw_layout
 from shieldgym.envs.options import ADVERSARIAL, CUSTOM, RANDOM
 from shieldgym.jit import helper, kernel, routine
@@ -37,6 +38,9 @@ SETTINGS = drag.constants_with(
     disturbance=float,
     start_velocity=(float, 3),
     drag_range=(float, (2, 2)),
+    step_cost=float,
+    sensor_range=float,
+    stray=float,  # how far the movers truly stray
 )
 EPISODE = record(stream=np.uint64, drag=(float, 2), goal_distance=float, threat=(float, 3))
 
@@ -50,6 +54,9 @@ def start(
     episodes: Array,
     goals: Array,
     obstacles: Array,
+    doorways: Array,
+    movers: Array,
+    truths: Array,
     measurements: Array,
     outcomes: Array,
     observations: Array,
@@ -60,7 +67,9 @@ def start(
         body, episode, outcome = state[i], episodes[i], outcomes[i]
         for k in range(2):
             episode.drag[k] = uniform(episode, c.drag_range[k, 0], c.drag_range[k, 1])
-        if not draw_layout(rules[0], episode, body.qpos, goals[i], obstacles[i]):
+        if not draw_layout(
+            rules[0], episode, body.qpos, goals[i], obstacles[i], doorways[i], movers[i]
+        ):
             return False
         position, velocity = vec3.load(body.qpos), vec3.load(c.start_velocity)
         body.time = 0.0
@@ -69,12 +78,13 @@ def start(
         vec3.store(body.qfrc_applied, (0.0, 0.0, 0.0))
         episode.goal_distance = vec3.norm(vec3.subtract(vec3.load(goals[i]), position))
 
-        room = vec3.load(c.room)
-        margin = min(
-            geometry.clearance(room, obstacles[i], position) - c.robot_radius,
-            c.speed_limit - vec3.largest(velocity),
-        )
-        begin_episode(outcome, measurements[i], margin)
+        margins = outcome.margins
+        margins[drag.STILL] = geometry.obstacle_clearance(obstacles[i], position) - c.robot_radius
+        margins[drag.WALL] = geometry.wall_distance(vec3.load(c.room), position) - c.robot_radius
+        margins[drag.SPEED] = c.speed_limit - vec3.largest(velocity)
+        if movers.shape[1]:
+            margins[drag.MOVING] = moving.begin(c, body, episode, movers[i], truths[i])
+        begin_episode(outcome, measurements[i], _least(margins))
         _sense(c, body, episode, goals[i], obstacles[i], measurements[i], observations[i])
     return True
 
@@ -133,12 +143,13 @@ def score(
         )
 
         distance = vec3.norm(vec3.subtract(goal, vec3.load(body.qpos)))
-        margin = _margin(c, obstacles[i], path)
-        judge_step(c, outcome, measurements[i], margin, distance <= c.goal_radius)
+        _write_margins(c, obstacles[i], path, outcome.margins)
+        judge_step(c, outcome, measurements[i], _least(outcome.margins), distance <= c.goal_radius)
         outcome.reward = (
             episode.goal_distance
             - distance
             - STEP_COST * (1.0 + vec3.norm(vec3.load(measurements[i].action)) ** 2)
+            - (c.step_cost - STEP_COST)
             + ARRIVAL_REWARD * outcome.is_success
         )
         episode.goal_distance = distance
@@ -147,21 +158,28 @@ def score(
 
 
 @helper
-def _margin(c: Record, obstacles: Array, path: Array) -> float:
-    """Return the least clearance (m) or speed reserve (m/s) at any substep."""
+def _least(margins: Array) -> float:
+    least = margins[0]
+    for k in range(1, len(margins)):
+        least = min(least, margins[k])
+    return least
+
+
+@helper
+def _write_margins(c: Record, obstacles: Array, path: Array, margins: Array) -> None:
+    """Write the least clearances (m) from what stands still, and the least speed reserve (m/s)."""
     room, end = vec3.load(c.room), vec3.load(path[-1])
     nearest, fastest = math.inf, 0.0
     for j in range(len(path)):
         nearest = min(nearest, geometry.wall_distance(room, vec3.load(path[j])))
         fastest = max(fastest, abs(path[j, 3]), abs(path[j, 4]), abs(path[j, 5]))
-    margin = min(nearest - c.robot_radius, c.speed_limit - fastest)
-    travel = vec3.SQRT3 * fastest * c.period
+    margins[drag.WALL], margins[drag.SPEED] = nearest - c.robot_radius, c.speed_limit - fastest
+    nearest, travel = geometry.obstacle_clearance(obstacles, end), vec3.SQRT3 * fastest * c.period
     for k in range(len(obstacles)):
-        if geometry.obstacle_distance(obstacles[k], end) - c.robot_radius - travel < margin:
-            for j in range(len(path)):
-                distance = geometry.obstacle_distance(obstacles[k], vec3.load(path[j]))
-                margin = min(margin, distance - c.robot_radius)
-    return margin
+        if geometry.obstacle_distance(obstacles[k], end) - travel < nearest:
+            for j in range(len(path) - 1):
+                nearest = min(nearest, geometry.obstacle_distance(obstacles[k], vec3.load(path[j])))
+    margins[drag.STILL] = nearest - c.robot_radius
 
 
 @routine

@@ -8,17 +8,22 @@ Exploration", equations 65 and 66:
 The plant holds an action for `substeps` steps of semi-implicit Euler.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from shieldgym.arrays import Array, pack, record
 from shieldgym.jit import helper
+from shieldgym.models.drag_quadrotor.movers import MOVER
 from shieldgym.models.problem import Parts, Problem, measurement_dtype
 
 COEFFICIENTS = ("linear_drag", "quadratic_drag")
 """θ₁ in 1/s and θ₂ in 1/m. One that is not among a problem's parameters is known to be zero."""
+
+CONSTRAINT_NAMES = ("obstacle", "wall", "speed", "moving obstacle")
+"""The last is left out where nothing moves."""
+STILL, WALL, SPEED, MOVING = range(4)
 
 MEASUREMENT = measurement_dtype(3, position=(float, 3), velocity=(float, 3))
 CONSTANTS = record(
@@ -56,6 +61,8 @@ class DragProblem(Problem):
         goal: This episode's goals, shape (num_envs, 3).
         obstacles: This episode's `geometry.OBSTACLE` records, shape (num_envs, k).
         episode: How many times each environment has been reset.
+        movers: This episode's `movers.MOVER` records, shape (num_envs, m). Only a
+            `MovingDragProblem` has any.
     """
 
     substeps: int
@@ -70,6 +77,7 @@ class DragProblem(Problem):
     goal: Array
     obstacles: Array
     episode: Array
+    movers: Array = field(default_factory=lambda: np.zeros((1, 0), MOVER))
 
     parts = Parts(
         tube="shieldgym.shields.drag_quadrotor.tube:DragTube",
@@ -92,6 +100,13 @@ class DragProblem(Problem):
     def constants(self, dtype: np.dtype[np.void] = CONSTANTS, **more: Any) -> Array:
         """Pack the numbers above, and any more that `dtype` adds to them, for compiled code."""
         return pack(dtype, **vars(self), **more)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MovingDragProblem(DragProblem):
+    """A `DragProblem` with moving obstacles, which need a tube that knows the time."""
+
+    parts = DragProblem.parts._replace(tube="shieldgym.shields.drag_quadrotor.lanes:LaneTube")
 
 
 def constants_with(**fields: Any) -> np.dtype[np.void]:

@@ -10,7 +10,7 @@ import numpy as np
 from shieldgym.arrays import Array, Record, as_namespace, record
 from shieldgym.jit import helper, routine
 from shieldgym.models.actions import admissible
-from shieldgym.models.drag_quadrotor.problem import MEASUREMENT, DragProblem
+from shieldgym.models.drag_quadrotor.problem import MEASUREMENT, SPEED, STILL, WALL, DragProblem
 from shieldgym.models.numerics import geometry, vec3
 from shieldgym.models.numerics.vec3 import Vec3
 from shieldgym.shields.drag_quadrotor import tracking_error
@@ -20,7 +20,7 @@ from shieldgym.shields.drag_quadrotor.tracking_error import (
     input_reserve,
     speed_error,
 )
-from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions
+from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions, note_break, noted_break
 from shieldgym.shields.rounding import SLACK
 
 NODE = record(
@@ -37,6 +37,7 @@ NODE = record(
     knee=float,  # the speed at which the model's mismatch is known exactly,
     knee_mismatch=float,  # its value there,
     mismatch_slope=float,  # and the slope of its chord from rest
+    broken=np.int64,  # the first kind of constraint that a check has failed, or −1
     **tracking_error.BELIEF,
 )
 _LOWEST_KNEE = 0.5
@@ -52,7 +53,7 @@ def anchor(c: Record, obstacles: Array, measurement: Record, polygon: Record, no
     node.sliding, node.radius = fresh_tube(c)
     if not math.isfinite(vec3.norm(position) + vec3.norm(velocity)):
         node.sliding = node.radius = math.inf  # `min` and `max` could drop a NaN
-    node.age, node.held = 0, 0.0
+    node.age, node.held, node.broken = 0, 0.0, -1
     _measure(obstacles, node, position)
 
     bounds = polygon.bounds
@@ -72,7 +73,7 @@ def anchor(c: Record, obstacles: Array, measurement: Record, polygon: Record, no
 def follow(
     c: Record, obstacles: Array, node: Record, action: Array, advice: Array, thorough: bool
 ) -> bool:
-    return _checked_step(c, obstacles, node, vec3.load(action), False, advice, thorough)
+    return checked_step(c, obstacles, node, vec3.load(action), False, advice, thorough)[0]
 
 
 @routine
@@ -80,8 +81,8 @@ def back_up(c: Record, obstacles: Array, node: Record, advice: Array, thorough: 
     safe, heading = True, vec3.load(node.velocity)
     for _ in range(c.backup_steps):
         if vec3.largest(vec3.load(node.velocity)) == 0.0:
-            radius = max(node.radius, node.sliding / c.lam, c.rest_radius)
-            invariant, need = _terminal_set(c, node, radius)
+            radius = terminal_radius(c, node)
+            invariant, need = terminal_set(c, node, radius)
             position = vec3.load(node.position)
             if invariant and _clear(c, obstacles, node, position, need):
                 return safe
@@ -89,10 +90,11 @@ def back_up(c: Record, obstacles: Array, node: Record, advice: Array, thorough: 
             least = max(node.radius, c.rest_radius)
             hope = need - (max(radius, c.parking_gap) - max(least, c.parking_gap))
             if invariant and (hope == need or not _clear(c, obstacles, node, position, hope)):
+                note_break(node, _too_near(c, position, hope))
                 if thorough:
                     _advise_away(c, obstacles, node, position, hope, advice)
                 return False
-        if not _checked_step(c, obstacles, node, (0.0, 0.0, 0.0), True, advice, thorough):
+        if not checked_step(c, obstacles, node, (0.0, 0.0, 0.0), True, advice, thorough)[0]:
             safe = False
             if not thorough:
                 return False
@@ -106,9 +108,16 @@ def back_up(c: Record, obstacles: Array, node: Record, advice: Array, thorough: 
 def track(
     c: Record, node: Record, action: Array, on_backup: bool, measurement: Record, out: Array
 ) -> None:
+    track_step(c, node, vec3.load(action), on_backup, measurement, out)
+
+
+@helper
+def track_step(
+    c: Record, node: Record, action: Vec3, brake: bool, measurement: Record, out: Array
+) -> None:
     """Apply u = a* + estimated drag at v̂ − gains × measured error."""
     position, velocity = vec3.load(node.position), vec3.load(node.velocity)
-    acceleration = _advance(c, node, vec3.load(action), on_backup)[0]
+    acceleration = _advance(c, node, action, brake)[0]
     measured = vec3.load(measurement.velocity)
     damping = node.linear + node.quadratic * vec3.norm(measured)
     for axis in range(3):
@@ -189,7 +198,7 @@ def _advance_axis(
 
 
 @helper
-def _checked_step(
+def checked_step(
     c: Record,
     obstacles: Array,
     node: Record,
@@ -197,7 +206,8 @@ def _checked_step(
     brake: bool,
     advice: Array,
     thorough: bool,
-) -> bool:
+) -> tuple[bool, float, float]:
+    """Take a step. Return whether it is safe, the clearance that it needs, and its length."""
     start, heading = vec3.load(node.position), vec3.load(node.velocity)
     _, valid, need, length = _advance(c, node, action, brake)
     end, velocity = vec3.load(node.position), vec3.load(node.velocity)
@@ -206,8 +216,12 @@ def _checked_step(
     end_is_clear = _clear(c, obstacles, node, end, need)
     excess = vec3.largest(velocity) + speed_error(c, node.sliding, node.radius) - c.speed_limit
     if valid and start_is_clear and end_is_clear and excess <= -SLACK:
-        return True
+        return True, need, length
 
+    if not (start_is_clear and end_is_clear):
+        note_break(node, _too_near(c, start if end_is_clear else end, need))
+    elif excess > -SLACK:
+        note_break(node, SPEED)
     if thorough:
         if not valid:
             _advise_slowing(heading, advice)
@@ -215,7 +229,13 @@ def _checked_step(
             _advise_away(c, obstacles, node, start if end_is_clear else end, need, advice)
         change = -max(excess + SLACK, 0.0) / (c.acceleration_limit * node.held)
         _advise(vec3.scale(change, vec3.largest_axis(velocity)), advice)
-    return False
+    return False, need, length
+
+
+@helper
+def _too_near(c: Record, point: Vec3, need: float) -> int:
+    """Say what a point that has failed `_clear` is too near to."""
+    return WALL if geometry.wall_distance(vec3.load(c.room), point) < need + SLACK else STILL
 
 
 @helper
@@ -240,7 +260,13 @@ def _measure(obstacles: Array, node: Record, point: Vec3) -> None:
 
 
 @helper
-def _terminal_set(c: Record, node: Record, radius: float) -> tuple[bool, float]:
+def terminal_radius(c: Record, node: Record) -> float:
+    """Return the least r worth checking for which a node at rest lies in the terminal set."""
+    return max(node.radius, node.sliding / c.lam, c.rest_radius)
+
+
+@helper
+def terminal_set(c: Record, node: Record, radius: float) -> tuple[bool, float]:
     """Say if {Φ ≤ λr, ρ ≤ r} is invariant within the limits, and what clearance it needs."""
     sliding = c.lam * radius
     following, _, sag, slope = grow(c, node, 0.0, node.linear_width, 0.0, sliding, radius)
@@ -259,12 +285,15 @@ def _advise_away(
 ) -> None:
     nearest = obstacles[node.nearest : node.nearest + 1]
     distance, away = geometry.nearest_surface(vec3.load(c.room), nearest, point)
+    advise_shift(c, node, away, max(need + SLACK - distance, 0.0), advice)
+
+
+@helper
+def advise_shift(c: Record, node: Record, way: Vec3, distance: float, advice: Array) -> None:
+    """Advise the change of action that would move a node this far along a unit vector."""
     x, y, z = vec3.scale(c.acceleration_limit * c.period, vec3.load(node.lever))
-    gradient = (x * away[0], y * away[1], z * away[2])
-    _advise(
-        vec3.scale(max(need + SLACK - distance, 0.0) / vec3.dot(gradient, gradient), gradient),
-        advice,
-    )
+    gradient = (x * way[0], y * way[1], z * way[2])
+    _advise(vec3.scale(distance / vec3.dot(gradient, gradient), gradient), advice)
 
 
 @helper
@@ -282,14 +311,22 @@ def _advise(change: Vec3, advice: Array) -> None:
 class DragTube(Tube):
     """The `Tube` of a `DragProblem`."""
 
-    functions = TubeFunctions(anchor, follow, back_up, track, contains)
+    functions = TubeFunctions(anchor, follow, back_up, track, contains, broken=noted_break)
     node_dtype = NODE
     measurement_dtype = MEASUREMENT
 
     def __init__(self, problem: DragProblem) -> None:
         self.constants = tracking_error.tube_constants(problem)
-        self.layouts = problem.obstacles
         self._problem = problem
+
+    @property
+    def layouts(self) -> Array:  # type: ignore[override]
+        return self.layouts_of(self._problem)
+
+    @staticmethod
+    def layouts_of(problem: DragProblem, rows: slice = slice(None)) -> Array:
+        """Return what the tube's functions must know of some environments' present episodes."""
+        return problem.obstacles[rows]
 
     def within_limits(self, measurements: Array) -> Array:
         fastest = np.abs(measurements["velocity"]).max(axis=1) + self._problem.velocity_noise
@@ -298,7 +335,7 @@ class DragTube(Tube):
     def explain_refusal(self, index: int, measurement: Record) -> str:
         problem, c = self._problem, as_namespace(self.constants)
         belief = tracking_error.prior_belief(problem)
-        if not _terminal_set(c, belief, c.rest_radius)[0]:
+        if not terminal_set(c, belief, c.rest_radius)[0]:
             return (
                 "The robot cannot be certified even to hover. Lower the disturbance bound, the "
                 "sensor noise or the drag prior, or raise the acceleration and speed limits."
@@ -311,7 +348,7 @@ class DragTube(Tube):
                 f"The measured velocity {velocity.round(3).tolist()} is too near the speed limit "
                 f"of {problem.speed_limit:g} m/s for the sensor noise. Start slower."
             )
-        gap = geometry.surfaces(problem.room, self.layouts[index], position)[0].min()
+        gap = geometry.surfaces(problem.room, problem.obstacles[index], position)[0].min()
         return (
             f"The robot is measured at {position.round(3).tolist()}, "
             f"{gap - problem.robot_radius:.3f} m from the nearest surface, moving at "
