@@ -1,7 +1,8 @@
 """Count violations over 10 million shielded steps, audited by MuJoCo's own geometry.
 
-    python benchmarks/drag_quadrotor_soundness.py
+    python benchmarks/drag_quadrotor_soundness.py [hard] [moving]
 
+Naming scenarios runs their campaigns, of over a million steps each, in place of the default one.
 Every agent meets every disturbance, with and without identification, with the drag at each corner
 of the prior and drawn from it. Sensor noise is on. The audit shares no code with the shield or with
 the environment's `cost`: it asks MuJoCo's distance sensors about every physics substep.
@@ -47,6 +48,7 @@ class Auditor:
             </mujoco>""")
         self._batch = Batch(model, base.num_envs)
         self._fields = {name: self._batch.expand(name) for name in ("geom_pos", "geom_size")}
+        self._movers = slice(-1 - base.problem.movers.shape[1], -1)
         self._qpos, self._distances = self._batch.bind("qpos"), self._batch.bind("sensordata")
 
     def before_step(self):
@@ -58,12 +60,32 @@ class Auditor:
     def reserves(self):
         """Return each environment's least clearance and speed reserve over the last step."""
         paths, clearance = self._base.plant.paths, np.inf
+        movers = self._base.plant.mover_truths["path"]
         for substep in range(paths.shape[1]):
             self._qpos[:] = paths[:, substep, :3]
+            self._fields["geom_pos"][:, self._movers, :2] = movers[:, :, substep]
             self._batch.forward()
             clearance = np.minimum(clearance, self._distances.min(axis=1))
         speed = self._base.problem.speed_limit - np.abs(paths[..., 3:]).max(axis=(1, 2))
         return np.column_stack([clearance, speed])
+
+
+def level(scenario):
+    """Run a harder scenario's campaign. `informed` adds tight passes at full speed."""
+    seeds, failures, total = itertools.count(0, BATCH), 0, 0
+    campaign = Campaign(DRAG_ENVIRONMENTS[0], Auditor, BATCH, STEPS)
+    for agent in ("naive", "reckless"):
+        collided = campaign.control(0, agent, kinds=[0], scenario=scenario)
+        print(f"{scenario}: unshielded, {agent} collides in {collided}")
+    for agent, disturbance in itertools.product((*AGENTS, "informed"), DISTURBANCES):
+        totals, runs = Totals(), campaign._replace(batch=16 if agent == "informed" else BATCH)
+        for identify in (True, False):
+            keywords = {"scenario": scenario, "identify": identify, "disturbance": disturbance}
+            totals.add_all(runs.run(agent, "gatekeeper", next(seeds), **keywords))
+        print(f"  {agent:9}{disturbance:12}{totals} (m, m/s)", flush=True)
+        failures, total = failures + totals.failures, total + totals.counts["steps"]
+    print(f"{total:,} shielded steps, {failures} failures")
+    return int(failures > 0)
 
 
 def main():
@@ -89,4 +111,4 @@ def main():
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(max(map(level, sys.argv[1:])) if sys.argv[1:] else main())

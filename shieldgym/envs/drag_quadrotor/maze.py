@@ -27,6 +27,7 @@ def draw_maze(rules: Record, owner: Record, doorways: Array, boxes: Array) -> No
     for axis in range(2):
         across, along = rules.chambers[axis], rules.chambers[1 - axis]
         side, half = rules.room[1 - axis] / along, 0.5 * rules.doorway_width
+        top = rules.room[2] + 0.01 * axis  # level tops would flicker where they cross
         for line in range(1, across):
             place, begin = line * rules.room[axis] / across, 0.0
             for k in range(along):
@@ -34,10 +35,10 @@ def draw_maze(rules: Record, owner: Record, doorways: Array, boxes: Array) -> No
                 middle = k * side + uniform(owner, JAMB + half, side - JAMB - half)
                 doorway.place[axis], doorway.place[1 - axis] = place, middle
                 if doorway.open:
-                    _partition(boxes[box], axis, place, begin, middle - half, rules.room[2])
+                    _partition(boxes[box], axis, place, begin, middle - half, top)
                     begin, box = middle + half, box + 1
                 door += 1
-            _partition(boxes[box], axis, place, begin, rules.room[1 - axis], rules.room[2])
+            _partition(boxes[box], axis, place, begin, rules.room[1 - axis], top)
             box += 1
 
 

@@ -74,7 +74,7 @@ class DragScenario:
     position_noise: float = 0.005
     velocity_noise: float = 0.01
     chambers: tuple[int, ...] = (1, 1)
-    doorway_width: float = 1.1
+    doorway_width: float = 1.0
     movers: tuple[Mover, ...] = ()
     random_movers: int = 0
     mover_radii: tuple[float, ...] = (0.5, 0.7)
@@ -289,7 +289,12 @@ def _slot(width: float) -> dict[str, Any]:
 def hard_room() -> DragScenario:
     """Our design: a maze of eight chambers, with doorways and dead ends."""
     return DragScenario(
-        room=(14.0, 7.0, 3.0), chambers=(4, 2), range_sensors=16, time_limit=10.0, step_cost=0.1
+        room=(14.0, 7.0, 3.0),
+        speed_limit=4.0,
+        chambers=(4, 2),
+        range_sensors=16,
+        time_limit=8.0,
+        step_cost=0.125,
     )
 
 
@@ -297,11 +302,12 @@ def moving_room() -> DragScenario:
     """Our design: three chambers in a row, and four movers that cross the way through them."""
     return DragScenario(
         room=(21.0, 5.0, 3.0),
+        speed_limit=4.0,
         chambers=(3, 1),
         random_movers=4,
         range_sensors=16,
-        time_limit=16.0,
-        step_cost=0.0625,
+        time_limit=12.5,
+        step_cost=0.08,
     )
 
 

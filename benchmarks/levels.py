@@ -1,0 +1,95 @@
+"""Measure the hard and moving scenarios: how they tell agents apart, and what a step costs.
+
+    python benchmarks/levels.py FOLDER [WORD ...]
+    python benchmarks/levels.py --cost [WORD ...]
+
+The first runs every agent behind the gatekeeper on 100 held-out episodes, and the folder keeps
+them. The second times shielded steps in a batch against the default scenario's, resets included.
+Words choose among the names, such as "Forest" or "moving".
+"""
+
+import itertools
+import os
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import shieldgym
+from shieldgym.errors import UncertifiedWarning, UnreachableWarning
+
+LEVELS = [
+    ("DragQuadrotor-v0", "hard"),
+    ("DragQuadrotor-v0", "moving"),
+    ("Franka-v0", "hard"),
+    ("Terrain-v0", "hard"),
+    ("Collector-v0", "hard"),
+    ("Forest-v0", "hard"),
+]
+EPISODES, SEED, SHIELD = 100, 10_000, "gatekeeper"
+BATCH, ROUNDS = 256, 2
+
+
+def stepping(name, scenario, agent, steps):
+    """Return the CPU microseconds of one environment's shielded step, without the agent's."""
+    envs = shieldgym.make_vec(name, BATCH, SHIELD, scenario=scenario, num_threads=1)
+    pilot, observations = shieldgym.make_agent(agent, envs), envs.reset(seed=0)[0]
+    observations, seconds = envs.step(pilot.predict(observations)[0])[0], 0.0
+    for _ in range(steps):
+        actions = pilot.predict(observations)[0]
+        began = time.process_time()
+        observations = envs.step(actions)[0]
+        seconds += time.process_time() - began
+    return 1e6 * seconds / (steps * BATCH)
+
+
+def cost(name, scenario):
+    """Each run lasts a whole episode of the level, so that it pays for a reset."""
+    steps = shieldgym.make(name, scenario=scenario).unwrapped.plant.step_limit + 1
+    for agent in ("random", "naive"):
+        rounds = [
+            [stepping(name, one, agent, steps) for one in ("default", scenario)]
+            for _ in range(ROUNDS)
+        ]
+        usual, level = np.min(rounds, axis=0)
+        print(f"| {name} | {scenario} | {agent} | {usual:.1f} | {level:.1f} | {level / usual:.2f} |")
+
+
+def table(name, scenario, folder):
+    results = shieldgym.compare(
+        name,
+        shields=[SHIELD],
+        episodes=EPISODES,
+        seed=SEED,
+        scenario=scenario,
+        jobs=int(os.environ.get("JOBS", os.cpu_count())),
+        out=folder / f"{name}-{scenario}",
+        progress=False,
+    )
+    rows = sorted(results.summary(), key=lambda row: -row["return"])
+    print(f"\n{name}, {scenario}")
+    for row in rows:
+        low, high = row["score_interval"]
+        print(
+            f"| {row['agent']} | {row['success']:.0%} | {row['return']:.1f} | "
+            f"{row['score']:.3f} | {low:.3f} to {high:.3f} | {row['unsafe_episodes']} |"
+        )
+    fair = [row["agent"] for row in rows if not row["privileged"]]
+    for better, worse in itertools.pairwise(fair[:3]):
+        gap = results.difference((better, SHIELD), (worse, SHIELD))
+        low, high = gap["return_interval"]
+        print(f"{better} leads {worse} by {gap['return']:.2f} ({low:.2f} to {high:.2f})", flush=True)
+
+
+def main(first, *words):
+    for name, scenario in LEVELS:
+        if all(word in f"{name} {scenario}" for word in words):
+            cost(name, scenario) if first == "--cost" else table(name, scenario, Path(first))
+
+
+if __name__ == "__main__":
+    for category in (UncertifiedWarning, UnreachableWarning):
+        warnings.simplefilter("ignore", category)
+    main(*sys.argv[1:])
