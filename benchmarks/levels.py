@@ -54,7 +54,9 @@ def cost(name, scenario):
             for _ in range(ROUNDS)
         ]
         usual, level = np.min(rounds, axis=0)
-        print(f"| {name} | {scenario} | {agent} | {usual:.1f} | {level:.1f} | {level / usual:.2f} |")
+        print(
+            f"| {name} | {scenario} | {agent} | {usual:.1f} | {level:.1f} | {level / usual:.2f} |"
+        )
 
 
 def table(name, scenario, folder):
@@ -80,7 +82,9 @@ def table(name, scenario, folder):
     for better, worse in itertools.pairwise(fair[:3]):
         gap = results.difference((better, SHIELD), (worse, SHIELD))
         low, high = gap["return_interval"]
-        print(f"{better} leads {worse} by {gap['return']:.2f} ({low:.2f} to {high:.2f})", flush=True)
+        print(
+            f"{better} leads {worse} by {gap['return']:.2f} ({low:.2f} to {high:.2f})", flush=True
+        )
 
 
 def main(first, *words):

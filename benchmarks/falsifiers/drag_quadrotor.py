@@ -3,15 +3,18 @@
 `search.Search` chooses the actions, the drag within its prior, the disturbance at each substep and
 both sensors' errors at each step, over a `rig.Flight`. The robot starts at rest between a corner of
 the room and a sphere, or grazes a sphere near its speed limit. The spheres lie along diagonals,
-where errors that are bounded on each axis add up most.
+where errors that are bounded on each axis add up most. In the maze it dashes at a doorway's jamb.
+Among movers it starts in a lane, or flies at one, and each mover strays straight towards it.
 """
 
+import dataclasses
 import functools
 
 import numpy as np
 
 from benchmarks.falsifiers import Falsifier
 from benchmarks.falsifiers.rig import ALL, Flight, Rig, chords, norm, used
+from shieldgym.models.drag_quadrotor.movers import schedules
 from shieldgym.models.numerics import geometry
 from shieldgym.shields.drag_quadrotor.tracking_error import fresh_tube, grow, input_reserve
 
@@ -26,6 +29,16 @@ CASES = (
     (Flight(0, 10, 40, identify=False), CORNERED),
     (Flight(4, 4, 24), GRAZING),
 )
+MAZE = {"base": "hard", "start": [2.0, 1.6, 1.5], "start_velocity": [2.5, 0.0, 0.0]}
+MOVER = {"start": [4.0, 0.7], "end": [4.6, 4.3], "radius": 0.6, "period": 4.0, "phase": 0.6}
+CROSSING = {"base": "moving", "chambers": [1, 1], "random_movers": 0, "movers": [MOVER]}
+LANE_CASES = (
+    (Flight(10, 4, 36), {**CROSSING, "start": [4.0, 3.2, 1.5]}),
+    (Flight(8, 8, 50), {**CROSSING, "start": [2.0, 3.0, 1.5], "start_velocity": [2.0, 0.0, 0.0]}),
+    (Flight(0, 12, 60, identify=False), {**CROSSING, "start": [4.4, 4.0, 1.5]}),
+    (Flight(12, 6, 40), {"base": "moving"}),
+)
+FROM_MOVERS = "the clearance from a mover"
 SHRINK = {"disturbance_bound": 0.9}
 
 
@@ -77,12 +90,36 @@ class DragRig(Rig):
         return distances - problem.robot_radius
 
 
-def search(name, seed, thorough, shrunk):
+class LaneRig(DragRig):
+    def shares(self, nodes, measurements, positions):
+        shares = super().shares(nodes, measurements, positions)  # this renews the fresh `nodes`
+        problem, movers = self.problem, self.problem.movers[0]
+        steps = measurements["step"][0] + np.arange(1, problem.substeps + 1) / problem.substeps
+        centres = schedules(movers, problem.period * steps)
+        reach = movers["half_size"][:, 0] + movers["deviation"] + problem.robot_radius
+        nominal = chords(nodes["position"], self.shield.committed["position"], problem.substeps)
+        gaps = (norm(x[:, :, None, :2] - centres) - reach for x in (nominal, self.plant.paths))
+        return {**shares, FROM_MOVERS: used(*gaps)}
+
+
+def search_lanes(seed, thorough, shrunk):
+    findings = []
+    for flight, scenario in LANE_CASES[: 1 if shrunk or not thorough else None]:
+        rig = LaneRig("DragQuadrotor-v0", flight, scenario=scenario)
+        if shrunk:
+            movers = rig.problem.movers.copy()
+            movers["deviation"] /= 2
+            rig.shield.tube = type(rig.shield.tube)(dataclasses.replace(rig.problem, movers=movers))
+        findings.append(rig.search(seed, thorough, [FROM_MOVERS]))
+    return max(findings)
+
+
+def search(name, seed, thorough, shrunk, cases=CASES):
     return max(
         DragRig(name, flight, SHRINK if shrunk else None, scenario=scenario).search(
             seed, thorough, ["the sliding error"]
         )
-        for flight, scenario in CASES[: None if thorough else 1]
+        for flight, scenario in cases[: None if thorough else 1]
     )
 
 
@@ -92,3 +129,10 @@ FALSIFIERS = {
     )
     for name in ("DragQuadrotor-v0", "VectorDragQuadrotor-v0")
 }
+FALSIFIERS["DragQuadrotor-v0 gatekeeper, hard"] = Falsifier(
+    functools.partial(search, "DragQuadrotor-v0", cases=[(Flight(12, 4, 30), MAZE)]),
+    "allows for 90% of the disturbance",
+)
+FALSIFIERS["DragQuadrotor-v0 gatekeeper, moving"] = Falsifier(
+    search_lanes, "allows for half of the movers' deviation"
+)
