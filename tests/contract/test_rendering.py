@@ -41,7 +41,7 @@ def test_there_is_no_picture_before_a_reset(name):
 
 def rays(env):
     model, data = env.unwrapped.model, env.unwrapped.data
-    origin = model.stat.center + 0.01
+    origin = model.stat.center + 0.21  # beside a partition through the middle of the room
     directions = np.random.default_rng(0).normal(size=(200, 3))
     return [mujoco.mj_ray(model, data, origin, one, None, 1, -1, None) for one in directions]
 

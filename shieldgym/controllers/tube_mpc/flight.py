@@ -1,7 +1,7 @@
 """What a tube planner knows and remembers of one episode."""
 
 import dataclasses
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from shieldgym.controllers.tube_mpc.traffic import mover_planes, parking_plane
 from shieldgym.learners.set_membership.drag_quadrotor import DragEstimator
 from shieldgym.models.drag_quadrotor.problem import MEASUREMENT, DragProblem
 from shieldgym.models.numerics import geometry
+from shieldgym.shields.drag_quadrotor.tube import DragTube
 
 _ATTEMPTS = 3  # solves for one plan, each with the obstacles linearised about the one before
 _ONLY = np.zeros(1, np.int64)
@@ -34,7 +35,7 @@ class Flight:
         self, problem: DragProblem, index: int, constants: Array, state: Array, first_step: int = 0
     ) -> None:
         self.problem, self.constants, self._first_step = problem, constants, first_step
-        self._tube: Any = problem.require(problem.parts.tube, "A tube planner")
+        self._tube = cast(type[DragTube], problem.require(problem.parts.tube, "A tube planner"))
         self._layout = self._tube.layouts_of(problem, slice(index, index + 1))[0].copy()
         self._movers = self._layout[problem.obstacles.shape[1] :]
         self.goal, self.obstacles = problem.goal[index].copy(), problem.obstacles[index].copy()

@@ -121,7 +121,8 @@ class Informed(InformedAgent):
             length = _duration(c, tuple(step * c["spacing"]))
             here, there = cells[joined], beside[joined]
             edges.append((here, there, 0.5 * length * (price.flat[here] + price.flat[there])))
-        graph = directed_graph(*map(np.concatenate, zip(*edges, strict=True)), free.size)  # type: ignore[call-arg]
+        sources, targets, weights = map(np.concatenate, zip(*edges, strict=True))
+        graph = directed_graph(sources, targets, weights, free.size)
         last = np.where(free.ravel(), np.linalg.norm(points - problem.goal[i], axis=1), np.inf)
         return dijkstra(graph, False, last.argmin()).reshape(self._shape)
 

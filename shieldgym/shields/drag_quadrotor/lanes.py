@@ -95,7 +95,7 @@ def contains(c: Record, layout: Array, node: Record, measurement: Record) -> boo
 
 @helper
 def _choose_lane(c: Record, movers: Array, node: Record) -> None:
-    """Note the lane nearest to where braking would stop. Only `anchor` may: `track` sees no lanes."""
+    """Note the lane nearest to where braking would stop. `track` sees no layout, so needs this."""
     x, y = _stop(c, node)
     nearest, least = 0, math.inf
     for k in range(len(movers)):
@@ -117,7 +117,7 @@ def _stop(c: Record, node: Record) -> tuple[float, float]:
 
 @helper
 def _backup_action(c: Record, node: Record) -> tuple[bool, Vec3]:
-    """Say whether to brake. If that would end in the lane, give the action that leaves it soonest."""
+    """Say whether to brake. If that would end in the lane, give the action that leaves it."""
     berth = c.robot_radius + max(tube.terminal_radius(c, node), c.parking_gap) + _BERTH
     (x, y), (nx, ny) = _stop(c, node), (node.across[0], node.across[1])
     x, y, half = x - node.middle[0], y - node.middle[1], node.extent[0] + berth
@@ -207,8 +207,8 @@ class LaneTube(tube.DragTube):
         movers = self._problem.movers[index].view(np.recarray)
         gap = min(lane_distance(mover, x, y) for mover in movers) - self._problem.robot_radius
         return (
-            f"{super().explain_refusal(index, measurement)} It must also stop outside every mover's "
-            f"lane, without being hit on the way. It is {abs(gap):.3f} m "
+            f"{super().explain_refusal(index, measurement)} It must also stop outside every "
+            f"mover's lane, without being hit on the way. It is {abs(gap):.3f} m "
             f"{'inside' if gap < 0 else 'from'} the nearest lane."
         )
 
