@@ -32,6 +32,7 @@ def status_dtype(action_size: int) -> np.dtype[np.void]:
     """What the gatekeeper remembers of one environment, beside its node and its plans."""
     return protocol.status_dtype(
         action_size,
+        reason=np.int64,  # see `Shield`
         kept=bool,  # whether the action is the last commitment's, and not newly certified
         steps_to_switch=np.int64,
         cursor=np.int64,  # the next row of the committed plan

@@ -39,7 +39,7 @@ class GatekeeperShield(Shield):
         sets: The parameter sets that new tubes cover.
     """
 
-    has_proof = True
+    has_proof = has_reasons = True
 
     def __init__(
         self,
