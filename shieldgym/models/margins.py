@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import casadi as ca
@@ -29,13 +30,35 @@ def margins(system: System, reading: Any, radii: Any, layout: Any) -> Any:
 
     They are expressions. A constraint that is undefined counts as broken without bound.
     """
+    return ca.vertcat(*(-ca.mmax(x) for x in _excesses(system, reading, radii, layout)))
+
+
+def worst_kind(excesses: Any, kinds: Iterable[int]) -> Any:
+    """Return an expression for the kind of the greatest excess, or −1 if none is above 0."""
+    found, greatest = ca.SX(-1), ca.SX(0)
+    for k, kind in enumerate(kinds):
+        worse = excesses[k] > greatest
+        found, greatest = (
+            ca.if_else(worse, int(kind), found),
+            ca.if_else(worse, excesses[k], greatest),
+        )
+    return found
+
+
+def row_kinds(system: System) -> Array:
+    """Return the index in `constraint_names` of each of a system's rows."""
+    known = {name: k for k, name in enumerate(system.constraint_names)}
+    return np.array([known[name] for name in system.row_kinds])
+
+
+def _excesses(system: System, reading: Any, radii: Any, layout: Any) -> list[Any]:
+    """Return each row at a reading, and its greatest and its least within `radii` of that."""
     point = ca.vertcat(reading, layout)
     box, values = ca.vertcat(radii, ca.SX.zeros(system.layout_size)), system.rows.function(point)
     low, high = enclose(system.curved_rows, point, box)
     for k, slopes in system.steepest.items():
         low[k], high[k] = values[k] - ca.dot(slopes, radii), values[k] + ca.dot(slopes, radii)
-    rows = values, high, low
-    return ca.vertcat(*(-ca.mmax(ca.if_else(x < math.inf, x, math.inf)) for x in rows))
+    return [ca.if_else(x < math.inf, x, math.inf) for x in (values, high, low)]
 
 
 class Judge:
@@ -44,16 +67,17 @@ class Judge:
     def __init__(self, system: System) -> None:
         self._system, (self._routine, size) = system, _compile(system)
         self._fixed = self._routine.address, np.zeros(size), system.noise.copy()
-        self._judge = Direct(_judge)
+        self._judge, self._width = Direct(_judge), 3 + len(system.constraint_names)
 
     def __call__(self, readings: Array, layouts: Array) -> Array:
-        """Return a row for each reading: its margin, and the least and greatest true one.
+        """Return a row for each reading: its margin, the least and greatest true one, and more.
 
-        The margin is the reading's own if that is inside. Otherwise it is raised by what the noise
-        can explain, but not above 0. So it is negative only for a certain violation. Both arguments
-        must keep their shapes and types from call to call.
+        The rest of the row is the margin of each of `constraint_names`. A margin is the reading's
+        own if that is inside. Otherwise it is raised by what the noise can explain, but not above
+        0. So it is negative only for a certain violation. Both arguments must keep their shapes and
+        types from call to call.
         """
-        found = np.empty((len(readings), 3))
+        found = np.empty((len(readings), self._width))
         self._judge(*self._fixed, readings, layouts, found)
         return found
 
@@ -65,9 +89,16 @@ class Judge:
 @functools.lru_cache(maxsize=32)
 def _compile(system: System) -> tuple[Any, int]:
     state, layout = (float, system.sizes[:1]), (float, (system.layout_size,))
-    dtype = record(reading=state, radii=state, layout=layout, found=(float, (3,)))
+    kinds, count = row_kinds(system), len(system.constraint_names)
+    dtype = record(reading=state, radii=state, layout=layout, found=(float, (3 + count,)))
     row = native.symbols(dtype)
-    found = margins(system, row.reading, row.radii, row.layout)
+    values, high, low = _excesses(system, row.reading, row.radii, row.layout)
+
+    def margin(rows: list[int]) -> Any:
+        return ca.fmax(-ca.mmax(values[rows]), ca.fmin(-ca.mmax(low[rows]), 0))
+
+    each = [margin(np.flatnonzero(kinds == k).tolist()) for k in range(count)]
+    found = ca.vertcat(ca.mmin(ca.vertcat(*each)), -ca.mmax(high), -ca.mmax(low), *each)
     return native.compile_update(row, {"found": found}), dtype.itemsize // 8
 
 
@@ -82,5 +113,5 @@ def _judge(
         for k in range(layouts.shape[1]):
             row[2 * size + k] = layouts[i, k]
         native.call(address, row.ctypes.data)
-        found[i, 0] = max(row[-3], min(row[-1], 0.0)) + 0.0  # the sum turns −0 into 0
-        found[i, 1], found[i, 2] = row[-2], row[-1]
+        for k in range(found.shape[1]):
+            found[i, k] = row[k - found.shape[1]] + 0.0  # the sum turns −0 into 0

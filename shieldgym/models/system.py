@@ -3,6 +3,7 @@
 import functools
 import itertools
 import pickle
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
@@ -103,6 +104,7 @@ class System:
         invariant: A `Smooth` of (x, layout) that is at most 0 in the user's set, or None.
         rows: The constraints and the finite limits, as one `Smooth` of (x, layout).
         row_names: What to call each of its entries.
+        row_kinds: The name of the state or the `Constraint` that each of them comes from.
         concave: Which of them are marked concave. That counts only as far as it can be proved.
         steepest: The `slopes` of each row that has them, by its index.
         bulges: The `bulge` of each of those rows, as one `Smooth`. None if no row has any.
@@ -207,6 +209,7 @@ class System:
             _check_function(law := Smooth(backup, (nx,), "backup"), nu, "inputs")
             self.backup = self.windows.extend(law, (nx,), self.limits, "input")
         self.row_names, self.rows, self.concave, sources = self._gather(constraints, True)
+        self.row_kinds = (*self._limit_kinds(), *(str(one.name) for one in sources.values()))
         self.steepest, self.bulges = read_slopes(sources, nx, self.layout_size)
         self.invariant = self._gather(invariant, with_limits=False)[1] if invariant else None
         if self.invariant is not None and self.backup is None:
@@ -241,6 +244,11 @@ class System:
     def to_action(self, inputs: Any) -> Any:
         low, high = self.input_limits.T
         return (inputs - 0.5 * (high + low)) / (0.5 * (high - low))
+
+    @property
+    def constraint_names(self) -> tuple[str, ...]:
+        """Each state with a finite limit, and then each `Constraint`. Equal names are one kind."""
+        return tuple(dict.fromkeys(self.row_kinds))
 
     @property
     def choice_actions(self) -> Array:
@@ -303,6 +311,7 @@ class System:
             observation_layout={},
             parameter_names=self.parameter_names,
             parameter_prior=self.prior,
+            constraint_names=self.constraint_names,
             system=self,
             layouts=np.zeros((num_envs, self.layout_size)),
         )
@@ -327,8 +336,12 @@ class System:
         return robust_problem(self, start, horizon, goals, layout, weights)
 
     def definition(self) -> dict[str, Any]:
-        """Return the attributes that define it, without those that are derived on demand."""
-        return {name: x for name, x in vars(self).items() if name not in _DERIVED}
+        """Return the attributes that define it, without those that are derived on demand.
+
+        Stored runs hold a digest of these, and resume only if it is the same. So `row_kinds`, which
+        only labels results, is not among them.
+        """
+        return {name: x for name, x in vars(self).items() if name not in (*_DERIVED, "row_kinds")}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "System":
         """It never changes, so copies of an environment share it and what is compiled from it."""
@@ -336,14 +349,22 @@ class System:
 
     def __getstate__(self) -> dict[str, Any]:
         """Pack the readers, which may be lambdas."""
-        return self.definition() | {name: cloudpickle.dumps(vars(self)[name]) for name in _READERS}
+        readers = {name: cloudpickle.dumps(vars(self)[name]) for name in _READERS}
+        return self.definition() | readers | {"row_kinds": self.row_kinds}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "windows" in state:
             vars(self).update(state, **{name: pickle.loads(state[name]) for name in _READERS})
         else:
             vars(self).update(_migrated(state))
+        if "row_kinds" not in state:  # it was pickled before there were any
+            limits = self._limit_kinds()
+            others = (re.sub(r"\[\d+\]$", "", str(name)) for name in self.row_names[len(limits) :])
+            vars(self)["row_kinds"] = (*limits, *others)
         self._freeze()
+
+    def _limit_kinds(self) -> list[str]:
+        return [self.state_names[i] for i in np.nonzero(np.isfinite(self.limits))[0]]
 
     def _freeze(self) -> None:
         for value in vars(self).values():

@@ -24,8 +24,6 @@ def status_dtype(action_size: int, **more: object) -> np.dtype[np.void]:
 
         - `action`: what it chose to run, and `deviation`: how far that is from the proposal.
         - `intervened`: whether the two differ.
-        - `reason`: 1 + the index in `problem.constraint_names` of the constraint that the proposal
-          failed. 0 if the shield does not say.
         - `certified`: whether its guarantee still holds.
         - `fell_back`: whether a solver failed, so that a fallback ran.
         - `tick`: the `tick` of the measurement that it expects next.
@@ -36,7 +34,6 @@ def status_dtype(action_size: int, **more: object) -> np.dtype[np.void]:
         fell_back=bool,
         deviation=float,
         tick=np.int64,
-        reason=np.int64,
         action=(float, action_size),
         **more,
     )
@@ -68,6 +65,10 @@ class Shield(Protocol):
     Attributes:
         status: One `status_dtype` record for each environment.
         has_proof: Whether `certified` can be true. Reports label other shields "no proof".
+
+    To say which constraint it intervened for, `decide` may set an attribute `intervened_for`, as a
+    `SafetyFilter` may. Compiled shields set `has_reasons` instead, and keep a field `reason` in
+    their status: 1 + the index in `problem.constraint_names`, or 0 if they do not say.
 
     One whose `reset` is slow may set `first_draws`: how many drawn starts it refuses in a row
     before the wrapper gives up, if it has certified none since the last seed.

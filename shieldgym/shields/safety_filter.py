@@ -19,9 +19,13 @@ class SafetyFilter(ABC):
 
     Attributes:
         problem: What is known of the environment. It is set before `__init__` runs.
+        intervened_for: Optionally, the constraint for which `filter` has just changed an action:
+            one of `problem.constraint_names`, its index or None, or one of those for each row. It
+            is read after each call, and counts only for the rows that were changed.
     """
 
     problem: Problem
+    intervened_for: Any = None
 
     def __init__(self, problem: Problem | None = None) -> None:
         if problem is not None:

@@ -15,8 +15,11 @@ class UnprovenShield(Shield):
         who: What errors call the shield.
     """
 
+    has_reasons = True
+
     def __init__(self, problem: Problem, who: str) -> None:
-        self.status, self._who = np.zeros(problem.num_envs, status_dtype(problem.action_size)), who
+        dtype = status_dtype(problem.action_size, reason=np.int64)
+        self.status, self._who = np.zeros(problem.num_envs, dtype), who
 
     def reset(self, measurements: Array, ids: Array) -> None:
         self.status[ids] = 0

@@ -23,6 +23,8 @@ if TYPE_CHECKING:  # CasADi loads only when it is needed
     from shieldgym.models.system import System
 
 _INFO_TYPES = {"cost": float, "margin": float, "is_success": bool}
+KINDS_KEY = "constraint_margins"
+"""Where the margins by kind are in an `info` whose `margins` are the user's own."""
 
 
 class Description(Host):
@@ -34,7 +36,7 @@ class Description(Host):
         registered_name: The name that the environment was made by, if it was.
     """
 
-    _copied = False
+    _copied, _kinds_key = False, "margins"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _copied=True)
@@ -103,8 +105,14 @@ class Description(Host):
             self._take(actions, states, self._windows, *fields)
 
     def _margins(self) -> Array:
-        """Return each copy's margin, and the least and the greatest that the true one can be."""
+        """Return each copy's margin, its two bounds, and then the margin of each kind."""
         return self._judge(self.measurement["state"], self.layouts)
+
+    def _key_of_kinds(self, info: dict[str, Any]) -> str:
+        """Once the environment has given `margins`, leave it that key in every later `info`."""
+        if "margins" in info:
+            self._kinds_key = KINDS_KEY
+        return self._kinds_key
 
 
 @kernel
@@ -147,6 +155,8 @@ class Described(Description, gym.Wrapper, RecordConstructorArgs):
         margin: How far the measured state is inside its nearest constraint, if there is a system.
             It is negative only with a cost, and 0 where the noise can explain a reading outside.
         margin_bounds: The least and the greatest that the true state's margin can be.
+        margins: The same as `margin`, for each of `problem.constraint_names`. If the environment
+            has that key, they are in `constraint_margins`.
 
     Attributes:
         has_cost: Whether a system, or the environment itself, has given a cost in this episode.
@@ -214,8 +224,9 @@ class Described(Description, gym.Wrapper, RecordConstructorArgs):
         if self.system is None:
             return {"cost": 0.0, **standard_info(info)}
         found = self._margins()[0]
-        self.margin, self.margin_bounds = margin, bounds = found.item(0), found[1:]
+        self.margin, self.margin_bounds = margin, bounds = found.item(0), found[1:3]
         derived = {"margin": margin, "margin_bounds": bounds.copy(), "cost": float(margin < 0)}
+        derived[self._key_of_kinds(info)] = found[3:]
         return derived | standard_info(info)
 
 

@@ -124,12 +124,12 @@ class DescribedBatch(Description, BatchHost, SyncVectorEnv):
         self.has_cost |= "cost" in info or self.system is not None
         derived = {"cost": np.zeros(self.num_envs)}
         if self.system is not None:
-            margins, bounds = np.hsplit(self._margins(), [1])
-            margins = margins[:, 0].copy()
+            found = self._margins()
             derived = {
-                "margin": margins,
-                "cost": 1.0 * (margins < 0),
-                "margin_bounds": bounds.copy(),
+                "margin": found[:, 0].copy(),
+                "cost": 1.0 * (found[:, 0] < 0),
+                "margin_bounds": found[:, 1:3].copy(),
+                self._key_of_kinds(info): found[:, 3:].copy(),
             }
         for key, values in derived.items():
             values[~mask] = 0.0

@@ -13,6 +13,7 @@ from shieldgym.envs.core.units import Units, units_of
 from shieldgym.errors import ActionError, InputError
 from shieldgym.models.actions import check_finite
 from shieldgym.models.problem import Problem
+from shieldgym.shields.reasons import stated_reasons
 from shieldgym.shields.safety_filter import SafetyFilter
 from shieldgym.shields.unproven import UnprovenShield
 from shieldgym.wrappers import stack
@@ -42,7 +43,7 @@ class FilterShield(UnprovenShield):
 
     def __init__(self, problem: Problem, units: Units, safety_filter: SafetyFilter) -> None:
         super().__init__(problem, type(safety_filter).__name__)
-        self._units, self.filter = units, safety_filter
+        self._problem, self._units, self.filter = problem, units, safety_filter
         self.observations: Any = None
 
     def reset(self, measurements: Array, ids: Array) -> None:
@@ -57,6 +58,7 @@ class FilterShield(UnprovenShield):
         answer = self.filter.filter(copy.deepcopy(self.observations), proposals.copy())
         try:
             chosen = units.read(answer, len(actions), f"result of {self._who}.filter")
+            self.status["reason"] = 1 + stated_reasons(self.filter, self._problem)
         except InputError as error:
             raise ActionError(str(error)) from None
         actions[:] = units.to_scale(units.clip(chosen))

@@ -27,6 +27,7 @@ from shieldgym.imports import name_of
 from shieldgym.models.actions import as_actions
 from shieldgym.models.outline import Outline
 from shieldgym.shields.protocol import Shield, StatePart
+from shieldgym.shields.reasons import stated_reasons
 from shieldgym.wrappers import stack, starts
 from shieldgym.wrappers.view import View
 
@@ -78,6 +79,11 @@ class Shielding(stack.Guarding):
         self._beyond_limits = np.zeros(host.problem.num_envs, bool)
         identifying = stack.find(env, stack.Identifying)
         self.shield = shield_class(host.problem, identifying and identifying.estimator, **options)
+        self._stated: Array | None = (
+            None  # a user's shield's reasons, as the status would hold them
+        )
+        if not getattr(self.shield, "has_reasons", False):
+            self._stated = np.zeros(host.problem.num_envs, np.int64)
         self.view = host.shield_view = View(self.shield, host.measurement)
         self.shield_state_layout: dict[str, slice] = {}
         self._attach(env)
@@ -122,6 +128,11 @@ class Shielding(stack.Guarding):
             self._ready = True
             raise
         self.view.proposed = proposed
+        if self._stated is not None:
+            self._stated = 1 + stated_reasons(self.shield, self._host.problem)
+
+    def _reasons(self) -> Array:
+        return self.shield.status["reason"] if self._stated is None else self._stated
 
     def _decide_in_own_units(self, units: Units, proposed: Any, count: int | None) -> Array:
         actions, beyond = units.propose(proposed, count)
@@ -245,7 +256,7 @@ class VectorShieldWrapper(Shielding, VectorWrapper):
     def _values(self) -> dict[str, Array]:
         status = self.shield.status
         values = {name: status[name].copy() for name in self._info_fields}
-        values["intervened_for"] = status["reason"] * status["intervened"] - 1
+        values["intervened_for"] = np.where(status["intervened"], self._reasons() - 1, -1)
         if self._units is None:
             values["executed_action"] = status["action"].astype(np.float32)
         else:
@@ -351,7 +362,7 @@ class ShieldWrapper(Shielding, gym.Wrapper, RecordConstructorArgs):
         status = self.shield.status
         for name in self._info_fields:
             info[name] = status[name].item(0)
-        info["intervened_for"] = status["reason"].item(0) - 1 if info["intervened"] else -1
+        info["intervened_for"] = self._reasons().item(0) - 1 if info["intervened"] else -1
         if self._units is None:
             info["executed_action"] = executed.astype(np.float32)
         else:

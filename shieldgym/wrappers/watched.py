@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
 from shieldgym.arrays import Array
@@ -15,11 +16,12 @@ from shieldgym.models.actions import check_finite
 from shieldgym.models.problem import Problem
 from shieldgym.shields.unproven import UnprovenShield
 from shieldgym.wrappers import stack
+from shieldgym.wrappers.described import KINDS_KEY
 from shieldgym.wrappers.safety_filter import units_for
 from shieldgym.wrappers.shielded import Shielding, ShieldWrapper, check_options
 
 _PENALTY_OPTIONS = ("penalty", "penalty_kind")
-_COUNTED = ("margin", "intervened", "executed_action", "certified", "penalty")
+_COUNTED = ("margin", "intervened", "intervened_for", "executed_action", "certified", "penalty")
 
 
 def watch(
@@ -58,17 +60,18 @@ class Socket(gym.Wrapper, RecordConstructorArgs):
     """Passes everything on. It keeps a place inside the user's wrapper for the witness.
 
     Attributes:
-        steps: The cost and the info of each step since `Audited` last looked.
+        steps: The cost, the margins and the info of each step since `Audited` last looked.
     """
 
     def __init__(self, env: gym.Env) -> None:
         RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
-        self.steps: deque[tuple[float, dict[str, Any]]] = deque(maxlen=2)
+        self.steps: deque[tuple[float, Any, dict[str, Any]]] = deque(maxlen=2)
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         result = self.env.step(action)
-        self.steps.append((result[4].get("cost", 0.0), result[4]))
+        info = result[4]
+        self.steps.append((info.get("cost", 0.0), info.get(KINDS_KEY, info.get("margins")), info))
         return result
 
 
@@ -78,6 +81,7 @@ class Audited(gym.Wrapper):
     def __init__(self, env: gym.Env, socket: Socket, name: str) -> None:
         super().__init__(env)
         self._socket, self._name = socket, name
+        self._names_kinds = bool(stack.host_of(env, name).problem.constraint_names)
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         steps = self._socket.steps
@@ -89,10 +93,16 @@ class Audited(gym.Wrapper):
                 f"{'more than once' if steps else 'not at all'} in one step, so its violations "
                 "cannot be counted. A wrapper that repeats actions belongs in `wrappers`."
             )
-        cost, inner = steps[0]
+        cost, margins, inner = steps[0]
         info = {**inner, **info, **{key: inner[key] for key in _COUNTED if key in inner}}
         info["cost"] = max(cost, info.get("cost", 0.0))
+        if self._names_kinds and not np.array_equal(margins, _numbers(info.get("margins"))):
+            info[KINDS_KEY] = margins  # the wrapper has `margins` of its own
         return observation, reward, terminated, truncated, info
+
+
+def _numbers(value: Any) -> Any:
+    return value if isinstance(value, np.ndarray) else ()
 
 
 class _Witness(UnprovenShield):

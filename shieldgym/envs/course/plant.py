@@ -163,7 +163,7 @@ class UnicyclePlant(CoursePlant):
         "default": courses.UnicycleScenario,
         "paper": courses.paper_unicycle,
     }
-    body_class = UnicycleBody
+    body_class, outcome_dtype = UnicycleBody, task.UNICYCLE_OUTCOME
 
 
 class QuadcopterPlant(CoursePlant):
@@ -171,4 +171,4 @@ class QuadcopterPlant(CoursePlant):
         "default": courses.QuadcopterScenario,
         "paper": courses.paper_quadcopter,
     }
-    body_class = QuadcopterBody
+    body_class, outcome_dtype = QuadcopterBody, task.QUADCOPTER_OUTCOME

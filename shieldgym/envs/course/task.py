@@ -8,17 +8,26 @@ import math
 import numpy as np
 
 from shieldgym.arrays import Array, Record, record
-from shieldgym.envs.core.outcome import SHARED_SETTINGS, begin_episode, has_diverged, judge_step
+from shieldgym.envs.core.outcome import (
+    SHARED_SETTINGS,
+    begin_episode,
+    has_diverged,
+    judge_step,
+    outcome_with_margins,
+)
 from shieldgym.envs.course.scenario import MAX_OBSTACLES
 from shieldgym.envs.options import ADVERSARIAL
 from shieldgym.jit import helper, kernel, routine
 from shieldgym.models.actions import admissible, first_not_finite
+from shieldgym.models.course.vehicles import ENVELOPE, OBSTACLE, SPIN, WALL, Quadcopter, Unicycle
 from shieldgym.models.numerics import quaternion
 from shieldgym.models.numerics.vec3 import Vec3
 
 EFFORT_COST, ARRIVAL_REWARD = 0.01, 10.0
 SPIN_LIMIT = 20.0
 """The body rate at which a quadcopter is out of control."""
+UNICYCLE_OUTCOME = outcome_with_margins(len(Unicycle.constraint_names))
+QUADCOPTER_OUTCOME = outcome_with_margins(len(Quadcopter.constraint_names))
 
 
 def settings_dtype(axes: int, states: int, inputs: int) -> np.dtype[np.void]:
@@ -92,11 +101,16 @@ def score(
 
         spin = max(abs(true[-1]), abs(true[-2]), abs(true[-3]))
         reserve = SPIN_LIMIT - spin if axes == 3 else math.inf
-        margin = reserve
+        to_obstacle = to_wall = math.inf
         for j in range(len(path)):
             for k in range(path.shape[1]):
                 path[j, k] = body.qpos[k] if starting or j == len(path) - 1 else rollouts[i, j, k]
-            margin = min(margin, _nearest(c, path[j], obstacles[i])[0])
+            gaps = _nearest(c, path[j], obstacles[i])
+            to_obstacle, to_wall = min(to_obstacle, gaps[0]), min(to_wall, gaps[1])
+        outcome.margins[OBSTACLE], outcome.margins[WALL] = to_obstacle, to_wall
+        if axes == 3:
+            outcome.margins[SPIN], outcome.margins[ENVELOPE] = reserve, math.inf
+        margin = min(to_obstacle, to_wall, reserve)
         if starting:
             begin_episode(outcome, sensed, margin)
         else:
@@ -158,22 +172,24 @@ def _apart(position: Array, goal: Array) -> tuple[float, float]:
 
 
 @routine
-def _nearest(c: Record, point: Array, obstacles: Array) -> tuple[float, Vec3]:
-    """Return the robot's clearance, and the direction of the nearest surface."""
+def _nearest(c: Record, point: Array, obstacles: Array) -> tuple[float, float, Vec3]:
+    """Return the clearances from the obstacles and the walls, and the way to the nearest of all."""
     axes, least, towards = len(c.room), math.inf, (0.0, 0.0, 0.0)
     for wall in range(2 * axes):
         k, sign = (wall, -1.0) if wall < axes else (wall - axes, 1.0)
         gap = point[k] if wall < axes else c.room[k] - point[k]
         if gap < least:
             least, towards = gap, (sign * (k == 0), sign * (k == 1), sign * (k == 2))
+    to_wall, to_obstacle = least, math.inf
     for n in range(len(obstacles)):
         x, y = obstacles[n, 0] - point[0], obstacles[n, 1] - point[1]
         z = obstacles[n, 2] - point[2] if axes == 3 else 0.0
         length = math.sqrt(x * x + y * y + z * z)
+        to_obstacle = min(to_obstacle, length - obstacles[n, axes])
         if length - obstacles[n, axes] < least:
             least, length = length - obstacles[n, axes], max(length, 1e-12)
             towards = x / length, y / length, z / length
-    return least - c.radius, towards
+    return to_obstacle - c.radius, to_wall - c.radius, towards
 
 
 @helper
@@ -181,7 +197,7 @@ def _attack(
     c: Record, state: Array, obstacles: Array, share: float, push: Array, noise: Array
 ) -> None:
     """Spend a share of τ towards the nearest surface, and set the sensors' errors to hide it."""
-    x, y, z = _nearest(c, state, obstacles)[1]
+    x, y, z = _nearest(c, state, obstacles)[2]
     if len(state) == 3:
         push[0], push[1], push[2] = x, y, math.cos(state[2]) * y - math.sin(state[2]) * x
     else:

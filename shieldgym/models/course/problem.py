@@ -56,6 +56,19 @@ class CourseProblem(Problem):
 
     tracking_room = 0.0
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "constraint_names", self.vehicle.constraint_names)
+
+    @property
+    def constraint_aliases(self) -> dict[str, str]:
+        """The kind of each constraint that `system` and `robust_problem` call otherwise."""
+        states, count = self.vehicle.state_names, self.obstacles.shape[1]
+        return {
+            **dict.fromkeys(("walls", *states[: self.axes]), "wall"),
+            **dict.fromkeys(states[self.axes :], "envelope"),
+            **{f"obstacle {number}": "obstacle" for number in range(1, count + 1)},
+        }
+
     @property
     def axes(self) -> int:
         return self.vehicle.dimensions

@@ -17,6 +17,13 @@ from shieldgym.arrays import Array
 from shieldgym.models.constants import GRAVITY
 from shieldgym.models.symbolic.smooth import Smooth
 
+KINDS = ("obstacle", "wall", "spin", "envelope")
+"""The kinds of constraint on a course.
+
+The last is the shields' own limits on speeds, angles and rates. To leave those is no violation.
+"""
+OBSTACLE, WALL, SPIN, ENVELOPE = range(len(KINDS))
+
 
 class Vehicle(ABC):
     """A model whose first `dimensions` states are the position of a round robot.
@@ -28,6 +35,7 @@ class Vehicle(ABC):
         envelope: Bounds on each state's magnitude that plans keep to, infinite where there is none.
         arrival: The same at the goal.
         limits: The same for the gatekeeper, with the envelope's speeds.
+        constraint_names: The first of `KINDS`, as far as they apply to it.
         steering: How far each state and input may be steered from a plan, beyond its own tube.
             The plan's curvature bounds hold that far out.
     """
@@ -44,6 +52,7 @@ class Vehicle(ABC):
     limits: Array
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
+    constraint_names: tuple[str, ...]
     steering: Array
 
     @property
@@ -105,6 +114,7 @@ class Unicycle(Vehicle):
     input_weight, gain_weight = np.eye(2), 0.05 * np.eye(2)
     envelope = arrival = limits = np.full(3, np.inf)
     state_names, input_names = ("x", "y", "heading"), ("speed", "turn rate")
+    constraint_names = KINDS[:SPIN]
     steering = np.array([10.0, 10.0, 0.3, 1.5, 1.5])
 
     def step(self, state: Any, control: Any, period: float, substeps: int) -> Any:
@@ -149,6 +159,7 @@ class Quadcopter(Vehicle):
     state_names = tuple(f"{a}{b}" for a in ("", "speed in ") for b in "xyz")
     state_names += tuple(f"{a}{b}" for b in ("", " rate") for a in ("roll", "pitch", "yaw"))
     input_names = ("thrust", "roll torque", "pitch torque", "yaw torque")
+    constraint_names = KINDS
     steering = np.array([*[10.0] * 6, *[0.05] * 3, *[0.1] * 3, 2.0, 0.02, 0.02, 0.02])
 
     def step(self, state: Any, control: Any, period: float, substeps: int) -> Any:

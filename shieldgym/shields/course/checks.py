@@ -7,7 +7,7 @@ import math
 
 from shieldgym.arrays import Record
 from shieldgym.jit import helper, routine
-from shieldgym.models.course.vehicles import Quadcopter
+from shieldgym.models.course.vehicles import ENVELOPE, OBSTACLE, WALL, Quadcopter
 from shieldgym.models.numerics import quaternion, vec3
 from shieldgym.models.numerics.vec3 import Vec3
 from shieldgym.shields.rounding import SLACK
@@ -67,18 +67,21 @@ def nearest_ball(c: Record, node: Record, start: Vec3, end: Vec3) -> tuple[float
 
 
 @routine
-def hover_fault(c: Record, node: Record, level: int) -> tuple[int, Fault]:
-    """Return the worst constraint of a hover about the node, and its kind."""
+def hover_fault(c: Record, node: Record, level: int) -> tuple[int, Fault, int]:
+    """Return a hover's worst constraint: its kind, its fault, and its index in `vehicles.KINDS`."""
     rest, here = c.rests[node.age, level], vec3.load(node.position)
     w, z = node.attitude[0], node.attitude[3]
     turned = abs(z) - abs(w) * rest.heading
     if not turned <= 0.0:
-        return ANGLE, (turned if turned < 1.0 else 1.0, (0.0, 0.0, math.copysign(1.0, w * z)))
+        axis = 0.0, 0.0, math.copysign(1.0, w * z)
+        return ANGLE, (turned if turned < 1.0 else 1.0, axis), ENVELOPE
     worst, towards = beyond_walls(c, here, rest.place, rest.height)
+    name = WALL
     for k in range(c.count):
         x, y, z = vec3.subtract(vec3.load(node.balls[k]), here)
         aside, above = math.sqrt(x * x + y * y) - rest.place, abs(z) - rest.height
         gap = vec3.norm((max(aside, 0.0), max(above, 0.0), 0.0)) - node.balls[k, 3] - RADIUS - SLACK
         if -gap > worst:
             worst, towards = -gap, vec3.scale(1.0 / (vec3.norm((x, y, z)) + _TINY), (x, y, z))
-    return PLACE, (worst + rest.sag, towards)
+            name = OBSTACLE
+    return PLACE, (worst + rest.sag, towards), name

@@ -14,7 +14,7 @@ from shieldgym.models.actions import admissible
 from shieldgym.models.course import flight
 from shieldgym.models.course.flight import HALF_THRUST, TILT_GAIN, YAW_GAIN
 from shieldgym.models.course.problem import CourseProblem
-from shieldgym.models.course.vehicles import Quadcopter
+from shieldgym.models.course.vehicles import ENVELOPE, OBSTACLE, WALL, Quadcopter
 from shieldgym.models.numerics import quaternion, vec3
 from shieldgym.models.numerics.vec3 import Vec3
 from shieldgym.models.problem import measurement_dtype
@@ -23,7 +23,7 @@ from shieldgym.shields.course.advice import advise
 from shieldgym.shields.course.backup import braking, within
 from shieldgym.shields.course.checks import ANGLE, PLACE, RADIUS, RATE, SPEED
 from shieldgym.shields.course.tracking_error import LEVEL_RATES, POSITION, VELOCITY, YAW_RATE
-from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions
+from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions, note_break, noted_break
 from shieldgym.shields.system.tube import SystemTube
 
 AGES, BALLS = 64, 5
@@ -31,6 +31,7 @@ NODE = record(
     **flight.BODY,
     age=np.int64,  # steps since the anchor
     level=np.int64,  # of the hover that has taken over, or −1
+    broken=np.int64,
     radius=float,
     clearance=float,  # a lower bound on the robot's gap to any ball, at `position`
     balls=(float, (BALLS, 4)),  # `track` must find the same hover as `back_up`, without a layout
@@ -66,7 +67,7 @@ def anchor(c: Record, balls: Array, measurement: Record, parameters: Record, nod
         total += balls[k, 0] + balls[k, 1] + balls[k, 2] + balls[k, 3]
     node.age = 0 if math.isfinite(total) else _LAST_AGE  # `min` and `max` could drop a NaN
     node.level, node.held, node.radius = -1, 0.0, c.sections[node.age].errors[POSITION]
-    here = vec3.load(node.position)
+    node.broken, here = -1, vec3.load(node.position)
     node.clearance = checks.nearest_ball(c, node, here, here)[0]
 
 
@@ -85,10 +86,12 @@ def back_up(c: Record, balls: Array, node: Record, advice: Array, thorough: bool
     while node.age < _LAST_AGE:
         level = hover.level_of(node)
         if level < hover.MOVING:
-            kind, fault = checks.hover_fault(c, node, level)
+            kind, fault, name = checks.hover_fault(c, node, level)
             if fault[0] <= 0.0:
                 return safe
             if level == 0:  # it has come to rest, where it may not stay
+                if fault[0] < math.inf:
+                    note_break(node, name)
                 if thorough:
                     advise(c, node, kind, fault, advice)
                 return False
@@ -173,9 +176,12 @@ def _checked_step(
     node.clearance, towards = node.clearance - vec3.norm(vec3.subtract(end, start)), end
     if not node.clearance >= need:
         node.clearance, towards = checks.nearest_ball(c, node, start, end)
-    safe = node.clearance >= need and checks.beyond_walls(c, start, need, need)[0] <= 0.0
+    clear = node.clearance >= need
+    inside = walls[0] <= 0.0 and checks.beyond_walls(c, start, need, need)[0] <= 0.0
+    safe = clear and inside and rates[0] <= 0.0 and speeds[0] <= 0.0
     safe &= roll[0] <= 0.0 and pitch[0] <= 0.0 and yaw[0] <= 0.0
-    safe &= rates[0] <= 0.0 and speeds[0] <= 0.0 and walls[0] <= 0.0
+    if not safe and node.age < _LAST_AGE:  # at which everything fails, wherever the robot is
+        note_break(node, (ENVELOPE if inside else WALL) if clear else OBSTACLE)
     if safe or not thorough:
         return safe, False
 
@@ -223,7 +229,7 @@ def tube_constants(problem: CourseProblem) -> Array:
 class QuadcopterTube(Tube):
     """The `Tube` of a `CourseProblem` whose vehicle is a `Quadcopter`."""
 
-    functions = TubeFunctions(anchor, follow, back_up, track, contains)
+    functions = TubeFunctions(anchor, follow, back_up, track, contains, broken=noted_break)
     node_dtype = NODE
     measurement_dtype = measurement_dtype(4, state=(float, 12))
 

@@ -17,6 +17,7 @@ import numpy as np
 from shieldgym.arrays import Array
 from shieldgym.errors import InputError, check_number
 from shieldgym.models.estimator import Estimator
+from shieldgym.models.margins import worst_kind
 from shieldgym.models.problem import Problem
 from shieldgym.models.symbolic.smooth import Smooth
 from shieldgym.shields.filters.base import Filter
@@ -71,7 +72,8 @@ class BarrierFilter(Filter):
         for array, values in zip(self._batch.inputs, (states, contexts, proposals), strict=True):
             array[:] = values
         self._batch.run()
-        actions, failed = self._batch.outputs
+        actions, failed, kinds = self._batch.outputs
+        self.status["reason"] = 1 + kinds[:, 0]
         return actions, failed[:, 0]
 
 
@@ -104,8 +106,17 @@ def _conditions(model: FilterModel, rate: float, margin: float) -> Any:
     return dense_function("conditions", [x, p, a], [value, ca.jacobian(value, a), allowance])
 
 
+def _culprit(model: FilterModel, shortfalls: Any) -> Any:
+    """Name the condition that an action is farthest from meeting, in the order of `constraints`."""
+    (limits, others), (low, high) = model.kinds(), np.isfinite(model.limits).T
+    return worst_kind(shortfalls, [*limits[low], *limits[high], *others])
+
+
 def _program(model: FilterModel, conditions: Any) -> Any:
-    """Return the function from (x, p, proposal) to the action, and whether it is the fallback."""
+    """Return a function of (x, p, proposal).
+
+    It gives the action, whether that is the fallback, and the constraint that the proposal fails.
+    """
     (x, a, p), guess = model.symbols(), model.symbols()[1]
     value, slope, allowance = conditions(x, p, guess)
     size, polygon = ca.sqrt(ca.sum2(slope**2)) + 1e-9, model.input_rows(a)
@@ -115,23 +126,26 @@ def _program(model: FilterModel, conditions: Any) -> Any:
     # A constraint that no action can break or mend would only upset the solver's scaling.
     reach = 2.0 * a.numel()
     outputs = [ca.vertcat(slope / size, polygon), ca.fmin(ca.fmax(least, -reach), reach)]
-    linearise = dense_function("linearise", [x, p, a, guess], [*outputs, ca.sum1(least)])
+    outputs += [ca.sum1(least), _culprit(model, (allowance - value) / size)]
+    linearise = dense_function("linearise", [x, p, a, guess], outputs)
     ends = dense_function("ends", [x, p, a], [model.saturated(a), model.backup(x, p)])
 
     inputs = [ca.MX.sym(name, one.numel()) for name, one in zip("xpa", (x, p, a), strict=True)]
     wanted, backup = ends(*inputs)
-    action = wanted
+    action, culprits = wanted, []
     for _ in range(_LINEARISATIONS if ca.depends_on(slope, guess) else 1):
-        rows, least, total = linearise(*inputs, model.saturated(action))
+        rows, least, total, culprit = linearise(*inputs, model.saturated(action))
+        culprits.append(culprit)
         action = nearest_point(np.ones(a.numel()), wanted, rows, (-1, 1), (least, most))
     if not model.rests:
         backup = model.saturated(_least_short(wanted, rows, least))
     if model.kinked:  # the last tangent may not hold where the action ended up
-        rows, least, total = linearise(*inputs, action)
+        rows, least, total, _ = linearise(*inputs, action)
     excess = ca.vertcat(least - rows @ action, rows @ action - most, ca.fabs(action) - 1)
     solved = ca.logic_and(ca.mmin(excess <= _TOLERANCE), ca.fabs(total) < np.inf)
     action = ca.if_else(ca.norm_inf(action - wanted) <= 1e-9, inputs[2], model.saturated(action))
-    return ca.Function("filter", inputs, [ca.if_else(solved, action, backup), 1 - solved])
+    results = [ca.if_else(solved, action, backup), 1 - solved, culprits[0]]
+    return ca.Function("filter", inputs, results)
 
 
 def _least_short(wanted: Any, rows: Any, least: Any) -> Any:
@@ -151,11 +165,17 @@ def _least_short(wanted: Any, rows: Any, least: Any) -> Any:
 def _choice(model: FilterModel, conditions: Any) -> Any:
     """Return what `_program` does, by trying each of the model's choices."""
     x, a, p = model.symbols()
+
+    def shortfalls(action: Any) -> Any:
+        value, slope, allowance = conditions(x, p, action)
+        return (allowance - value) / (ca.sqrt(ca.sum2(slope**2)) + 1e-3)
+
     best, least = a, np.inf
     for choice in map(ca.DM, np.asarray(model.choices)):
-        value, slope, allowance = conditions(x, p, choice)
-        short = (allowance - value) / (ca.sqrt(ca.sum2(slope**2)) + 1e-3)
+        short = shortfalls(choice)
         short = ca.mmax(ca.if_else(short < _FAR, short, _FAR))
         cost = ca.if_else(short <= _TOLERANCE, ca.sumsqr(choice - a), _FAR + short)
         best, least = ca.if_else(cost < least, choice, best), ca.fmin(cost, least)
-    return dense_function("filter", [x, p, a], [best, least >= _FAR])
+    return dense_function(
+        "filter", [x, p, a], [best, least >= _FAR, _culprit(model, shortfalls(a))]
+    )

@@ -38,7 +38,7 @@ class Filter(UnprovenShield):
 
     @abstractmethod
     def _filter(self, states: Array, contexts: Array, proposals: Array) -> tuple[Array, Array]:
-        """Return the actions to run, and which of them come from the fallback."""
+        """Return the actions to run, and which are the fallback. Note each `reason` too."""
 
     def decide(self, measurements: Array, actions: Array) -> None:
         proposals = admitted(actions)

@@ -39,10 +39,17 @@ def nearest_point(weights: Any, target: Any, rows: Any, bounds: Any, row_bounds:
     DAQP, a dual active-set method, is the quickest of CasADi's solvers on programs this small. If
     there is no such z the result is arbitrary, so check it.
     """
+    return solve_nearest(weights, target, rows, bounds, row_bounds)[0]
+
+
+def solve_nearest(
+    weights: Any, target: Any, rows: Any, bounds: Any, row_bounds: Any
+) -> tuple[Any, Any]:
+    """Return `nearest_point`, and the multiplier of each row."""
     hessian = ca.diag(ca.DM(weights))
     options = {"error_on_fail": False, "daqp": {"iter_limit": 500, "primal_tol": 1e-7}}
     solver = ca.conic("nearest", "daqp", {"h": hessian.sparsity(), "a": rows.sparsity()}, options)
-    return solver(
+    found = solver(
         h=hessian,
         g=-weights * target,
         a=rows,
@@ -50,7 +57,8 @@ def nearest_point(weights: Any, target: Any, rows: Any, bounds: Any, row_bounds:
         ubx=bounds[1],
         lba=row_bounds[0],
         uba=row_bounds[1],
-    )["x"]
+    )
+    return found["x"], found["lam_a"]
 
 
 def _array(sparsity: Any) -> Any:

@@ -16,13 +16,15 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from shieldgym.shields.filters.calls import OPTIONS, dense_function, nearest_point
+from shieldgym.models.margins import worst_kind
+from shieldgym.shields.filters.calls import OPTIONS, dense_function, solve_nearest
 from shieldgym.shields.filters.model import HEADROOM, SIDES, FilterModel
 
 _PROXIMAL = 1e-5  # the weight that keeps later actions near the guess
 _SAME_ACTION = 1e-3  # above what that weight moves the first action by
 _SLACK = 1e-3  # of a state's scale: what the linearised program leaves for its own error
 _CREEP = 0.02  # of a state's scale, each second: what still counts as rest
+_BLAMED = 0.05  # the least share of the first action's change for which a constraint is named
 
 
 class _Path(NamedTuple):
@@ -82,25 +84,31 @@ class Horizon:
     def improve(self) -> Any:
         """(x, p, proposal, plan) → one step of sequential quadratic programming from that plan.
 
-        Its results are the action, the new plan, whether that is feasible, and whether the
-        linearised program was.
+        Its results are the action, the new plan, whether that is feasible, whether the
+        linearised program was, and the constraint that does most to change the proposal.
         """
-        linearise, count = self._linearise(), self._a.numel()
+        (linearise, kinds), count = self._linearise(), self._a.numel()
         inputs = [ca.MX.sym(f"in{k}", linearise.sparsity_in(k)) for k in range(4)]
         guess, target, rows, low, high, least, most = linearise(*inputs)
         weights = np.where(np.arange(target.numel()) < count, 1.0, _PROXIMAL)
-        change = nearest_point(weights, target, rows, (low, high), (least, most))
+        change, multipliers = solve_nearest(weights, target, rows, (low, high), (least, most))
         values = rows @ change
         solved = ca.mmin(ca.vertcat(least - values, values - most) <= 1e-4)
-        return ca.Function("improve", inputs, [*self._apply()(*inputs[:3], guess, change), solved])
+        culprit = _culprit(kinds, rows[:, :count], multipliers, (target - change)[:count])
+        results = [*self._apply()(*inputs[:3], guess, change), solved, culprit]
+        return ca.Function("improve", inputs, results)
 
-    def _linearise(self) -> Any:
-        """Follow a plan from x, and state the program in the changes of those actions."""
+    def _linearise(self) -> tuple[Any, list[int]]:
+        """Follow a plan from x, and state the program in the changes of those actions.
+
+        Also return each row's index in `constraint_names`, or −1 for the inputs and the rest.
+        """
         model, p, steps, count = self._model, self._p, self._steps, self._a.numel()
         path = self._roll(lambda k, x, _: self._follow(self._plan[:, k], x))
         states, actions, limits, _ = path
         wanted, units = model.saturated(self._a), ca.vertsplit(ca.SX.eye(count * steps), count)
         effects, rows = [ca.SX(self._x.numel(), count * steps)], []
+        (limited, others), kinds = model.kinds(), list[int]()
         for k, (value, slope, low, high) in enumerate(self._bands(path)):
             action, limit = actions[k], limits[k]
             steered = units[k] + self._steering @ effects[-1]
@@ -112,8 +120,10 @@ class Horizon:
             effects.append(a @ effects[-1] + b @ steered)
             slack = ca.fabs(slope) @ (_SLACK * model.scale) * (k + 1) / steps
             rows.append((slope @ effects[-1], low + slack - value, high - slack - value))
+            kinds += [*[-1] * sides.size1(), *limited[self._bounded], *others]
         drift, creep = states[-1] - states[-2], self._creep / 10
         rows.append((effects[-1] - effects[-2], -creep - drift, creep - drift))
+        kinds += [-1] * drift.numel()
 
         flat = ca.vertcat(*actions)
         bounds = np.inf if model.unstable else ca.vec(ca.repmat(ca.horzcat(*limits), count))
@@ -124,7 +134,7 @@ class Horizon:
         most = ca.fmax(ca.fmin(most, 1e20), least)
         outputs = [path.plan(), target, matrix, -bounds - flat, bounds - flat]
         inputs = [self._x, p, self._a, self._plan]
-        return ca.Function("linearise", inputs, [*outputs, least, most], OPTIONS)
+        return ca.Function("linearise", inputs, [*outputs, least, most], OPTIONS), kinds
 
     def _apply(self) -> Any:
         """Change a plan's actions, and hold the true model to the linearised one by feedback."""
@@ -187,3 +197,20 @@ class Horizon:
         for value, _, low, high in self._bands(path):
             checks += [low <= value, value <= high]
         return ca.mmin(ca.vertcat(*checks))
+
+
+def _culprit(kinds: list[int], slopes: Any, multipliers: Any, lost: Any) -> Any:
+    """Name the constraint that accounts for most of what the first action has `lost`, or −1.
+
+    At the optimum, that is the sum of each row's multiplier times its slope in the action, apart
+    from the action's own limits.
+    """
+    named = sorted(set(kinds) - {-1})
+    if not named:
+        return ca.MX(-1)
+    shares = ca.sparsify(ca.DM(1.0 * np.equal.outer(named, kinds))) @ (
+        multipliers * (slopes @ lost)
+    )
+    excess = ca.SX.sym("excess", len(named))
+    worst = dense_function("culprit", [excess], [worst_kind(excess, named)])
+    return worst(ca.fabs(shares) - _BLAMED * ca.sumsqr(lost))

@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from shieldgym.arrays import Array
+from shieldgym.shields.reasons import kinds_of
 
 HEADROOM = 1.25
 """The effects of uncertainty are worked out to first order, and multiplied by this."""
@@ -36,6 +37,10 @@ class FilterModel(ABC):
         horizon: Enough steps to come to rest from any state that is worth allowing.
         rate: The barrier's default gain, in 1/s.
         barriers: A user's further functions of x, which `constraints` ends with.
+        limit_names: The constraint that each state's `limits` stand for, by its name in
+            `problem.constraint_names`. A name that is not there, or is left out, is never given
+            as the reason for an intervention.
+        clearance_names: The same for each of `clearances`.
     """
 
     sizes: tuple[int, int, int]
@@ -49,6 +54,8 @@ class FilterModel(ABC):
     horizon: int
     rate: float
     barriers: Sequence[Callable[[Any], Any]] = ()
+    limit_names: Sequence[str] = ()
+    clearance_names: Sequence[str] = ()
 
     def __init__(self, problem: Any, effort: float) -> None:
         self.problem, self.effort, self.period = problem, effort, problem.period
@@ -113,6 +120,14 @@ class FilterModel(ABC):
             self.clearances(x, p),
             *(barrier(x) for barrier in self.barriers),
         )
+
+    def kinds(self) -> tuple[Array, Array]:
+        """Return `limit_names` and `clearance_names` as indices, with −1 for any that has none."""
+        x, _, p = self.symbols()
+        limits, others = np.full(self.sizes[0], -1), np.full(self.clearances(x, p).numel(), -1)
+        for kinds, names in ((limits, self.limit_names), (others, self.clearance_names)):
+            kinds[: len(names)] = kinds_of(self.problem, names)
+        return limits, others
 
     def saturated(self, a: Any, limit: float = 1.0) -> Any:
         """Return what the plant makes of an action, if its inputs reached only to `limit`."""

@@ -100,6 +100,8 @@ class DragModel(PointMass):
         self.limits = np.array(
             [*((edge, side - edge) for side in problem.room), *[(-speed, speed)] * 3]
         )
+        self.limit_names = ["wall"] * 3 + ["speed"] * 3
+        self.clearance_names = ["obstacle"] * self._count
         self.horizon = self._steps_to_stop(speed / (effort * problem.acceleration_limit))
 
     def read(self, measurements: Array, bounds: Array) -> tuple[Array, Array]:
@@ -164,6 +166,7 @@ class CollectorModel(PointMass):
         self._bulge = briskest * self.period**2 / 8 + problem.rest_speed**2 / (2 * weakest)
         edge = problem.fence - problem.robot_radius - self._bulge
         self.limits = np.array([*[(-edge, edge)] * 2, *[(-np.inf, np.inf)] * 2])
+        self.limit_names, self.clearance_names = ["fence"] * 2, ["obstacle"] * self._count
         self._free_run = max(problem.sight - problem.robot_radius - self._bulge, 1e-9)
         run = problem.half_width if problem.known_clear else self._free_run
         self.horizon = self._steps_to_stop(math.sqrt(2 * run / weakest))

@@ -61,8 +61,11 @@ class ShootingFilter(Filter):
         plans, feasible = self._attempt.outputs
         plans = plans.reshape(self.plans.shape)
         actions, failed = proposals.copy(), np.zeros(len(states), bool)
+        reasons = self.status["reason"]
+        reasons[:] = 0
         for i in np.flatnonzero(feasible == 0).tolist():
             actions[i], plans[i], failed[i] = self._solve(i, states[i], contexts[i], proposals[i])
+            reasons[i] = 0 if failed[i] else 1 + self._improve.outputs[-1].item()
         self.plans[:] = plans
         self.planned |= ~failed
         return actions, failed
@@ -71,7 +74,7 @@ class ShootingFilter(Filter):
         self, index: int, state: Array, context: Array, proposal: Array
     ) -> tuple[Array, Array, bool]:
         """Return the action, its plan, and whether they are the fallback."""
-        (x, p, wanted, _), (action, plan, _, _) = self._improve.inputs, self._improve.outputs
+        (x, p, wanted, _), (action, plan, *_) = self._improve.inputs, self._improve.outputs
         x[:], p[:], wanted[:] = state, context, proposal
         last = self.plans[index, self._shifted]
         if self.planned[index] and self._converges(last):
@@ -88,7 +91,7 @@ class ShootingFilter(Filter):
 
     def _converges(self, guess: Array) -> bool:
         """Improve a guess until it meets the nonlinear constraints, or give up."""
-        _, plan, feasible, solved = self._improve.outputs
+        _, plan, feasible, solved, _ = self._improve.outputs
         for _ in range(self.iterations):
             self._improve.inputs[3][:] = guess
             self._improve.run()

@@ -32,6 +32,8 @@ class SystemModel(FilterModel):
         self.sizes = nx, nu, 2 * self._unknown + system.layout_size
         self.scale = np.nan_to_num(np.ptp(system.limits, axis=1) / 2, posinf=1.0)
         self.limits = _breakable_limits(system)
+        self.limit_names = system.state_names
+        self.clearance_names = system.row_kinds[np.isfinite(system.limits).sum() :]
         self.noise = system.noise + system.gusts + _FLOOR * self.scale
         self.horizon, self.rate = _HORIZON, 0.25 / self.period
         self.kinked = any(graph.has_kinks(one.function) for one in (system.step, system.rows))

@@ -61,11 +61,15 @@ class Certificate:
                 are the policy's.
             budget: The share of τ that later disturbances may still use.
         """
+        return self.worst_rows(step, offset, budget)[0]
+
+    def worst_rows(self, step: int, offset: Array, budget: float) -> tuple[float, Array]:
+        """Return `worst`, and that of each constraint. They are bounds only if it is finite."""
         if self.linear.problem.step_factors is None:
             raise InputError(
                 "A running policy can be certified only if its ellipsoid does not couple steps."
             )
-        return self._evaluate(step, step + 1, offset, budget)[0]
+        return self._evaluate(step, step + 1, offset, budget)[:2]
 
     def reach(self, step: int, offset: Array, budget: float) -> Array:
         """Bound each step's distance from the plan, entry by entry. See `worst`."""

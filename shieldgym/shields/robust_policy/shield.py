@@ -13,6 +13,7 @@ from shieldgym.models.outline import Outline
 from shieldgym.models.problem import Problem, check_in_step
 from shieldgym.models.robust.planning import Planning
 from shieldgym.shields.protocol import Shield, StatePart, status_dtype
+from shieldgym.shields.reasons import kinds_of
 from shieldgym.shields.robust_policy.certificate import Certificate
 
 _HALVINGS, _REFINEMENTS = 12, 5
@@ -52,14 +53,14 @@ class PlanShield(Shield):
             left, and `policy_action`, the policy's own for the coming step.
     """
 
-    has_proof = True
+    has_proof = has_reasons = True
     first_draws = 8
 
     def __init__(self, problem: Problem, plans: Plans, **fields: object) -> None:
         self._plans, size = plans, problem.action_size
         self._unplanned, self._has_started = set[int](), False
-        dtype = status_dtype(size, share=float, budget=float, policy_action=(float, size), **fields)
-        self.status = np.zeros(problem.num_envs, dtype)
+        own = {"share": float, "budget": float, "policy_action": (float, size), "reason": np.int64}
+        self.status = np.zeros(problem.num_envs, status_dtype(size, **own, **fields))
 
     @abstractmethod
     def start(self, measurements: Array, index: int, plan: RobustPlan) -> str:
@@ -98,12 +99,16 @@ class SteeringShield(PlanShield):
         super().__init__(problem, plans, state=(float, planning.start.shape[1]))
         self._problem, self._scales = planning, planning.budget_scales
         self._certificates: dict[int, Certificate] = {}
+        self._known, self._kinds = problem, dict[int, Array]()  # the kind of each row of a plan
 
     def start(self, measurements: Array, index: int, plan: RobustPlan) -> str:
         if not (worst := plan.certificate.initial).max() <= 0:
             name = plan.certificate.linear.problem.describe(int(worst.argmax()))
             return f"the plan may be {worst.max():.3g} past {name}"
         self._certificates[index], self.status[index] = plan.certificate, 0
+        blocks = plan.certificate.linear.problem.blocks
+        kinds = kinds_of(self._known, (block.smooth.name for block in blocks))
+        self._kinds[index] = kinds.repeat([one.rows.stop - one.rows.start for one in blocks])
         status = self.status[index]
         status["certified"], status["budget"], status["tick"] = 1, 1, measurements["tick"][index]
         offset = self._problem.states(measurements[index]) - self._problem.start[index]
@@ -153,6 +158,7 @@ class SteeringShield(PlanShield):
     def _steer(self, i: int, step: int, proposal: Array) -> tuple[float, Array]:
         status, certificate = self.status[i], self._certificates[i]
         policy, to_input = status["policy_action"].copy(), self._problem.to_input
+        status["reason"], refused = 0, list[tuple[float, Array]]()
         if (proposal == policy).all():
             return 1.0, policy
         if not status["certified"]:
@@ -163,18 +169,19 @@ class SteeringShield(PlanShield):
 
         def passes(share: float) -> bool:
             point = np.concatenate([status["state"], to_input(blend(share))])
-            return (
-                certificate.worst(step, point - certificate.linear.points[step], status["budget"])
-                <= 0
-            )
+            offset = point - certificate.linear.points[step]
+            found = certificate.worst_rows(step, offset, status["budget"])
+            if not found[0] <= 0:
+                refused.append(found)
+            return found[0] <= 0
 
         # The worst case is nearly convex in the share. A miss costs freedom, and never safety.
         share = next((0.5**k for k in range(_HALVINGS) if passes(0.5**k)), 0.0)
-        if share == 0.0:
-            return 0.0, policy
-        for gain in share * 0.5 ** np.arange(1, _REFINEMENTS + 1) if share < 1 else ():
+        for gain in share * 0.5 ** np.arange(1, _REFINEMENTS + 1) if 0 < share < 1 else ():
             share += gain if passes(share + gain) else 0.0
-        return share, blend(share)
+        if refused:
+            status["reason"] = 1 + _limiting_kind(self._kinds[i], refused[0][1], *refused[-1])
+        return share, blend(share) if share else policy
 
     def _account(self, i: int, measurement: Array, push: Array) -> None:
         """Charge an estimated disturbance to the budget, and work out the policy's answer to it."""
@@ -193,3 +200,14 @@ class SteeringShield(PlanShield):
         if step < problem.horizon:
             inputs = certificate.linear.inputs[step] + certificate.gains[step] @ push
         status["policy_action"] = problem.actions_for(inputs)
+
+
+def _limiting_kind(kinds: Array, whole: Array, worst: float, least: Array) -> int:
+    """Name what limits the share, from the rows at the `whole` proposal and the `least` refused.
+
+    It must fail at both. Where the certificate has no bound, no constraint is known to fail.
+    """
+    failing = (kinds >= 0) & (whole > 0) & (least > 0)
+    if not (worst < np.inf and failing.any()):
+        return -1
+    return int(kinds[np.where(failing, least, 0.0).argmax()])

@@ -77,7 +77,8 @@ class Tracking:
         values = ca.vertcat(section.worst_in_box(rest, radii), size - 1)
         verdict = sections.verdict(values, self._response(values))
         excess = ca.if_else(sections.fits(self._system, rest, radii), verdict["excess"], np.inf)
-        return {**verdict, "excess": excess, "spread": spread}
+        culprit = ca.if_else(size <= 1, section.culprit(values), -1)  # else the box means nothing
+        return {**verdict, "excess": excess, "spread": spread, "culprit": culprit}
 
     def stay(self) -> _Changes:
         """Become the terminal set that `settle` has accepted."""

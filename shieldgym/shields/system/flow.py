@@ -76,7 +76,8 @@ class Flow:
 
     def _judge(self) -> dict[str, Any]:
         values, slopes = self._section.worst()
-        return sections.verdict(values, slopes @ self._section.response)
+        verdict = sections.verdict(values, slopes @ self._section.response)
+        return {**verdict, "culprit": self._section.culprit(values)}
 
     def _witness(self) -> dict[str, Any]:
         """Find by how much a `reading` shows the state to be beyond the box or a constraint."""

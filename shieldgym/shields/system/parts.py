@@ -22,11 +22,14 @@ from shieldgym.shields.system.design import Design
 
 
 def node_dtype(system: System, designs: Sequence[Design]) -> np.dtype[np.void]:
-    """Return the fields of `flow`, and then `used` of the `parts`. With none, it is not split."""
+    """Return the fields of `flow`, and then `used` of the `parts`. With none, it is not split.
+
+    `broken` is as `TubeFunctions` has it.
+    """
     part = flow.node_dtype(system)
     count = len(prior_cells(system)) if designs[-1].feedback and len(system.prior) else 0
     fields = {name: part[name] for name in part.names or ()}
-    return record(**fields, used=np.int64, parts=(part, (count,)))
+    return record(**fields, used=np.int64, broken=np.int64, parts=(part, (count,)))
 
 
 def constants(system: System, designs: Sequence[Design]) -> dict[str, Array]:
@@ -45,7 +48,7 @@ def constants(system: System, designs: Sequence[Design]) -> dict[str, Array]:
 @routine
 def begin(c: Record, layout: Array, state: Array, bounds: Array, node: Record) -> None:
     """Centre a node on a state, with a part for each cell that the parameters' bounds reach."""
-    node.used = 0
+    node.used, node.broken = 0, -1
     _start(c, layout, state, bounds, bounds, c.offsets[0], node)
     if not (len(node.parts) and c.feedback[int(node.design)] and node.fresh == 1.0):
         return
@@ -120,7 +123,7 @@ def _gather(c: Record, node: Record) -> None:
         )
         if part.excess > worst.excess or math.isnan(part.excess):
             worst = part
-    node.excess, total = worst.excess, 0.0
+    node.excess, node.culprit, total = worst.excess, worst.culprit, 0.0
     copy(worst.advice, node.advice)
     for i in range(len(node.position)):
         low = high = 0.0

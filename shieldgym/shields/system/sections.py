@@ -14,6 +14,7 @@ import casadi as ca
 import numpy as np
 
 from shieldgym.arrays import Array
+from shieldgym.models.margins import row_kinds, worst_kind
 from shieldgym.models.symbolic import graph
 from shieldgym.models.symbolic.concavity import proved_concave
 from shieldgym.models.symbolic.ranges import over_box, over_numbers
@@ -39,6 +40,7 @@ def section_fields(system: System) -> dict[str, Any]:
         "bounded": triangle,
         "gusty": triangle,
         "excess": float,  # the worst constraint
+        "culprit": float,  # its index in `constraint_names` if it is broken, and otherwise −1
         "advice": action,
         "response": (float, (nx * nu,)),  # ∂x*/∂(the held action), for advice only
         "centre": (float, (MAX_PARAMETERS,)),
@@ -141,6 +143,10 @@ class Section:
 
     def worst_in_box(self, state: Any, radii: Any) -> Any:
         return self._worst(state, radii, lambda slopes: ca.fabs(slopes) @ radii)
+
+    def culprit(self, values: Any) -> Any:
+        """Return the `culprit`, from a column that begins with the values of the system's rows."""
+        return worst_kind(values, row_kinds(self._system))
 
     def spread(self, whiten: Any) -> Any:
         """Bound ‖whiten e‖."""

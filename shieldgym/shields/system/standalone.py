@@ -17,19 +17,25 @@ __all__ = ["Decision", "StandaloneShield", "make_shield"]
 _STARTS_AT_ONCE = 1024  # which bounds the memory that `certifies` takes
 
 
-class Decision(NamedTuple):
-    """What the shield made of a proposed action.
+class _Triple(NamedTuple):
+    action: Array
+    intervened: bool
+    certified: bool
+
+
+class Decision(_Triple):
+    """What the shield made of a proposed action. It unpacks into the first three attributes.
 
     Attributes:
         action: The input to apply for one period, in the system's units.
         intervened: Whether it is not the proposal.
         certified: False until the next reset, once the states contradict the system's bounds or
             the action would end beyond the system's `horizon`.
+        reason: The one of `system.constraint_names` that the proposal failed. None without an
+            intervention, or if it was for something else, such as the limits of the inputs.
     """
 
-    action: Array
-    intervened: bool
-    certified: bool
+    reason: str | None = None
 
 
 class StandaloneShield:
@@ -119,7 +125,10 @@ class StandaloneShield:
             self._warned = True
             warn_of_horizon(system.horizon)
         certified = bool(status["certified"][0] and in_time)
-        return Decision(chosen, bool((chosen != proposal).any()), certified)
+        decision = Decision(chosen, bool((chosen != proposal).any()), certified)
+        if decision.intervened and status["intervened"][0] and status["reason"][0]:
+            decision.reason = self._problem.constraint_names[status["reason"][0] - 1]
+        return decision
 
     def action_masks(self, state: npt.ArrayLike) -> Array:
         """Say which of the `choices` the next `filter` would let pass at a state.

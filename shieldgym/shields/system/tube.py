@@ -11,10 +11,11 @@ from shieldgym.jit import helper, kernel, routine
 from shieldgym.models.actions import admissible
 from shieldgym.models.margins import doubt
 from shieldgym.models.problem import measurement_dtype
-from shieldgym.models.symbolic.native import call
+from shieldgym.models.symbolic.native import call, pointer
 from shieldgym.models.system import System
 from shieldgym.shields.gatekeeper.projection import copy
-from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions
+from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions, noted_break
+from shieldgym.shields.reasons import kinds_of
 from shieldgym.shields.system import parts, refusals, rests, store
 from shieldgym.shields.system.design import designs
 from shieldgym.shields.system.flow import ROUTINES, Flow
@@ -45,13 +46,12 @@ def follow(
 ) -> bool:
     copy(action, node.action)
     parts.run(c, c.aim, node)
-    sound = _advance(c, node)
-    return _judge(c, node, advice, thorough) and sound
+    return _stays_safe(c, node, _advance(c, node), advice, thorough)
 
 
 @routine
 def back_up(c: Record, layout: Array, node: Record, advice: Array, thorough: bool) -> bool:
-    safe = node.fresh == 0.0 or (node.fresh == 1.0 and _judge(c, node, advice, False))
+    safe = node.fresh == 0.0 or (node.fresh == 1.0 and _stays_safe(c, node, True, advice, False))
     spare, spread = _ADVICE_STEPS if thorough else 0, math.inf
     for _ in range(c.horizon or MAX_BACKUP):
         spare -= 0 if safe else 1
@@ -64,11 +64,12 @@ def back_up(c: Record, layout: Array, node: Record, advice: Array, thorough: boo
         if c.horizon == 0 and node.distance <= 1.0:
             if node.distance < _ARRIVED and node.spread > 0.99 * spread:
                 _advise(node, advice, thorough)  # it has come to rest, where it may not stay
+                if safe:
+                    _blame(c, node)
                 return False
             spread = node.spread
         parts.run(c, c.aim_backup, node)
-        safe = _advance(c, node) and safe
-        safe = _judge(c, node, advice, thorough) and safe
+        safe = _stays_safe(c, node, _advance(c, node) and safe, advice, thorough)
     return safe and c.horizon > 0
 
 
@@ -122,6 +123,21 @@ def _judge(c: Record, node: Record, advice: Array, thorough: bool) -> bool:
 
 
 @helper
+def _stays_safe(c: Record, node: Record, safe: bool, advice: Array, thorough: bool) -> bool:
+    """Judge a node. Only a constraint that is the first thing to fail is blamed."""
+    kept = _judge(c, node, advice, thorough)
+    if safe and not kept:
+        _blame(c, node)
+    return safe and kept
+
+
+@helper
+def _blame(c: Record, node: Record) -> None:
+    if node.culprit >= 0.0:
+        node.broken = pointer(c.kinds, np.int64)[int(node.culprit)]
+
+
+@helper
 def _settles(c: Record, node: Record) -> bool:
     if c.horizon == 0 and node.distance <= 1.0:
         parts.run(c, c.settle, node)
@@ -160,7 +176,7 @@ def _flow(system: System) -> Flow:
 class SystemTube(Tube):
     """The `Tube` of a problem that has a `system`, and `layouts` for its constraints."""
 
-    functions = TubeFunctions(anchor, follow, back_up, track, contains)
+    functions = TubeFunctions(anchor, follow, back_up, track, contains, broken=noted_break)
 
     def __init__(self, problem: Any) -> None:
         self._problem, self.layouts, system = problem, problem.layouts, problem.system
@@ -170,6 +186,8 @@ class SystemTube(Tube):
         self.measurement_dtype = measurement_dtype(nu, state=(float, (nx,)))
         whole = {name: flow.routines[name].address for name in ROUTINES}
         whole |= {"horizon": system.horizon or 0, "both": len(flow.designs) - 1, "first": 0}
+        self._kinds = kinds_of(problem, system.constraint_names)
+        whole["kinds"] = self._kinds.ctypes.data
         arrays = {"noise": system.noise, **parts.constants(system, flow.designs)}
         dtype = record(
             **dict.fromkeys(whole, np.int64), **{k: (float, x.shape) for k, x in arrays.items()}

@@ -61,6 +61,12 @@ def contains(c: Record, layout: Array, node: Record, measurement: Record) -> boo
 
 
 @helper
+def broken(node: Record) -> int:
+    """The cells come first, as their way back is nearer to the best one than LQR's is."""
+    return node.cells[0].broken if node.cells[0].broken >= 0 else node.rest.broken
+
+
+@helper
 def _show(node: Record) -> None:
     if node.by_rest:
         _show_one(node.rest, node)
@@ -79,7 +85,7 @@ def _show_one(one: Record, node: Record) -> None:
 class UnionTube(Tube):
     """The `Tube` that certifies whatever either of two does."""
 
-    functions = TubeFunctions(anchor, follow, back_up, track, contains)
+    functions = TubeFunctions(anchor, follow, back_up, track, contains, broken=broken)
 
     def __init__(self, grid: cells.CellTube, rest: resting.SystemTube) -> None:
         self._tubes, self.method = (grid, rest), f"{grid.method}, and {rest.method}"

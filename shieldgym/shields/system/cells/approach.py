@@ -70,6 +70,13 @@ def guess(c: Record, node: Record) -> int:
 
 
 @helper
+def blame(c: Record, node: Record) -> None:
+    """Note which constraint a step has broken. To miss the kept cells is to break none."""
+    call(c.blame, node.box)
+    node.broken = int(node.box.culprit)
+
+
+@helper
 def _may_dash(c: Record, node: Record) -> bool:
     wide = False
     for k in range(len(c.wide) - 1):
@@ -85,6 +92,7 @@ def _approaches(c: Record, node: Record) -> bool:
         tables.aim(c.grid, node.box, guess(c, node))
         call(c.grid.advance, node.box)
         if node.box.safe != 1.0:
+            blame(c, node)
             break
     return False
 

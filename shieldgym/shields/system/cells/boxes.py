@@ -12,6 +12,7 @@ import casadi as ca
 import numpy as np
 
 from shieldgym.arrays import Array, record
+from shieldgym.models.margins import row_kinds, worst_kind
 from shieldgym.models.symbolic import graph, native
 from shieldgym.models.symbolic.ranges import over_box, over_numbers
 from shieldgym.models.system import MAX_INPUTS, MAX_PARAMETERS, System
@@ -26,6 +27,7 @@ BOX = record(
     low=(float, (AXES,)),
     high=(float, (AXES,)),
     safe=float,  # 1 if the box keeps every limit and constraint
+    culprit=float,
     centre=(float, (AXES,)),
     rest=(float, (AXES,)),
     generators=(float, (AXES * (AXES + MAX_PARAMETERS),)),
@@ -51,6 +53,8 @@ class Boxes:
         judge: Sets `safe`, for the constraints alone.
         refute: Clears `safe` only if the whole box breaks a limit or a constraint.
         advance: Takes a step, and sets `safe`.
+        blame: After that, sets `culprit`: the index in `constraint_names` of one that the box may
+            break, or −1.
         cost: The operations in `advance`, with each call of a library function as several.
     """
 
@@ -76,6 +80,7 @@ class Boxes:
         self.judge = native.compile_update(box, {"safe": judged})
         self.refute = native.compile_update(box, {"safe": self._may_keep(low, high)})
         self.advance = native.compile_update(box, advanced)
+        self.blame = native.compile_update(box, {"culprit": self._culprit()})
         self.cost = native.cost(box, advanced)
 
     def _reach(self) -> Array:
@@ -175,12 +180,32 @@ class Boxes:
     def _keeps(self, low: Any, high: Any, centre: Any, generators: Any, rest: Any) -> Any:
         if not self.rows.outputs:
             return ca.SX(1)
+        return math.prod(ca.vertsplit(self._judged(low, high, centre, generators, rest)[0]))
+
+    def _culprit(self) -> Any:
+        box, size, names = self._box, self._size, self.system.constraint_names
+        low, high = box.low[:size], box.high[:size]
+        excesses, kinds = [], []
+        for axis, end in np.argwhere(np.isfinite(self.limits)).tolist():
+            limit = self.limits[axis, end]
+            excesses.append(high[axis] - limit if end else limit - low[axis])
+            kinds.append(names.index(self.system.state_names[self.states[axis]]))
+        if count := self.rows.outputs:
+            generators = ca.reshape(box.generators[: size * self._width], size, self._width)
+            kept, greatest = self._judged(low, high, box.centre[:size], generators, box.rest[:size])
+            excesses.append(ca.if_else(kept, 0, greatest))
+            kinds += row_kinds(self.system)[-count:].tolist()
+        return worst_kind(ca.vertcat(*excesses), kinds)
+
+    def _judged(
+        self, low: Any, high: Any, centre: Any, generators: Any, rest: Any
+    ) -> tuple[Any, Any]:
+        """Say which constraints hold, and bound each one over the plain box."""
         values, slopes = tangent(self.rows.function, centre)
         values += ca.sum2(ca.fabs(slopes @ generators)) + ca.fabs(slopes) @ rest + SLACK
         values += self.rows.remainder(centre, _radii(low, high, centre))
         greatest = over_box(self.rows.function, low, high, SLACK)[1]
-        kept = ca.logic_or(greatest <= 0, (values <= 0) * (greatest <= math.inf))
-        return math.prod(ca.vertsplit(kept))
+        return ca.logic_or(greatest <= 0, (values <= 0) * (greatest <= math.inf)), greatest
 
 
 def applied(system: System, inputs: Array) -> Array:

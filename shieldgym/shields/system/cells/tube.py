@@ -15,7 +15,7 @@ from shieldgym.models.margins import doubt
 from shieldgym.models.problem import measurement_dtype
 from shieldgym.models.symbolic import graph
 from shieldgym.models.symbolic.native import call, pointer
-from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions
+from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions, noted_break
 from shieldgym.shields.rounding import SLACK
 from shieldgym.shields.system.cells import approach
 from shieldgym.shields.system.cells import table as tables
@@ -29,6 +29,7 @@ _ANCHORED, _FOLLOWED, _APPROACHING, _DASHING, _ARRIVED, _UNSOUND = range(6)
 @routine
 def anchor(c: Record, layout: Array, measurement: Record, parameters: Record, node: Record) -> None:
     box, bounds, node.stage, node.hold = node.box, parameters.bounds, _ANCHORED, 0
+    node.broken = -1
     for k in range(len(bounds)):
         if not bounds[k, 0] <= bounds[k, 1]:
             node.stage = _UNSOUND
@@ -56,6 +57,8 @@ def follow(
         node.box.greatest_input[j] = min(value + blur, c.inputs[1, j])
         node.action[j] = action[j]
     node.stage = _FOLLOWED if _advance(c, node) else _UNSOUND
+    if node.stage == _UNSOUND:
+        approach.blame(c, node)
     return node.stage == _FOLLOWED
 
 
@@ -172,7 +175,7 @@ def _measure(c: Record, node: Record) -> None:
 class CellTube(Tube):
     """The `Tube` of a problem whose `system` has few states that matter."""
 
-    functions = TubeFunctions(anchor, follow, back_up, track, contains)
+    functions = TubeFunctions(anchor, follow, back_up, track, contains, broken=noted_break)
 
     def __init__(self, problem: Any, table: Table | None = None) -> None:
         self._problem, self.layouts, system = problem, problem.layouts, problem.system
@@ -188,6 +191,7 @@ class CellTube(Tube):
             radii=(float, (nx,)),
             action=(float, (nu,)),  # that of the last step
             stage=np.int64,
+            broken=np.int64,
             pick=np.int64,
             hold=np.int64,  # the steps for which `pick` has yet to run
             point=(float, (AXES,)),  # with `span` and `spare`, scratch
@@ -206,6 +210,7 @@ class CellTube(Tube):
             "grid": self._lookup.constants[0],
             "judge": boxes.judge.address,
             "refute": boxes.refute.address,
+            "blame": boxes.blame.address,
             "actions": table.actions.ctypes.data,
             "states": _padded(np.array(boxes.states)),
             "matrix": _padded(boxes.matrix.T),
