@@ -59,7 +59,7 @@ def layout_rules(scenario: DragScenario) -> Array:
 
 
 def obstacle_slots(scenario: DragScenario) -> Array:
-    """Return the fixed obstacles, then a slot of unchanging kind for each partition and the rest."""
+    """Return the fixed obstacles, then a slot of fixed kind for each partition and drawn one."""
     partitions = maze.counts(scenario.chambers)[0]
     drawn = np.zeros(partitions + scenario.drawn_obstacles, OBSTACLE)
     drawn["kind"] = BOX

@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from shieldgym.arrays import Array
+from shieldgym.errors import InputError
 from shieldgym.models.collector.problem import CollectorProblem
 from shieldgym.models.drag_quadrotor.problem import DragProblem
 from shieldgym.models.numerics.geometry import BOX, CYLINDER
@@ -92,6 +93,11 @@ class DragModel(PointMass):
     problem: DragProblem
 
     def __init__(self, problem: DragProblem, effort: float) -> None:
+        if problem.movers.size:
+            raise InputError(
+                "cbf and mpsc have no model of moving obstacles. Use the gatekeeper, or a scenario "
+                "without movers."
+            )
         self._count = min(problem.obstacles.shape[1], NEAREST)
         self._unknown = len(problem.parameter_names)
         super().__init__(problem, effort, 2 * self._unknown + 7 * self._count, problem.speed_limit)
