@@ -22,6 +22,7 @@ __all__ = [
     "MissingExtraError",
     "RenderingError",
     "ShieldGymError",
+    "TrainingOverlapWarning",
     "UncertifiedStartError",
     "UncertifiedWarning",
     "UnreachableWarning",
@@ -74,6 +75,10 @@ class UnreachableWarning(RuntimeWarning):
 
 class FailedEpisodeWarning(RuntimeWarning):
     """An error ended some episodes of a comparison."""
+
+
+class TrainingOverlapWarning(UserWarning):
+    """A comparison scores an agent on layouts or seeds that it was trained on."""
 
 
 def warn_of_horizon(horizon: int) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import shieldgym
 from shieldgym import registry
 from shieldgym.cli import words
+from shieldgym.errors import InputError
 from shieldgym.imports import import_users_module, load
 
 
@@ -22,6 +23,9 @@ class World:
         disturbance_scale: Above 1, the disturbance breaks its stated bound on purpose.
         sensor_noise: Multiplies the sensor noise and its stated bound.
         terminate_on_violation: End an episode at its first violation.
+        held_out: If layouts come from a pool, use a second one that shares none with it. This is
+            the default of compare and render.
+        no_held_out: Use the pool itself. This is the default of train.
         no_identify: Leave out identification, so that shields allow for the whole prior.
         wrappers: Gymnasium wrappers to put outside the shield, each as module:attribute.
         keywords: Keywords for your own environment, such as gravity=9.81.
@@ -35,15 +39,28 @@ class World:
     no_identify: bool = False
     wrappers: tuple[str, ...] = ()
     keywords: tuple[str, ...] = ()
+    held_out: bool = False
+    no_held_out: bool = False
 
     def arguments(self) -> dict[str, Any]:
         """Leave out the defaults, since a user's environment need not take these keywords."""
         given = {key: x for key, x in vars(self).items() if x != getattr(World, key)}
         own = dict(map(words.setting, given.pop("keywords", ())))
+        if (
+            held_out := _either("held-out", self.held_out, given.pop("no_held_out", False))
+        ) is not None:
+            given["held_out"] = held_out
         return {**own, "identify": not given.pop("no_identify", False), **given}
 
 
 _WORLD = World()
+
+
+def _either(flag: str, on: bool, off: bool) -> bool | None:
+    """Read a pair of flags. With neither, the choice is left open."""
+    if on and off:
+        raise InputError(f"Give --{flag} or --no-{flag}, not both.")
+    return on if on or off else None
 
 
 def list_everything(modules: tuple[str, ...] = (), /) -> None:
@@ -52,6 +69,8 @@ def list_everything(modules: tuple[str, ...] = (), /) -> None:
     Args:
         modules: Modules to import first, which register environments or shields of your own.
     """
+    from shieldgym.factory.agents import declares_privilege
+
     registry.load_plugins()
     for module in modules:
         import_users_module(module.partition(":")[0], f"the module {module}")
@@ -60,7 +79,8 @@ def list_everything(modules: tuple[str, ...] = (), /) -> None:
         print(f"  shields: {', '.join((registry.NO_SHIELD, *entry.shields))}")
         if entry.filters:
             print(f"           {', '.join(entry.filters)} (no proof)")
-        print(f"  agents:  {', '.join(entry.agents)}\n")
+        agents = [key + " (privileged)" * declares_privilege(x) for key, x in entry.agents.items()]
+        print(f"  agents:  {', '.join(agents)}\n")
     print(f"Algorithms for `shieldgym train`: {', '.join(registry.ALGORITHMS)}")
     print(f"Papers for `shieldgym reproduce`: {', '.join(registry.PAPERS)}")
 
@@ -79,13 +99,15 @@ def compare(
     resume: bool = False,
     overwrite: bool = False,
     world: World = _WORLD,
+    score: bool = False,
+    no_score: bool = False,
 ) -> None:
     """Run agents with and without shields on the same episodes, and write a report.
 
     Args:
         env: An environment from `shieldgym list`, or module:Name for one that a module registers.
         agents: Names, folders that `shieldgym train` wrote, Stable-Baselines3 .zip files (which
-            run pickle), or module:callable. By default, all the names.
+            run pickle), or module:callable. By default, the environment's own.
         shields: Names or module:attribute, with "none" for no shield. Each may have a label and
             options, as in wide=cbf,margin=0.05. By default, "none" and the certified ones.
         episodes: How many episodes each pairing runs.
@@ -98,6 +120,9 @@ def compare(
         resume: Keep the folder's episodes even if an agent or a package seems to have changed,
             or if it was begun with fewer episodes. Those that failed run again.
         overwrite: Discard results that are already in the folder.
+        score: Scale returns from naive (0) to informed (1), and run those two if need be. This is
+            the default on a scenario with a time limit.
+        no_score: Leave out the scores.
     """
     if out is None and not resume:
         out = new_place("compare")
@@ -109,6 +134,7 @@ def compare(
         episodes=episodes,
         seed=seed,
         sweep=sweep,
+        score=_either("score", score, no_score),
         jobs=jobs,
         scheduler=scheduler,
         out=out,

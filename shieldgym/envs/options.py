@@ -29,6 +29,8 @@ class Options:
         sensor_noise: Multiplies the scenario's noise and the bounds that `problem` states for it.
             0 or False gives exact sensors.
         terminate_on_violation: End the episode at the first violation.
+        held_out: If the scenario draws its layouts from a pool, draw them from a second pool of
+            the same size, which shares none with the first. Otherwise it changes nothing.
     """
 
     scenario: Any = "default"
@@ -36,6 +38,7 @@ class Options:
     disturbance_scale: float = 1.0
     sensor_noise: float = 1.0
     terminate_on_violation: bool = False
+    held_out: bool = False
 
     def __post_init__(self) -> None:
         if not callable(self.disturbance):
@@ -43,11 +46,9 @@ class Options:
         check_number("disturbance_scale", self.disturbance_scale, low=0)
         if not isinstance(self.sensor_noise, bool):
             check_number("sensor_noise", self.sensor_noise, low=0)
-        if self.terminate_on_violation not in (True, False):
-            raise InputError(
-                "terminate_on_violation must be True or False, "
-                f"not {self.terminate_on_violation!r}."
-            )
+        for name in ("terminate_on_violation", "held_out"):
+            if (flag := getattr(self, name)) not in (True, False):
+                raise InputError(f"{name} must be True or False, not {flag!r}.")
 
     @classmethod
     def names(cls) -> list[str]:

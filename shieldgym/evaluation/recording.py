@@ -21,6 +21,7 @@ from shieldgym.evaluation import clips
 from shieldgym.evaluation.comparison.episode import Case, Play, Stage
 from shieldgym.evaluation.comparison.runner import Runner
 from shieldgym.evaluation.comparison.settings import Settings
+from shieldgym.evaluation.report.tables import agent_title
 from shieldgym.factory.shields import choose_shield
 from shieldgym.files import PathLike
 from shieldgym.progress import PREPARING, progress_bars
@@ -109,10 +110,11 @@ def render(
         raise InputError(f"render films one agent at a time, not {len(settings.agents)}.")
     (label,), ((shield_label, choice),) = settings.agents, settings.shields.items()
     names = [entry.name, label] if choice.source is None else [entry.name, label, choice.name]
-    drawing = replace(drawing, caption=drawing.caption or " · ".join(names))
     cases = [Case(label, shield_label, settings.scale, one) for one in settings.seeds]
     with contextlib.closing(Runner(settings)) as runner:
         runner.pairings()  # which loads the libraries whose threads are then limited
+        names[1] = agent_title(label, label in runner.privileged())
+        drawing = replace(drawing, caption=drawing.caption or " · ".join(names))
         with claimed(clip.path.parent, [clip.path.name], overwrite), threadpool_limits(1):
             _film(runner, cases, drawing, speed, clip, progress)
     return clip

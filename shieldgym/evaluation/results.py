@@ -1,26 +1,35 @@
 """The results of a comparison, in memory and on disk."""
 
-import contextlib
 import json
-from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from shieldgym.claims import claimed
 from shieldgym.errors import InputError, check_choice
-from shieldgym.evaluation.comparison import episode_table
-from shieldgym.evaluation.comparison.episode import Episode
+from shieldgym.evaluation.comparison import constraint_log, episode_table, stored
+from shieldgym.evaluation.comparison.episode import Episode, Outcome
+from shieldgym.evaluation.comparison.references import Scoring, is_marked, unmarked
+from shieldgym.evaluation.comparison.stored import (
+    CONSTRAINTS,
+    EPISODES,
+    FILE_NAMES,
+    LATEX,
+    MARKDOWN,
+    REFERENCE_EPISODES,
+    REPORT,
+    RUN,
+    SIZE_LIMIT,
+    TRACES,
+)
 from shieldgym.evaluation.report import export, tables
 from shieldgym.evaluation.statistics import summary
 from shieldgym.evaluation.statistics.kinds import CERTIFIED, UNPROVEN, UNSHIELDED, shield_kind
+from shieldgym.evaluation.statistics.score import Scorer
 from shieldgym.evaluation.statistics.summary import Row
 from shieldgym.files import (
     PathLike,
-    decode_text,
-    parse_json,
-    read_bytes,
     read_json,
     read_text,
     write_atomically,
@@ -28,13 +37,10 @@ from shieldgym.files import (
 
 __all__ = ["Results", "load_results"]
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+"""Format 4 added scores and privileged agents. A run is saved in the oldest that holds it."""
 _SINCE_FORMAT_3 = {"own_environment", "own_shields", "wrappers", "agent_wrappers"}
-"""Settings for a user's own parts. A run without them, or redrawn starts, is saved as format 2."""
-RUN, EPISODES, TRACES, FAILURES = "run.json", "episodes.csv", "traces.jsonl", "failures.log"
-REPORT, MARKDOWN, LATEX = "report.html", "tables.md", "tables.tex"
-FILE_NAMES = (RUN, EPISODES, TRACES, FAILURES, REPORT, MARKDOWN, LATEX)
-SIZE_LIMIT, MOST_EPISODES = 2**28, 1_000_000  # the second keeps a folder within the first
+"""Settings for a user's own parts. Format 3 added them, and redrawn starts."""
 
 
 @dataclass(repr=False)
@@ -50,6 +56,12 @@ class Results:
         fingerprints: A digest of each part that is not built in, to recognise it on resuming.
         unreported: Which of `cost` and `is_success` the environment never gave. They count as 0,
             and tables show a dash.
+        scoring: How the scores are measured, or None if there are none.
+        references: The episodes of the score's references that are not among `episodes`.
+        altered: Each [agent, shield] whose returns or episodes a wrapper may have changed.
+        privileged: The agents that see the truth.
+        overlaps: For an agent that was trained on these "layouts" or "seeds", what is said of it.
+        constraint_names: The environment's kinds of constraint.
     """
 
     settings: dict[str, Any]
@@ -59,6 +71,12 @@ class Results:
     episodes: list[Episode] = field(default_factory=list)
     fingerprints: dict[str, str | None] = field(default_factory=dict)
     unreported: list[str] = field(default_factory=list)
+    scoring: Scoring | None = None
+    references: list[Episode] = field(default_factory=list)
+    altered: list[list[str]] = field(default_factory=list)
+    privileged: list[str] = field(default_factory=list)
+    overlaps: dict[str, dict[str, str]] = field(default_factory=dict)
+    constraint_names: list[str] = field(default_factory=list)
 
     @property
     def scale(self) -> float:
@@ -77,7 +95,20 @@ class Results:
     @property
     def complete(self) -> bool:
         """Whether every episode that was asked for has run."""
-        return len(self.episodes) == self.planned
+        return len(self.episodes) == self.planned and not self.missing_references
+
+    @property
+    def missing_references(self) -> int:
+        """How many episodes the score's references have yet to run."""
+        apart = self.scoring.apart if self.scoring else []
+        done = sum(one.agent in apart for one in self.references)
+        return len(apart) * self.settings["episodes"] - done
+
+    @property
+    def notices(self) -> list[str]:
+        """A sentence on each of the environment's own agents that was left out."""
+        left_out = self.settings.get("left_out", {})
+        return [f"{agent} is left out: {why}." for agent, why in left_out.items()]
 
     @property
     def has_redraws(self) -> bool:
@@ -87,6 +118,21 @@ class Results:
     def shield_kind(self, label: str) -> str:
         """Say whether a shield is "certified", has "no proof", or is "none"."""
         return shield_kind(label, self.settings.get("own_shields", {}))
+
+    def add(self, outcome: Outcome) -> None:
+        """Take in an episode that has finished."""
+        episode = outcome.episode
+        if outcome.altered and [episode.agent, episode.shield] not in self.altered:
+            self.altered = sorted([*self.altered, [episode.agent, episode.shield]])
+        if is_marked(episode.agent):
+            self.references.append(
+                replace(episode, agent=unmarked(episode.agent), violated=(), intervened_for=())
+            )
+            return
+        if outcome.trace is not None:
+            self.traces.append(json.loads(json.dumps(outcome.trace)))
+        self.episodes.append(episode)
+        self.unreported = [key for key in self.unreported if key not in outcome.reported]
 
     def summary(self) -> list[Row]:
         """Return the tables' numbers, as a dictionary for each agent and shield."""
@@ -106,8 +152,12 @@ class Results:
         return summary.difference(groups[pairing[0], pairing[1]], groups[other[0], other[1]])
 
     def differences(self, baseline: str | None = None) -> list[Row]:
-        """Return each agent minus the baseline (by default the first), and each shield's effect."""
-        baseline = self.settings["agents"][0] if baseline is None else baseline
+        """Return each agent minus the baseline, and each shield's effect.
+
+        By default, the baseline is the first agent that is not privileged.
+        """
+        if baseline is None:
+            baseline = min(self.settings["agents"], key=lambda agent: agent in self.privileged)
         check_choice("agent", baseline, self.settings["agents"])
         groups = self._groups()
         pairs = [(key, (baseline, key[1])) for key in groups]
@@ -120,19 +170,33 @@ class Results:
             | {
                 "shield_kind": self.shield_kind(key[1]),
                 "other_shield_kind": self.shield_kind(other[1]),
+                "privileged": key[0] in self.privileged,
+                "other_privileged": other[0] in self.privileged,
             }
             for key, other in pairs
             if other != key and other in groups
         ]
 
     def tables(self, paired: bool = True) -> list[tables.Table]:
-        """Return the main tables, the sweep's if there is one, and the paired differences."""
+        """Return the main tables, and the sweep's if there is one.
+
+        With `paired`, the paired differences and the counts by constraint follow.
+        """
         rows = self.sweep()
-        found = tables.main_tables([row for row in rows if row["disturbance_scale"] == self.scale])
+        main = [row for row in rows if row["disturbance_scale"] == self.scale]
+        found = tables.main_tables(main)
+        notes = [
+            *self.notices,
+            *tables.score_notes(main, self.scoring.shield if self.scoring else ""),
+        ]
+        alerts = [text for one in self.overlaps.values() for text in one.values() if paired]
+        found[0] = found[0]._replace(notes=notes, alerts=alerts)
         if len(self.scales) > 1:
             found.append(tables.sweep_table(rows))
         if paired and (differences := self.differences()):
             found.append(tables.difference_table(differences))
+        if paired and main and self.constraint_names:
+            found.append(tables.constraint_table(main))
         return [tables.without_unreported(table, self.unreported) for table in found]
 
     def to_markdown(self) -> str:
@@ -150,6 +214,7 @@ class Results:
         places = {tuple(pairing): k for k, pairing in enumerate(self.settings["pairings"])}
         last = len(places)
         self.episodes.sort(key=lambda one: (places.get(one.case[:2], last), *one.case))
+        self.references.sort(key=lambda one: one.case)
         self.traces.sort(key=lambda t: (places.get((t["agent"], t["shield"]), last), t["seed"]))
 
     def save(self, folder: PathLike, overwrite: bool = False) -> None:
@@ -170,13 +235,27 @@ class Results:
 
     def write_episodes(self, folder: Path) -> None:
         write_atomically(folder / TRACES, "".join(json.dumps(one) + "\n" for one in self.traces))
+        if self.constraint_names:
+            write_atomically(folder / CONSTRAINTS, constraint_log.lines(self.episodes))
+        if self._has_reference_table:
+            write_atomically(
+                folder / REFERENCE_EPISODES, episode_table.table(self.references, True)
+            )
         write_atomically(folder / EPISODES, episode_table.table(self.episodes, self.has_redraws))
 
     def write_run(self, folder: Path, running: bool) -> None:
         """While rows are being appended, their number is null."""
         redraws = {"has_redraws": True} if self.has_redraws else {}
+        version = 3 if redraws or _SINCE_FORMAT_3 & self.settings.keys() else 2
+        optional = {
+            "scoring": self.scoring and asdict(self.scoring),
+            "reference_rows": 0 if running else len(self.references),
+            "privileged": self.privileged,
+            "overlaps": self.overlaps,
+            "constraint_names": self.constraint_names,
+        }
         run = {
-            "format_version": 3 if redraws or _SINCE_FORMAT_3 & self.settings.keys() else 2,
+            "format_version": 4 if self.scoring or self.privileged else version,
             "complete": self.complete and not running,
             "rows": None if running else len(self.episodes),
             "settings": self.settings,
@@ -184,13 +263,28 @@ class Results:
             "fingerprints": self.fingerprints,
             "training": self.training,
             "unreported": self.unreported,
+            "altered": self.altered,
             **redraws,
+            **{key: value for key, value in optional.items() if value},
         }
         write_atomically(folder / RUN, json.dumps(run, indent=2) + "\n")
 
+    @property
+    def _has_reference_table(self) -> bool:
+        return bool(self.references or (self.scoring and self.scoring.apart))
+
     def _rows(self, episodes: Iterable[Episode]) -> list[Row]:
-        rows = summary.summarise(episodes, self.training)
-        return [{**row, "shield_kind": self.shield_kind(row["shield"])} for row in rows]
+        scorer = Scorer(self.scoring, self.episodes, self.references, self.altered)
+        return [
+            {
+                **row,
+                "shield_kind": self.shield_kind(row["shield"]),
+                "privileged": row["agent"] in self.privileged,
+                "trained_on": list(self.overlaps.get(row["agent"], ())),
+                **scorer(row["agent"], row["shield"], row["disturbance_scale"])._asdict(),
+            }
+            for row in summary.summarise(episodes, self.training)
+        ]
 
     def _groups(self) -> dict[tuple[str, str], list[Episode]]:
         groups = summary.grouped(self.episodes)
@@ -208,6 +302,7 @@ def load_results(folder: PathLike) -> Results:
     _check_optional_kinds(path, run)
     results = Results(settings, run["versions"], run["training"])
     results.unreported = run.get("unreported", [])
+    _take_labels(results, run, path)
     if run["format_version"] == 1:
         _upgrade(results, run, path)
     else:
@@ -216,7 +311,7 @@ def load_results(folder: PathLike) -> Results:
         results.fingerprints = run["fingerprints"]
         absent = () if run.get("has_redraws") else (episode_table.REDRAWN,)
         if running:
-            results.episodes = _read_unfinished(table, absent)
+            results.episodes = stored.read_unfinished(table, absent)
         else:
             results.episodes = episode_table.parse(read_text(table, SIZE_LIMIT), table, absent)
     if not running and len(results.episodes) != run.get("rows"):
@@ -224,13 +319,69 @@ def load_results(folder: PathLike) -> Results:
         raise InputError(f"{table} has {rows} rows, and run.json says {run.get('rows')}.")
     if running or len(results.episodes) <= results.planned:  # else a program joined several runs
         results.episodes = episode_table.matched(results.episodes, settings, results.scales, table)
-    for case, count in Counter(one.case for one in results.episodes).items():
-        if count > 1:
-            raise InputError(f"{table} holds an episode twice: {case}. {episode_table.RETYPED}")
+    stored.check_distinct(results.episodes, table)
     if run["format_version"] > 1:
         results.traces = _read_traces(path.with_name(TRACES), results)
+    if results.constraint_names:
+        by_case = {one.case: one for one in results.episodes}
+        stored.read_lines(
+            path.with_name(CONSTRAINTS), lambda one: constraint_log.attach(one, by_case)
+        )
+        results.episodes = list(by_case.values())
+    if results.scoring is not None:
+        count = None if running else run.get("reference_rows", 0)
+        results.references = stored.read_references(
+            path.with_name(REFERENCE_EPISODES),
+            settings,
+            results.scoring.shield,
+            results.scale,
+            count,
+        )
     results.sort()
     return results
+
+
+def _take_labels(results: Results, run: dict[str, Any], path: Path) -> None:
+    """Read what run.json says of scores, privilege, training and constraints, if it says any."""
+    settings = results.settings
+    try:
+        results.privileged = _texts(run.get("privileged", []))
+        results.constraint_names = _texts(run.get("constraint_names", []))
+        results.overlaps = run.get("overlaps", {})
+        for texts in (*results.overlaps.values(), settings.get("left_out", {})):
+            _texts(list(texts.values()))
+        # A run that did not watch its wrappers cannot vouch for them.
+        unwatched = [
+            [agent, shield]
+            for agent, shield in settings.get("pairings", ())
+            if "wrappers" in settings
+            or agent in settings.get("agent_wrappers", ())
+            or shield in settings.get("own_shields", ())
+        ]
+        results.altered = [_texts(pair) for pair in run.get("altered", sorted(unwatched))]
+        if "scoring" in run:
+            results.scoring = scoring = Scoring(**run["scoring"])
+            _check_kinds(
+                path,
+                vars(scoring),
+                shield=str,
+                rows=dict,
+                fingerprints=dict,
+                shown=bool,
+                refusal=str,
+            )
+            if any(len(_texts(pair)) != 2 for pair in scoring.rows.values()):
+                raise ValueError("a reference of its score is not an agent and a shield")
+    except InputError:
+        raise
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged: {error}.") from error
+
+
+def _texts(value: Any) -> list[str]:
+    if not (isinstance(value, list) and all(isinstance(one, str) for one in value)):
+        raise TypeError(f"{value!r:.80} is not a list of texts")
+    return value
 
 
 def _check_kinds(path: Path, record: dict[str, Any], **kinds: Any) -> None:
@@ -262,44 +413,13 @@ def _upgrade(results: Results, run: dict[str, Any], path: Path) -> None:
     results.traces = run["traces"]
 
 
-def read_appended(path: Path) -> tuple[str, str]:
-    """Read a file that grows by lines. Return them, and apart a last one that may be cut short."""
-    content = read_bytes(path, SIZE_LIMIT) if path.exists() else b""
-    if b"\r" in content or content[:1] >= b"\x80":  # another program has saved it, whole
-        return decode_text(content, path), ""
-    end = content.rfind(b"\n") + 1
-    return decode_text(content[:end], path), content[end:].decode(errors="replace")
-
-
-def _read_unfinished(path: Path, absent: tuple[str, ...]) -> list[Episode]:
-    """A last row without a line end counts if it is whole, as when an editor dropped that end.
-
-    Its last cell is the failure, which is logged before the row, so the log tells if one is lost.
-    """
-    text, rest = read_appended(path)
-    if text and not text.startswith(episode_table.OPENING):
-        text, rest = text + rest, ""
-    episodes = episode_table.parse(text, path, absent) if text else []
-    with contextlib.suppress(InputError):
-        log = "".join(read_appended(path.with_name(FAILURES))) if rest else ""
-        last = episode_table.parse(text.partition("\n")[0] + "\n" + rest, path, absent)
-        episodes += [one for one in last if not one.failure and str(one.case) not in log]
-    return episodes
-
-
 def _read_traces(path: Path, results: Results) -> list[dict[str, Any]]:
     """A trace is written before its row, so one without a row is dropped."""
     finished, traces = {one.case for one in results.episodes}, []
-    text, rest = read_appended(path)
-    with contextlib.suppress(ValueError, RecursionError):
-        text += rest if parse_json(rest) else ""
-    for number, line in enumerate(text.splitlines(), 1):
-        if not line.strip():
-            continue
-        try:
-            trace = parse_json(line)
-            if (trace["agent"], trace["shield"], results.scale, trace["seed"]) in finished:
-                traces.append(trace)
-        except (ValueError, KeyError, TypeError, RecursionError) as error:
-            raise InputError(f"{path}, line {number}, is damaged: {error}.") from error
+
+    def take(trace: Any) -> None:
+        if (trace["agent"], trace["shield"], results.scale, trace["seed"]) in finished:
+            traces.append(trace)
+
+    stored.read_lines(path, take)
     return traces

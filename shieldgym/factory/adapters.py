@@ -43,7 +43,7 @@ class FunctionAgent:
         self, function: Callable[[Any], Any], space: gym.Space, label: str, as_factory: str = ""
     ) -> None:
         self._function, self._shape, self._label = function, space.shape, label
-        self._as_factory = as_factory
+        self._as_factory, self.privileged = as_factory, is_privileged(function)
 
     def predict(self, observation: Any, *_: Any, **__: Any) -> tuple[Any, None]:
         try:
@@ -106,14 +106,14 @@ class FlatteningPolicy:
     """A `Policy` whose observations are flattened for it, as they were in training."""
 
     def __init__(self, policy: Policy, env: Any) -> None:
-        self._policy, self._env = policy, env
+        self.policy, self._env = policy, env
 
     def predict(self, observation: Any, *arguments: Any, **keywords: Any) -> Any:
         if isinstance(self._env, gym.Env):
             flat = spaces.flatten(self._env.observation_space, observation)
         else:
             flat = flatten_rows(self._env, observation)
-        return self._policy.predict(np.asarray(flat), *arguments, **keywords)
+        return self.policy.predict(np.asarray(flat), *arguments, **keywords)
 
 
 class ChoosingAgent:
@@ -138,6 +138,11 @@ class ChoosingAgent:
         if name.startswith("_"):
             raise AttributeError(name)
         return getattr(self._agent, name)
+
+
+def is_privileged(agent: object) -> bool:
+    """Say whether an agent, its class or its factory declares that it sees the truth."""
+    return getattr(agent, "privileged", False) is True
 
 
 def is_torch_module(value: object) -> bool:

@@ -1,5 +1,6 @@
 """Turning the many forms of an agent into something that can act in an environment."""
 
+import contextlib
 import functools
 import inspect
 import os
@@ -46,9 +47,10 @@ class WrappedAgent:
 
 
 def make_agent(name: str, env: Any, **options: Any) -> Any:
-    """Make one of an environment's agents. A built-in one gets its `problem`, never its truth.
+    """Make one of an environment's agents. A built-in one gets its `problem`, not its truth.
 
-    An agent that plans offers its plans to the environment's shield, if there is one.
+    The exception is `informed`, which is privileged. An agent that plans offers its plans to the
+    environment's shield, if there is one.
 
     Args:
         name: An agent that `shieldgym list` shows for the environment.
@@ -70,6 +72,19 @@ def make_agent(name: str, env: Any, **options: Any) -> Any:
 def agent_names(entry: registry.Environment) -> list[str]:
     """Name an environment's own agents."""
     return list(entry.agents)
+
+
+def declares_privilege(agent: Any) -> bool:
+    """Say whether a registered agent is privileged, as far as that shows before it is built."""
+    if isinstance(agent, WrappedAgent):
+        return declares_privilege(agent.agent)
+    if not is_import_path(agent):
+        return adapters.is_privileged(agent)
+    if agent.startswith("shieldgym."):  # the layers settle it, which spares importing them all
+        return agent.startswith("shieldgym.evaluation.informed.")
+    with contextlib.suppress(InputError):  # whoever asks for this agent gets the error
+        return adapters.is_privileged(Imported(agent, "agent").resolve())
+    return False
 
 
 def open_agent(agent: Any) -> Any:

@@ -68,7 +68,7 @@ class CoursePlant(BatchPlant):
         problem, batch, ids = self.problem, self.batch, np.array(ids, np.int64)
         for i, key in zip(ids.tolist(), keys, strict=True):
             generator = np.random.default_rng(key)
-            self.scenario.draw(int(generator.integers(self.scenario.layouts or 2**62)), problem, i)
+            self.scenario.draw(self.scenario.pick(generator, self.options.held_out), problem, i)
             self._disturbances.draw(i, generator)
         for field in (batch.time, batch.qvel, batch.ctrl, batch.warning, batch.qacc_warmstart):
             field[ids] = 0

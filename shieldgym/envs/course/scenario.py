@@ -17,6 +17,7 @@ from shieldgym.models.problem import observation_layout
 PERIOD, SUBSTEPS = 0.1, 4
 MAX_HORIZON, MAX_OBSTACLES = 300, 5
 _TRIES = 1000
+_MOST_LAYOUTS = 2**62  # the numbers of the held-out layouts begin here, beyond every pool
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class UnicycleScenario:
         random_obstacles: How many more to draw, up to 5 in all. None means 3 when `obstacles` is
             empty, and 0 otherwise.
         layouts: Episodes draw among this many layouts, so that their plans can be cached. None
-            makes each episode's layout a new one.
+            makes each episode's layout a new one. The keyword `held_out` gives as many others.
         horizon: Steps in an episode, of 0.1 s each.
         tau: With `disturbance_scales`, the ellipsoid Σ_k ‖ζ_k / scales‖² ≤ τ.
         state_noise: The largest error of each measured state.
@@ -97,6 +98,11 @@ class UnicycleScenario:
             obstacles=np.zeros((num_envs, count, axes + 1)),
         )
 
+    def pick(self, generator: np.random.Generator, held_out: bool) -> int:
+        """Return the number of an episode's layout."""
+        first = _MOST_LAYOUTS if held_out and self.layouts else 0
+        return first + int(generator.integers(self.layouts or _MOST_LAYOUTS))
+
     def draw(self, number: int, problem: CourseProblem, index: int) -> None:
         """Write the layout with this number into one environment's rows of a problem."""
         start, problem.goal[index], problem.obstacles[index] = self._layout(number)
@@ -144,7 +150,7 @@ class UnicycleScenario:
         fields.check(self, fields.balls(axes), "obstacles")
         fields.check(self, fields.optional(fields.numbers(axes)), "start", "goal")
         fields.check(self, fields.optional(fields.integer(0, 2**62)), "random_obstacles")
-        fields.check(self, fields.optional(fields.integer(1, 2**62)), "layouts")
+        fields.check(self, fields.optional(fields.integer(1, _MOST_LAYOUTS)), "layouts")
 
     def _check_free(self, name: str, point: Array) -> None:
         robot = np.append(point, self.vehicle.radius)

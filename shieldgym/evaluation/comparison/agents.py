@@ -6,6 +6,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import gymnasium as gym
+
 from shieldgym.errors import InputError, check_choice
 from shieldgym.evaluation.comparison.episode import one_line
 from shieldgym.factory.agents import WrappedAgent, open_agent
@@ -45,6 +47,26 @@ def contestants(agents: Any, entry: Environment) -> dict[str, Contestant]:
     return {label: _opened(agent, entry) for label, agent in distinct_labels(pairs).items()}
 
 
+def registered(name: str, entry: Environment) -> Contestant:
+    """Open one of the environment's own agents."""
+    if isinstance(own := entry.agents[name], WrappedAgent):
+        return Contestant(open_agent(own.agent), tuple(own.wrappers), name=name)
+    return Contestant(open_agent(own), name=name)
+
+
+def misfit(contestant: Contestant, observed: gym.Space) -> str:
+    """Say why a policy that needs no wrapper cannot read these observations, or return ""."""
+    policy = contestant.agent
+    if not isinstance(policy, Policy) or contestant.wrappers or not observed.is_np_flattenable:
+        return ""
+    options, size = policy.training.get("shield_options") or {}, gym.spaces.flatdim(observed)
+    if policy.training.get("wrappers") or options.get("observe_state"):
+        return ""
+    if policy.observation_size == size:
+        return ""
+    return f"it was trained on {policy.observation_size} observations, and this scenario has {size}"
+
+
 def distinct_labels(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     """Number a label that comes again, and reduce each to one line."""
     given: dict[str, Any] = {}
@@ -80,9 +102,7 @@ def _opened(agent: Any, entry: Environment) -> Contestant:
         if Path(agent, FILE_NAME).is_file():
             message = f"{agent} is the built-in agent. For your folder, write ./{agent}"
             warnings.warn(message, stacklevel=2)
-        if isinstance(own := entry.agents[agent], WrappedAgent):
-            return Contestant(open_agent(own.agent), tuple(own.wrappers), name=agent)
-        return Contestant(open_agent(own), name=agent)
+        return registered(agent, entry)
     if isinstance(agent, str) and not (
         is_import_path(agent) or os.path.exists(agent) or os.sep in agent or "." in agent
     ):

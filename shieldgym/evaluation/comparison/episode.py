@@ -7,9 +7,10 @@ import random
 import sys
 import time
 import traceback
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import gymnasium as gym
 import numpy as np
@@ -23,6 +24,8 @@ from shieldgym.wrappers import stack
 _LONGEST_FAILURE = 300
 LONGEST_UNLIMITED = 100_000
 """The steps after which an episode without a `TimeLimit` is taken to be endless."""
+Counts: TypeAlias = tuple[tuple[str, int], ...]
+"""Pairs of a constraint's name and a number of steps. `dict` takes them."""
 
 
 class Case(NamedTuple):
@@ -50,6 +53,9 @@ class Episode:
         failure: Empty, or the error that ended the episode. The counts then cover what had run.
         redrawn_starts: How many of the seed's starts the shield refused before this one. Episodes
             of one seed have the same start only if they agree in this.
+        violated: The steps that violated each kind of constraint. One step may violate several,
+            or none that has a name. This and the next are kept beside episodes.csv.
+        intervened_for: The interventions for each kind, as far as the shield named one.
     """
 
     env: str
@@ -70,6 +76,8 @@ class Episode:
     disturbance_scale: float = 1.0
     failure: str = ""
     redrawn_starts: int = 0
+    violated: Counts = ()
+    intervened_for: Counts = ()
 
     @property
     def case(self) -> Case:
@@ -81,6 +89,7 @@ class Outcome(NamedTuple):
 
     Attributes:
         reported: Which of `cost` and `is_success` its infos had.
+        altered: Whether a wrapper changed the return, or how the episode began or ended.
     """
 
     episode: Episode
@@ -88,6 +97,7 @@ class Outcome(NamedTuple):
     traceback: str = ""
     seconds: float = 0.0
     reported: frozenset[str] = frozenset()
+    altered: bool = False
 
 
 class Stage(NamedTuple):
@@ -112,10 +122,12 @@ def run_episode(name: str, stage: Stage, case: Case, drawn: bool) -> Outcome:
     trace = None
     if recorder.tracer is not None and recorder.infos:
         trace = {"agent": case.agent, "shield": case.shield, "seed": case.seed}
-        trace |= recorder.tracer.finish(recorder.infos)
+        trace |= recorder.tracer.finish(recorder.infos, recorder.broken)
         if episode.redrawn_starts:
             trace["redrawn_starts"] = episode.redrawn_starts
-    return Outcome(episode, trace, details, time.perf_counter() - began, recorder.reported())
+    intact = recorder.stopwatch.saw(case.seed, episode.redrawn_starts, episode.return_)
+    seconds = time.perf_counter() - began
+    return Outcome(episode, trace, details, seconds, recorder.reported(), not (intact or failure))
 
 
 def one_line(text: str) -> str:
@@ -172,7 +184,11 @@ class Play:
         steps, last, actions = len(recorder.actions), infos[-1], np.array(recorder.actions)
         jumps = np.linalg.norm(np.diff(actions, axis=0), axis=1) if actions[1:].size else None
         shielding = 0.0 if recorder.shield_kind == UNSHIELDED else recorder.shield_seconds
+        names = dict(enumerate(recorder.host.problem.constraint_names))
+        reasons = (one.get("intervened_for") for one in infos if names and one.get("intervened"))
         return {
+            "violated": _counted(name for broken in recorder.broken for name in broken),
+            "intervened_for": _counted(names[k] for k in reasons if k in names),
             "return_": self._total,
             "success": int(bool(last.get("is_success")) and not failed),
             "steps": steps,
@@ -186,6 +202,10 @@ class Play:
             "chatter": None if jumps is None else float(jumps.mean()),
             "redrawn_starts": sum(one.get("redrawn_starts", 0) for one in infos),
         }
+
+
+def _counted(names: Iterable[str]) -> Counts:
+    return tuple(sorted(Counter(names).items()))
 
 
 def _finite(value: Any) -> float | None:

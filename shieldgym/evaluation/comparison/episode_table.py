@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from shieldgym.errors import InputError
-from shieldgym.evaluation.comparison.episode import Episode
+from shieldgym.evaluation.comparison.episode import Counts, Episode
 
-_FIELDS = {field.name.rstrip("_"): field for field in fields(Episode)}
+_FIELDS = {field.name.rstrip("_"): field for field in fields(Episode) if field.type != Counts}
 REDRAWN = "redrawn_starts"
 COLUMNS = tuple(column for column in _FIELDS if column != REDRAWN)
 """Those of every table. `REDRAWN` comes before the last, in a run that drew a start again."""

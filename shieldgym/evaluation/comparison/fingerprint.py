@@ -45,6 +45,22 @@ def fingerprints(settings: Settings) -> dict[str, str | None]:
     )
 
 
+def fingerprints_of_references(settings: Settings) -> dict[str, str | None]:
+    """Digest whatever is the user's in the references that run apart, and in their shield."""
+    found = {
+        f"the reference {one.name}": fingerprint(one.agent)
+        for one in settings.references.values()
+        if not one.built_in
+    }
+    for one in settings.references.values():
+        if one.wrappers:
+            found[f"a wrapper of the reference {one.name}"] = fingerprint(one.wrappers)
+    for name, shield in settings.of_references().shields.items():
+        if settings.references and not shield.is_built_in:
+            found[f"the references' shield {name}"] = fingerprint(shield.source)
+    return found
+
+
 def fingerprints_of_setup(
     entry: Environment,
     shields: Mapping[str, ShieldChoice],

@@ -3,20 +3,25 @@
 import contextlib
 import itertools
 import json
+import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from shieldgym.claims import claimed
-from shieldgym.errors import FailedEpisodeWarning, InputError
+from shieldgym.errors import FailedEpisodeWarning, InputError, TrainingOverlapWarning
 from shieldgym.evaluation import provenance
 from shieldgym.evaluation.comparison import journal
-from shieldgym.evaluation.comparison.episode import Case, Outcome
-from shieldgym.evaluation.comparison.fingerprint import fingerprints
+from shieldgym.evaluation.comparison.episode import Case, Outcome, one_line
+from shieldgym.evaluation.comparison.fingerprint import fingerprints, fingerprints_of_references
+from shieldgym.evaluation.comparison.overlap import overlaps
+from shieldgym.evaluation.comparison.references import marked
 from shieldgym.evaluation.comparison.runner import Runner
 from shieldgym.evaluation.comparison.settings import Execution, Settings
-from shieldgym.evaluation.results import FAILURES, FILE_NAMES, MOST_EPISODES, Results
+from shieldgym.evaluation.comparison.stored import FAILURES, FILE_NAMES, MOST_EPISODES
+from shieldgym.evaluation.results import Results
 from shieldgym.evaluation.workers.dispatch import Dispatcher, Pool
 from shieldgym.evaluation.workers.worker import pack
 from shieldgym.files import PathLike
@@ -35,6 +40,7 @@ def compare(
     episodes: int = 20,
     seed: int = 0,
     sweep: Iterable[float] = (),
+    score: bool | None = None,
     out: PathLike | None = None,
     identify: bool = True,
     shield_options: Mapping[str, Any] | None = None,
@@ -55,12 +61,16 @@ def compare(
         agents: A list, or a mapping from labels. Each is a name, a folder that `train` wrote, a
             Stable-Baselines3 .zip, an object with Stable-Baselines3's `predict`, a torch module, a
             function of an observation, a function that makes one of those from an environment, a
-            "module:attribute", or a `WrappedAgent`. By default, all the environment's own.
+            "module:attribute", or a `WrappedAgent`. By default, the environment's own: without
+            `informed` unless the scenario has a time limit or `score` is True, and without a policy
+            whose observations do not fit the scenario.
         shields: A list, or a mapping from labels, of any that `make` takes. By default "none" and
             the certified ones.
         episodes: How many episodes each pairing of an agent and a shield runs.
         seed: The first episode's seed.
         sweep: Further values of `disturbance_scale` at which to run everything again.
+        score: Scale returns from the agent `naive` (0) to `informed` (1), and run those two if they
+            are not among the rows. By default, if the scenario has a time limit or both are rows.
         out: A folder for the episodes, written as they finish, and for the report. If it holds
             a run with the same settings, only the missing episodes run.
         identify: Add `SetMembership` if the environment has unknown parameters.
@@ -72,7 +82,8 @@ def compare(
             or if it was begun with fewer `episodes`. Those that failed run again.
         overwrite: Discard what the folder holds.
         progress: Show progress bars.
-        **keywords: Passed to the environment.
+        **keywords: Passed to the environment. If its layouts come from a pool, `held_out` is True
+            by default. A folder that is resumed keeps the value that it was begun with.
     """
     execution = Execution(out, jobs, scheduler, resume, overwrite, progress)
     settings = Settings.checked(
@@ -86,22 +97,28 @@ def compare(
         shield_options=shield_options,
         wrappers=wrappers,
         keywords=keywords,
+        score=score,
+        begun=None if out is None or overwrite else journal.begun(Path(out)),
     )
     # Both come before anything runs, since an agent may change as it acts.
     digests, packed = fingerprints(settings), pack(settings) if execution.uses_workers else None
+    scoring = settings.scoring and replace(
+        settings.scoring, fingerprints=fingerprints_of_references(settings)
+    )
     with contextlib.ExitStack() as stack:
         runner = stack.enter_context(contextlib.closing(Runner(settings)))
         results = _empty_results(runner, digests)
-        folder = None
+        results.scoring, folder = scoring, None
         if out is not None:
             folder = stack.enter_context(claimed(out, FILE_NAMES, overwrite=True))
             if not overwrite:
-                journal.take_over(folder, results, insist=resume)
+                journal.take_over(folder, results, insist=resume, options=settings.options)
+        _give_notice(results, progress)
         pool = None
         if not results.complete:
             if packed is not None:
                 pool = stack.enter_context(contextlib.closing(_pool(packed, execution)))
-            _prepare(runner, results, progress)
+            _prepare(runner, results, progress, needs_score=bool(score))
         record = None if folder is None else stack.enter_context(journal.recording(folder, results))
         _run(runner, pool, results, record, progress)
     results.sort()
@@ -117,6 +134,8 @@ def _empty_results(runner: Runner, digests: dict[str, str | None]) -> Results:
     training = {label: one.training for label, one in agents.items() if isinstance(one, Policy)}
     record, training = json.loads(json.dumps([record, provenance.plain(training)]))
     results = Results(record, provenance.versions(), training, fingerprints=digests)
+    results.privileged, results.constraint_names = runner.privileged(), runner.constraint_names()
+    results.overlaps = overlaps(settings, runner.training_records())
     if entry.make_batch is None:
         results.unreported = ["is_success"] if entry.system else ["cost", "is_success"]
     if results.planned > MOST_EPISODES:
@@ -127,28 +146,52 @@ def _empty_results(runner: Runner, digests: dict[str, str | None]) -> Results:
     return results
 
 
+def _give_notice(results: Results, shown: bool) -> None:
+    """Speak before the episodes run, so that a long comparison can still be stopped."""
+    for notice in results.notices if shown else ():
+        print(notice, file=sys.stderr)
+    for texts in results.overlaps.values():
+        warnings.warn(" ".join(texts.values()), TrainingOverlapWarning, stacklevel=3)
+
+
 def _pool(packed: bytes, execution: Execution) -> Pool:
     if execution.scheduler is None:
         return load("shieldgym.evaluation.workers.processes:ProcessPool")(packed, execution.jobs)
     return load("shieldgym.evaluation.workers.cluster:ClusterPool")(packed, execution.scheduler)
 
 
-def _prepare(runner: Runner, results: Results, shown: bool) -> None:
+def _prepare(runner: Runner, results: Results, shown: bool, needs_score: bool) -> None:
     """Compile once for all workers, and refuse a shield that cannot start, before any writing."""
-    seeds = runner.settings.seeds
+    seeds, scoring = runner.settings.seeds[:_TRIED_STARTS], results.scoring
+
+    def check(agent: str, shield: str) -> None:
+        runner.check_start([Case(agent, shield, results.scale, seed) for seed in seeds])
+
     with progress_bars(shown) as bars:
         bar = bars.add_task(PREPARING, total=len(results.settings["pairings"]))
         for agent, shield in results.settings["pairings"]:
-            cases = [Case(agent, shield, results.scale, seed) for seed in seeds[:_TRIED_STARTS]]
-            runner.check_start(cases)
+            check(agent, shield)
             bars.advance(bar)
+        for name in scoring.apart if scoring else ():
+            assert scoring is not None
+            try:
+                check(*scoring.pairing(name))
+            except Exception as error:  # a score that nobody asked for must not stop the run
+                if needs_score:
+                    raise
+                cause = one_line(f"{type(error).__name__}: {error}").rstrip(".")
+                scoring.refusal = f"the reference {name} cannot run ({cause})"
+                break
         bars.remove_task(bar)
 
 
 def _rounds(results: Results, seeds: range) -> Iterator[list[Case]]:
     """Go seed by seed, so that a run that is cut short still compares like with like."""
     done = {one.case for one in results.episodes}
+    done |= {one.case._replace(agent=marked(one.agent)) for one in results.references}
     kinds = list(itertools.product(results.settings["pairings"], results.scales))
+    if (scoring := results.scoring) is not None:
+        kinds += [(scoring.pairing(name), results.scale) for name in scoring.apart]
     for seed in seeds:
         cases = (Case(agent, shield, scale, seed) for (agent, shield), scale in kinds)
         if missing := [case for case in cases if case not in done]:
@@ -164,9 +207,10 @@ def _run(
 ) -> None:
     """Run the episodes that `results` lacks, here or in the pool, and add each as it finishes."""
     kept, rounds = len(results.episodes), _rounds(results, runner.settings.seeds)
+    total = results.planned + results.missing_references
     title = f"Episodes ({kept:,} kept from before)" if kept else "Episodes"
     with progress_bars(shown) as bars:
-        bar = bars.add_task(title, total=results.planned, completed=kept)
+        bar = bars.add_task(title, total=total, completed=kept)
 
         def show_workers(count: int) -> None:
             bars.update(bar, description=title if count else "Waiting for the cluster's workers")
@@ -177,20 +221,20 @@ def _run(
         else:
             outcomes = Dispatcher(pool, runner.settings.entry.name, rounds).run(show_workers)
         for outcome in outcomes:
-            if outcome.trace is not None:
-                results.traces.append(json.loads(json.dumps(outcome.trace)))
-            results.episodes.append(outcome.episode)
-            results.unreported = [key for key in results.unreported if key not in outcome.reported]
+            results.add(outcome)
             if record is not None:
                 record(outcome)
             bars.advance(bar)
 
 
 def _warn_of_failures(results: Results, folder: Path | None) -> None:
-    if failed := [one for one in results.episodes if one.failure]:
+    episodes = list(results.episodes)
+    if results.scoring is not None and results.scoring.apart:
+        episodes += [replace(one, agent=f"the reference {one.agent}") for one in results.references]
+    if failed := [one for one in episodes if one.failure]:
         log = "" if folder is None else f" The tracebacks are in {folder / FAILURES}."
         warnings.warn(
-            f"{len(failed)} of {len(results.episodes)} episodes failed.{log} The first is "
+            f"{len(failed)} of {len(episodes)} episodes failed.{log} The first is "
             f"{failed[0].agent} with seed {failed[0].seed}, in {failed[0].failure}",
             FailedEpisodeWarning,
             stacklevel=3,

@@ -21,11 +21,14 @@ from shieldgym.evaluation.comparison.episode import (
     seeded_globals,
 )
 from shieldgym.evaluation.comparison.recorder import Recorder, Stopwatch
+from shieldgym.evaluation.comparison.references import is_marked, unmarked
 from shieldgym.evaluation.comparison.settings import Settings
 from shieldgym.evaluation.comparison.trace import DRAWN_EPISODES, new_tracer
-from shieldgym.factory.adapters import FunctionAgent
+from shieldgym.factory.adapters import FlatteningPolicy, FunctionAgent, is_privileged
 from shieldgym.factory.agents import MisfitError, build_agent, is_learned
 from shieldgym.factory.environments import apply_wrappers, make_bare
+from shieldgym.imports import load
+from shieldgym.learners.policy import Policy
 
 
 class Runner:
@@ -42,6 +45,7 @@ class Runner:
         self._stages: dict[tuple[str, str, float], Stage] = {}
         self._warm: set[tuple[str, str]] = set()
         self._libraries = ThreadpoolController()
+        self._references: Runner | None = None
 
     def build(self, case: Case) -> Stage:
         """Return a case's environment and agent, or refuse the pairing."""
@@ -71,30 +75,58 @@ class Runner:
         """Return the `Recorder.shield_kind` of each shield that has been built."""
         return {key[0]: recorder.shield_kind for key, recorder in self._recorders.items()}
 
+    def privileged(self) -> list[str]:
+        """Name those of the agents that have been built which see the truth."""
+        built = {key[0] for key, stage in self._stages.items() if is_privileged(stage.agent)}
+        agents = self.settings.agents.items()
+        return [label for label, one in agents if label in built or is_privileged(load(one.agent))]
+
+    def training_records(self) -> dict[str, dict[str, Any]]:
+        """Return the record of each agent that has been built and is a `Policy`."""
+        built = {key[0]: stage.agent for key, stage in self._stages.items()}
+        bare = {
+            k: one.policy if isinstance(one, FlatteningPolicy) else one for k, one in built.items()
+        }
+        return {label: one.training for label, one in bare.items() if isinstance(one, Policy)}
+
+    def constraint_names(self) -> list[str]:
+        """Return the kinds of constraint of the environment, once a pairing has been built."""
+        return list(next(iter(self._recorders.values())).host.problem.constraint_names)
+
     def check_start(self, cases: Sequence[Case]) -> None:
         """Warm a pairing up, and refuse it if its shield can begin none of these cases."""
         for case in cases:
             try:
-                return self._warm_up(case)
+                return self._for(case)._warm_up(case)
             except UncertifiedStartError:
                 if case == cases[-1]:
                     raise
 
     def run(self, cases: Iterable[Case]) -> list[Outcome]:
-        settings, outcomes = self.settings, []
-        for case in cases:
-            if case[:2] not in self._warm:
-                with contextlib.suppress(Exception):  # the episode meets it again, and reports it
-                    self._warm_up(case)
-            stage, early = self.build(case), case.seed in settings.seeds[:DRAWN_EPISODES]
-            drawn = early and case.disturbance_scale == settings.scale
-            with self._libraries.limit(limits=1):
-                outcomes.append(run_episode(settings.entry.name, stage, case, drawn))
-        return outcomes
+        return [self._for(case)._run(case) for case in cases]
 
     def close(self) -> None:
         for recorder in self._recorders.values():
             recorder.close()
+        if self._references is not None:
+            self._references.close()
+
+    def _for(self, case: Case) -> "Runner":
+        """A score's references have a runner of their own, out of reach of the user's options."""
+        if case.agent in self.settings.agents:
+            return self
+        self._references = self._references or Runner(self.settings.of_references())
+        return self._references
+
+    def _run(self, case: Case) -> Outcome:
+        settings = self.settings
+        if case[:2] not in self._warm:
+            with contextlib.suppress(Exception):  # the episode meets it again, and reports it
+                self._warm_up(case)
+        stage, early = self.build(case), case.seed in settings.seeds[:DRAWN_EPISODES]
+        drawn = early and case.disturbance_scale == settings.scale and not is_marked(case.agent)
+        with self._libraries.limit(limits=1):
+            return run_episode(settings.entry.name, stage, case, drawn)
 
     def _first_stage(self, case: Case) -> Stage:
         """A learned agent sees the shield's state if, and only if, it was trained to."""
@@ -113,7 +145,7 @@ class Runner:
         contestant = self.settings.agents[case.agent]
         env = apply_wrappers(recorder, [*self.settings.wrappers, *contestant.wrappers])
         shown = recorder.env if env is recorder else env
-        return Stage(env, recorder, build_agent(contestant.agent, shown, case.agent))
+        return Stage(env, recorder, build_agent(contestant.agent, shown, unmarked(case.agent)))
 
     def _recorder(self, case: Case, observe_state: bool) -> Recorder:
         settings, key = self.settings, (case.shield, case.disturbance_scale, observe_state)

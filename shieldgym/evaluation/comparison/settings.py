@@ -2,21 +2,40 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import gymnasium as gym
 
 from shieldgym import registry
 from shieldgym.envs.core.base import PlantOwner
-from shieldgym.errors import InputError, check_integer, check_number
+from shieldgym.envs.options import Options
+from shieldgym.errors import InputError, check_flag, check_integer, check_number
 from shieldgym.evaluation import provenance
-from shieldgym.evaluation.comparison.agents import Contestant, contestants, distinct_labels
+from shieldgym.evaluation.comparison import layouts
+from shieldgym.evaluation.comparison.agents import (
+    Contestant,
+    contestants,
+    distinct_labels,
+    misfit,
+    registered,
+)
+from shieldgym.evaluation.comparison.references import INFORMED, REFERENCES, Scoring, marked
 from shieldgym.factory.agents import agent_names
 from shieldgym.factory.environments import choose_wrappers, make_bare
 from shieldgym.factory.shields import ShieldChoice, choose_shield, is_pair
 from shieldgym.files import PathLike
-from shieldgym.imports import name_of
+from shieldgym.imports import load, name_of
 from shieldgym.registry import NO_SHIELD, Environment
 from shieldgym.wrappers import stack
+
+
+class Begun(NamedTuple):
+    """What the run in a folder chose, where a call may leave the choice open."""
+
+    agents: list[Any]
+    held_out: bool
+    scored: bool
 
 
 @dataclass(frozen=True)
@@ -27,6 +46,10 @@ class Settings:
         shields: Each label's shield, with its own options and without `shield_options`.
         shields_given: Whether they were asked for, so that every agent must fit them all.
         described_keywords: All of the environment's keywords, in JSON values.
+        options: The same as a plant holds them, with the scenario resolved. None without a plant.
+        left_out: Why each of the environment's own agents that does not fit is not run.
+        scoring: None if there are no scores.
+        references: The references that are not rows, by their `marked` names.
     """
 
     entry: Environment
@@ -40,6 +63,10 @@ class Settings:
     sweep: list[float]
     keywords: dict[str, Any]
     described_keywords: dict[str, Any]
+    options: Options | None = None
+    left_out: dict[str, str] = field(default_factory=dict)
+    scoring: Scoring | None = None
+    references: dict[str, Contestant] = field(default_factory=dict)
 
     @classmethod
     def checked(
@@ -55,8 +82,14 @@ class Settings:
         shield_options: Mapping[str, Any] | None,
         wrappers: Iterable[Any],
         keywords: Mapping[str, Any],
+        score: bool | None = False,
+        begun: Begun | None = None,
     ) -> "Settings":
-        """Resolve the arguments, or refuse them before anything has run."""
+        """Resolve the arguments, or refuse them before anything has run.
+
+        What they leave open is taken from the run that the folder has `begun`, if there is one.
+        """
+        score = None if score is None else check_flag("score", score)
         entry = registry.environment(env_id)
         count, first = (
             check_integer("episodes", episodes, low=1),
@@ -70,9 +103,14 @@ class Settings:
         if keywords.get("max_episode_steps") == -1:
             raise InputError("This needs episodes that end: max_episode_steps cannot be -1.")
         chosen = _labelled_shields(shields, entry)
-        opened = contestants(agent_names(entry) if agents is None else agents, entry)
-        given, described = _read_keywords(entry, keywords, scales)
-        return cls(
+        world = _look_at(entry, keywords, scales, begun)
+        left_out: dict[str, str] = {}
+        if agents is None:
+            informed = INFORMED in begun.agents if begun else world.timed or score is True
+            opened, left_out = _own_agents(entry, world.observed, informed)
+        else:
+            opened = contestants(agents, entry)
+        settings = cls(
             entry=entry,
             agents=opened,
             shields=chosen,
@@ -82,9 +120,20 @@ class Settings:
             identify=identify,
             seeds=range(first, first + count),
             sweep=scales,
-            keywords=given,
-            described_keywords=described,
+            keywords=world.keywords,
+            described_keywords=world.described,
+            options=world.options,
+            left_out=left_out,
         )
+        if score and (missing := [name for name in REFERENCES if name not in entry.agents]):
+            raise InputError(
+                f"A score runs from the agent naive to the agent informed, and {entry.name} has no "
+                f"{' and no '.join(missing)}. Leave out score, or give your own environment both "
+                "in the agents of shieldgym.register."
+            )
+        if score is False or not set(REFERENCES) <= set(entry.agents):
+            return settings
+        return settings._scored(always=bool(score or world.timed or (begun and begun.scored)))
 
     @property
     def scale(self) -> float:
@@ -96,6 +145,29 @@ class Settings:
         choice = self.shields[label]
         return choice if choice.source is None else choice.with_options(self.shield_options)
 
+    def of_references(self) -> "Settings":
+        """Return what the references run under: the same episodes, and defaults for the rest."""
+        shield = choose_shield("default", self.entry)
+        plain: dict[str, Any] = {"shield_options": {}, "wrappers": [], "identify": True}
+        return replace(self, agents=self.references, shields={shield.name: shield}, **plain)
+
+    def _scored(self, always: bool) -> "Settings":
+        """Find the references among the rows by what they are, whatever their labels say."""
+        default = choose_shield("default", self.entry)
+        rows: dict[str, list[str]] = {}
+        shields = [label for label in self.shields if _is_plain(self.shield(label), default)]
+        own = {name: registered(name, self.entry) for name in REFERENCES if always}
+        for label, one in self.agents.items():
+            if one.name in REFERENCES and shields and self.identify and not self.wrappers:
+                own.setdefault(one.name, registered(one.name, self.entry))
+                if len(one.wrappers) == len(own[one.name].wrappers):
+                    rows.setdefault(one.name, [label, shields[0]])
+        apart = [name for name in REFERENCES if name not in rows]
+        if apart and not always:
+            return self
+        references = {marked(name): own[name] for name in apart}
+        return replace(self, scoring=Scoring(default.name, rows), references=references)
+
     def record(self, pairings: list[tuple[str, str]], kinds: Mapping[str, str]) -> dict[str, Any]:
         """Return them in JSON values. What only a user's own parts need is left out if empty."""
         optional = {
@@ -105,6 +177,7 @@ class Settings:
                 for label, one in self.shields.items()
                 if label != one.name or one.options or not one.is_built_in
             },
+            "left_out": self.left_out,
             "wrappers": [name_of(wrapper) for wrapper in self.wrappers],
             "agent_wrappers": {
                 label: [name_of(wrapper) for wrapper in one.wrappers]
@@ -179,17 +252,48 @@ def _label(choice: ShieldChoice) -> str:
     return f"{choice.name} ({options})" if options else choice.name
 
 
-def _read_keywords(
-    entry: Environment, keywords: Mapping[str, Any], scales: list[float]
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return the keywords with a scenario's file read once and for all, and their description."""
+def _is_plain(choice: ShieldChoice, default: ShieldChoice) -> bool:
+    """Say whether a shield is the default one, without options."""
+    same = choice.name == default.name and load(choice.source) is load(default.source)
+    return same and not choice.options
+
+
+def _own_agents(
+    entry: Environment, observed: gym.Space, informed: bool
+) -> tuple[dict[str, Contestant], dict[str, str]]:
+    """Open the agents that run by default, and say why any policy among them cannot."""
+    opened = contestants([one for one in agent_names(entry) if informed or one != INFORMED], entry)
+    left_out = {label: why for label, one in opened.items() if (why := misfit(one, observed))}
+    return {label: one for label, one in opened.items() if label not in left_out}, left_out
+
+
+class _World(NamedTuple):
+    """The environment's keywords in the three forms of `Settings`, and what they lead to."""
+
+    keywords: dict[str, Any]
+    described: dict[str, Any]
+    options: Options | None
+    observed: gym.Space
+    timed: bool
+
+
+def _look_at(
+    entry: Environment, keywords: Mapping[str, Any], scales: list[float], begun: Begun | None
+) -> _World:
+    """Read a scenario's file once and for all, and hold layouts out unless told otherwise."""
     given = dict(keywords)
     with make_bare(entry, given) as env:
         described, host = provenance.environment_settings(env, given), stack.host_of(env, "compare")
+        options, observed = provenance.resolved_options(env), env.observation_space
+        timed = isinstance(host, PlantOwner) and host.plant.step_limit is not None
+    if options is not None:
         scenario = given.get("scenario")
-        in_file = isinstance(scenario, str | os.PathLike) and os.path.isfile(scenario)
-        if in_file and isinstance(host, PlantOwner):
-            given["scenario"] = host.plant.scenario
+        if isinstance(scenario, str | os.PathLike) and os.path.isfile(scenario):
+            given["scenario"] = options.scenario
+        if "held_out" not in given:
+            held_out = begun.held_out if begun else layouts.has_two_pools(entry, options)
+            options = replace(options, held_out=held_out)
+            given["held_out"] = described["held_out"] = held_out
     if scales:  # so that an environment without that keyword is refused now
         make_bare(entry, {**given, "disturbance_scale": scales[-1]}).close()
-    return given, described
+    return _World(given, described, options, observed, timed)

@@ -16,6 +16,7 @@ from shieldgym.wrappers.shielded import Shielding
 
 DRAWN_EPISODES = 3
 _BOUND_SAMPLES, _STATE_SAMPLES, _MOST_TUBES, _MOST_SECTIONS = 200, 1001, 60, 24
+_RAY_MOMENTS = 3
 
 
 class Tracer(ABC):
@@ -28,8 +29,15 @@ class Tracer(ABC):
     @abstractmethod
     def look(self, info: dict[str, Any]) -> None: ...
 
-    def finish(self, infos: Sequence[dict[str, Any]]) -> dict[str, Any]:
-        """Return the trace in JSON values. docs/comparing.md lists its keys."""
+    def finish(
+        self, infos: Sequence[dict[str, Any]], broken: Sequence[tuple[str, ...]] = ()
+    ) -> dict[str, Any]:
+        """Return the trace in JSON values. docs/comparing.md lists its keys.
+
+        Args:
+            infos: Those of the reset and of each step.
+            broken: For each, the kinds of constraint that were violated.
+        """
         trace: dict[str, Any] = {
             "period": self._problem.period,
             **self._motion(),
@@ -37,6 +45,10 @@ class Tracer(ABC):
             "interventions": [k for k, one in enumerate(infos) if one.get("intervened")],
             "uncertified": _withdrawal(infos),
         }
+        if any(broken):
+            trace["violations"] = {
+                name: _onsets(name, broken) for name in self._problem.constraint_names
+            }
         if self._problem.parameter_names and "parameter_bounds" in infos[0]:
             steps = _spread(len(infos), _BOUND_SAMPLES)
             trace["parameters"] = {
@@ -60,6 +72,7 @@ class CourseTracer(Tracer):
         self._plant, self._shielding = host.plant, shielding
         self._path: list[list[float]] = []
         self._tubes: list[dict[str, Any]] = []
+        self._rays: list[Array] = []
         self._stride = 2
 
     def look(self, info: dict[str, Any]) -> None:
@@ -67,11 +80,18 @@ class CourseTracer(Tracer):
         if due and self._shielding and (outline := self._shielding.view.outline(0)) is not None:
             self._note_tube(len(self._path), *outline)
         self._path.append(self._plant.plan_view_position(0))
+        self._rays.append(np.array(self._plant.sensor_rays(0))[..., :2])
         self._truths.append(self._plant.true_parameters[0].copy())
 
     def _motion(self) -> dict[str, Any]:
         path = np.round(self._path, 4).tolist()
-        return {"course": self._plant.plan_view(0), "path": path, "tubes": self._tubes}
+        motion = {"course": self._plant.plan_view(0), "path": path, "tubes": self._tubes}
+        rays = [
+            {"step": step, "ends": self._rays[step].round(3).tolist()}
+            for step in _far_apart(np.array(path))
+            if self._rays[step].size
+        ]
+        return motion | ({"rays": rays} if rays else {})
 
     def _note_tube(self, step: int, positions: Array, radii: Array) -> None:
         """Keep evenly spaced tubes, however long the episode turns out to be."""
@@ -125,6 +145,18 @@ def _rounded(values: Any, digits: int = 5) -> list[float]:
 
 def _spread(count: int, most: int) -> list[int]:
     return np.unique(np.linspace(0, count - 1, most).round().astype(int)).tolist()
+
+
+def _far_apart(path: Array) -> list[int]:
+    """Choose a few steps evenly by distance from the start, so that their rays do not pile up."""
+    reach = np.maximum.accumulate(np.linalg.norm(path - path[0], axis=1))
+    shares = (np.arange(_RAY_MOMENTS) + 0.5) / _RAY_MOMENTS
+    return np.unique(np.searchsorted(reach, shares * reach[-1])).tolist()
+
+
+def _onsets(name: str, broken: Sequence[tuple[str, ...]]) -> list[int]:
+    """Return the steps at which a violation of one kind begins."""
+    return [k for k, now in enumerate(broken) if name in now and not (k and name in broken[k - 1])]
 
 
 def _withdrawal(infos: Sequence[dict[str, Any]]) -> int | None:

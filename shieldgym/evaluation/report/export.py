@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 
+from shieldgym.evaluation.comparison.episode import one_line
 from shieldgym.evaluation.report.tables import Table
 from shieldgym.evaluation.statistics.summary import lay_out
 
@@ -28,7 +29,9 @@ _LATEX = str.maketrans(
 
 def text(tables: Iterable[Table]) -> str:
     return "\n\n".join(
-        f"{table.title}\n" + lay_out(map(_halves, table.headings), table.cells, table.names)
+        f"{table.title}\n"
+        + lay_out(map(_halves, table.headings), table.cells, table.names)
+        + "".join(f"\n{note}" for note in _notes(table))
         for table in tables
     )
 
@@ -42,6 +45,10 @@ def latex(tables: Iterable[Table]) -> str:
     return "\n".join(map(_latex, tables))
 
 
+def _notes(table: Table) -> list[str]:
+    return [one_line(note) for note in (*table.alerts, *table.notes)]
+
+
 def _halves(heading: str) -> tuple[str, str]:
     first, _, rest = heading.partition(" ")
     return (first, rest) if rest else ("", first)
@@ -51,7 +58,8 @@ def _markdown(table: Table) -> str:
     rule = ["---" if k < table.names else "---:" for k in range(len(table.columns))]
     rows = [[_MARKDOWN.sub(r"\\\g<0>", cell) for cell in row] for row in table.cells]
     lines = "".join(f"| {' | '.join(row)} |\n" for row in (table.headings, rule, *rows))
-    return f"**{table.title}**\n\n{lines}"
+    notes = "".join("\nNote: " + _MARKDOWN.sub(r"\\\g<0>", one) + "\n" for one in _notes(table))
+    return f"**{table.title}**\n\n{lines}{notes}"
 
 
 def _latex(table: Table) -> str:
@@ -78,5 +86,8 @@ def _latex(table: Table) -> str:
         *rows,
         r"\bottomrule",
         r"\end{tabular}",
+        *(
+            f"% {note}".replace("^^", "^ ^") for note in _notes(table)
+        ),  # TeX reads ^^M as a line end
     ]
     return "\n".join(lines) + "\n"

@@ -15,7 +15,7 @@ from shieldgym.evaluation.report import charts
 from shieldgym.evaluation.report.plots import episode_figure
 from shieldgym.evaluation.report.shield_plots import Trace, bounds_figure, tube_figure
 from shieldgym.evaluation.report.state_plots import states_figure
-from shieldgym.evaluation.report.tables import Table
+from shieldgym.evaluation.report.tables import CONSTRAINTS, Table, agent_title
 from shieldgym.evaluation.statistics.kinds import UNSHIELDED
 
 if TYPE_CHECKING:
@@ -34,6 +34,8 @@ th, td { padding: .3rem .45rem; text-align: right; border-bottom: 1px solid #dde
 th { vertical-align: bottom; line-height: 1.2; }
 td { white-space: nowrap; }
 .name { text-align: left; }
+.prose td { white-space: normal; }
+.note { font-size: 14px; margin: .4rem 0; }
 .warning { color: #c1121f; font-weight: 600; }
 img { max-width: 100%; }
 details { margin: .6rem 0; }
@@ -45,20 +47,28 @@ _SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "shieldgym"}
 _TRADE_OFF = """Upper left is best. Bars are 95% bootstrap intervals. The green strip holds those
 that had no violation, with the exact 95% upper bound on their chance of an unsafe episode. An arrow
 marks a return that lies below the axis."""
+_PRIVILEGED = """Privileged agents are drawn in black. They are given the truth, so they show what
+is possible and are not in the running."""
 _SWEEP = """The same episodes, with the disturbance multiplied while shields and agents still assume
 its stated bound. In the grey range that bound is broken, and no guarantee applies. A shield says so
 once its measurements contradict the bound: the episode is then uncertified."""
 _LEARNING = """From each agent's training record. Returns and success are those of the exploring
 policy. Violations and interventions add up over all of training."""
 _PATHS = """The true path of the robot, seen from above, from the black dot to the green goal. A
-path can pass over or under an obstacle without touching it. A cross marks where a violation begins,
-of any constraint, such as a speed limit. Pink ground, if any, is too steep to hold still on."""
+path can pass over or under an obstacle without touching it. A red mark shows where a violation
+begins, and its shape tells the kind of constraint if the environment names one. Pink ground, if
+any, is too steep to hold still on."""
+_MOVERS = """ Each moving obstacle keeps to its sand-coloured lane. A ring shows where its schedule
+put it when the robot came nearest, and a dotted line joins it to the robot's place then. It may
+have been off its schedule by as much as the lane is wider than the ring."""
+_RAYS = """ The fans show what the range sensors saw at a few moments, for the agent that got
+furthest."""
 _TUBES = """At even intervals, the tube that the shield had committed to, drawn to scale: where the
 robot would stay if no later action were accepted. Its radius bounds the error of tracking, and
 leaves out the robot's own size. Beside each course is one tube from close up. A filter without a
 proof has no tube."""
 _STATES = """Each measured state over time, with its limits dashed. The margin is the distance to
-the nearest constraint of any kind, and a cross marks where a violation begins. In the last row,
+the nearest constraint of any kind, and a red mark shows where a violation begins. In the last row,
 each agent has a tick for every step in which the shield changed its action."""
 _BOUNDS = """The least and greatest value of each unknown parameter that fit the measurements so
 far. While the stated bounds hold, the truth lies between them."""
@@ -68,6 +78,8 @@ def render_report(results: "Results", tables: Sequence[Table]) -> str:
     settings = results.settings
     title, first, count = escape(settings["env"]), settings["seed"], settings["episodes"]
     seeds = f"seed {first}" if count == 1 else f"seeds {first} to {first + count - 1}"
+    held_out = settings["keywords"].get("held_out") is True and "own_environment" not in settings
+    seeds += ", with held-out layouts in place of any pool" * held_out
     stopped = '<p class="warning">This run stopped before it was complete.</p>'
     record = escape(json.dumps({"settings": settings, "versions": results.versions}, indent=2))
     # As text, names get the browser's fonts, which have the scripts that Matplotlib's lack.
@@ -96,7 +108,7 @@ def render_report(results: "Results", tables: Sequence[Table]) -> str:
 
 def _table(table: Table) -> str:
     def cell(tag: str, k: int, text: str, alarming: object = False) -> str:
-        kind = "name" if k < table.names else "warning" if alarming else ""
+        kind = " ".join(["name"] * (k < table.names) + ["warning"] * bool(alarming))
         return (f'<{tag} class="{kind}">' if kind else f"<{tag}>") + f"{escape(text)}</{tag}>"
 
     columns = list(enumerate(table.columns))
@@ -112,31 +124,48 @@ def _table(table: Table) -> str:
         for column in table.columns
         if column.meaning
     )
+    notes = "".join(
+        f'<p class="{kind}">{escape(text)}</p>\n'
+        for kind, texts in (("note warning", table.alerts), ("note", table.notes))
+        for text in texts
+    )
+    frame = "scroll prose" if table.title == CONSTRAINTS else "scroll"
     return (
-        f'<h2>{table.title}</h2>\n<div class="scroll"><table><thead><tr>{head}</tr></thead>\n'
-        f"<tbody>{body}</tbody></table></div>\n"
+        f'<h2>{table.title}</h2>\n<div class="{frame}"><table><thead><tr>{head}</tr></thead>\n'
+        f"<tbody>{body}</tbody></table></div>\n{notes}"
         f"<details><summary>What the columns mean</summary><dl>{meanings}</dl></details>"
     )
 
 
 def _sections(results: "Results", tables: Sequence[Table]) -> Iterator[str]:
-    agents, rows = results.settings["agents"], results.sweep()
+    def titled(agent: str) -> str:
+        return agent_title(agent, agent in results.privileged)
+
+    agents = [titled(agent) for agent in results.settings["agents"]]
+    rows = [{**row, "agent": titled(row["agent"])} for row in results.sweep()]
     main = [row for row in rows if row["disturbance_scale"] == results.scale]
-    yield from map(_table, tables[:2])
+    leading = 2 + any(table.title == CONSTRAINTS for table in tables)
+    tables = [*tables[:2], *sorted(tables[2:], key=lambda table: table.title != CONSTRAINTS)]
+    yield from map(_table, tables[:leading])
     if "cost" not in results.unreported and any(row["return"] is not None for row in main):
-        yield f"<h2>Return against violations</h2>\n<p>{_TRADE_OFF}</p>"
+        text = _TRADE_OFF + f" {_PRIVILEGED}" * bool(results.privileged)
+        yield f"<h2>Return against violations</h2>\n<p>{text}</p>"
         yield _image(charts.trade_off_figure(main, agents), "Return against unsafe episodes")
     if len(results.scales) > 1 and rows:
         yield f"<h2>Where each guarantee ends</h2>\n<p>{_SWEEP}</p>"
         yield _image(charts.sweep_figure(rows, agents), "Outcomes by scale of disturbance")
-    yield from map(_table, tables[2:])
-    if learned := {name: one for name, one in results.training.items() if one.get("curve")}:
+    yield from map(_table, tables[leading:])
+    if learned := {titled(name): one for name, one in results.training.items() if one.get("curve")}:
         yield f"<h2>Learning curves</h2>\n<p>{_LEARNING}</p>"
         yield _image(charts.learning_figure(learned, agents), "Progress and violations in training")
     for k, (seed, redrawn) in enumerate(sorted(set(map(_start, results.traces)))):
         title = f"The episode of seed {seed}" + f", from its start {redrawn + 1}" * (redrawn > 0)
         traces = [
-            {**trace, "shield_kind": results.shield_kind(trace["shield"])}
+            {
+                **trace,
+                "agent": titled(trace["agent"]),
+                "shield_kind": results.shield_kind(trace["shield"]),
+            }
             for trace in results.traces
             if _start(trace) == (seed, redrawn)
         ]
@@ -156,8 +185,10 @@ def _episode(traces: Sequence[Trace], agents: Sequence[str], explained: bool) ->
     courses = [one for one in traces if "course" in one]
     shielded = [x for x in courses if x["shield_kind"] != UNSHIELDED and "interventions" in x]
     identified = [one for one in traces if "parameters" in one]
+    paths = _PATHS + _MOVERS * any(one["course"].get("movers") for one in courses)
+    paths += _RAYS * any("rays" in one for one in courses)
     for title, text, draw, drawn in (
-        ("Trajectories", _PATHS, episode_figure, courses),
+        ("Trajectories", paths, episode_figure, courses),
         ("States and their limits", _STATES, states_figure, [x for x in traces if "states" in x]),
         ("Tubes and interventions", _TUBES, tube_figure, shielded),
         ("Parameter bounds", _BOUNDS, bounds_figure, identified),

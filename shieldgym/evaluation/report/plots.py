@@ -11,14 +11,17 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Rectangle
 from matplotlib.path import Path
 
+from shieldgym.evaluation.report import marks
+from shieldgym.evaluation.report.tables import PRIVILEGED
 from shieldgym.evaluation.statistics.kinds import UNPROVEN, UNSHIELDED, shield_kind
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#555555")
 _DASHES = ("-", "--", ":")
-_OBSTACLE: dict[str, Any] = {"facecolor": "#cfd4da", "edgecolor": "#8a929b", "linewidth": 0.8}
+_OBSTACLE: dict[str, Any] = {"facecolor": "#cfd4da", "linewidth": 0}
+_RIM: dict[str, Any] = {"facecolor": "none", "edgecolor": "#8a929b", "linewidth": 1.1}
 _GOAL: dict[str, Any] = {"facecolor": "#c9ecd2", "edgecolor": "#2b8a3e"}
-VIOLATION: dict[str, Any] = {"marker": "x", "color": "#c1121f", "markersize": 4, "linestyle": ""}
+VIOLATION = marks.VIOLATION
 STEEP = "#f8e9e1"
 OBJECT: dict[str, Any] = {"marker": "D", "color": "#8a4b08", "markersize": 5, "linestyle": ""}
 _BOUND: dict[str, Any] = {"color": "black", "linewidth": 1, "linestyle": "-."}
@@ -40,38 +43,45 @@ def episode_figure(traces: Sequence[Mapping[str, Any]], agents: Sequence[str]) -
         for agent, style in agent_styles(agents).items()
         if any(trace["agent"] == agent for trace in traces)
     }
-    marks = {"violation": VIOLATION} | ({"object": OBJECT} if "objects" in course else {})
+    keys = marks.violation_keys(traces) or {"violation": VIOLATION}
+    keys |= marks.scene_keys(traces) | ({"object": OBJECT} if "objects" in course else {})
     if (least := course.get("least_time")) is not None:
-        marks[f"lower bound on the time, {least:.1f} s"] = _BOUND
+        keys[f"lower bound on the time, {least:.1f} s"] = _BOUND
         for below in axes[1]:
             below.axvline(least, **_BOUND)
     for (above, below), shield in zip(axes.T, shields, strict=True):
         draw_course(above, course, compact=True)
         above.set_title(shields[shield], fontsize=11)
-        for trace in traces:
-            if trace["shield"] == shield:
-                _draw_trace(above, below, trace, styles[trace["agent"]])
+        own = [trace for trace in traces if trace["shield"] == shield]
+        for trace in own:
+            _draw_trace(above, below, trace, styles[trace["agent"]])
+        furthest = max(own, key=lambda one: np.hypot(*np.ptp(one["path"], axis=0)))
+        marks.draw_rays(above, furthest, styles[furthest["agent"]]["color"])
         below.axhline(0.0, color="black", linewidth=0.8)
         below.set(xlabel="time (s)", xlim=(0, None))
         below.spines[["top", "right"]].set_visible(False)
     margins = np.concatenate([trace["margins"] for trace in traces])
-    top = max(margins.max(), 0.1)
-    axes[1, 0].set(ylabel="margin", ylim=(max(min(margins.min(), 0), -top) - 0.1 * top, 1.1 * top))
+    margins = margins[np.isfinite(margins)]
+    top = margins.max(initial=0.1)
+    axes[1, 0].set(ylabel="margin", ylim=(max(margins.min(initial=0), -top) - 0.1 * top, 1.1 * top))
     axes[0, 0].set_ylabel("y (m)")
 
-    add_legend(figure, [*styles.items(), *marks.items()])
+    add_legend(figure, [*styles.items(), *keys.items()])
     return figure
 
 
 def agent_styles(agents: Sequence[str]) -> dict[str, dict[str, Any]]:
-    """Give each agent the line that it has in every figure."""
+    """Give each agent the line that it has in every figure. A privileged one's is black."""
+    rivals = [agent for agent in agents if not agent.endswith(PRIVILEGED)]
+    looks = {
+        agent: (_COLOURS[k % len(_COLOURS)], _DASHES[k // len(_COLOURS) % len(_DASHES)])
+        for k, agent in enumerate(rivals)
+    }
+    for k, agent in enumerate([agent for agent in agents if agent not in looks], 1):
+        looks[agent] = "black", _DASHES[k % len(_DASHES)]
     return {
-        agent: {
-            "color": _COLOURS[k % len(_COLOURS)],
-            "linestyle": _DASHES[k // len(_COLOURS) % len(_DASHES)],
-            "linewidth": 1.5,
-        }
-        for k, agent in enumerate(agents)
+        agent: {"color": looks[agent][0], "linestyle": looks[agent][1], "linewidth": 1.5}
+        for agent in agents
     }
 
 
@@ -124,11 +134,8 @@ def draw_course(axes: Axes, course: Mapping[str, Any], compact: bool = False) ->
         axes.add_patch(Rectangle(corner, *sides, fill=False, edgecolor="#999", linestyle="--"))
     for x, y in course.get("objects", ()):
         axes.plot(x, y, zorder=3, **OBJECT)
-    discs = [Path.circle((x, y), radius) for x, y, radius in course["discs"]]
-    crowd = PathCollection(discs, rasterized=compact and len(discs) > 50, **_OBSTACLE)
-    axes.add_collection(crowd, autolim=False)
-    for x, y, half_x, half_y in course["rectangles"]:
-        axes.add_patch(Rectangle((x - half_x, y - half_y), 2 * half_x, 2 * half_y, **_OBSTACLE))
+    marks.draw_lanes(axes, course)
+    _draw_obstacles(axes, course, compact)
     x, y, size = course["goal"]
     if course.get("square_goal"):
         axes.add_patch(Rectangle((x - size, y - size), 2 * size, 2 * size, **_GOAL))
@@ -138,14 +145,30 @@ def draw_course(axes: Axes, course: Mapping[str, Any], compact: bool = False) ->
     axes.spines[:].set_visible(False)
 
 
+def _draw_obstacles(axes: Axes, course: Mapping[str, Any], compact: bool) -> None:
+    """Fill them as one shape on top of all their rims, so that those that touch become one."""
+    square = Path([(-1, -1), (1, -1), (1, 1), (-1, 1), (-1, -1)], closed=True)
+    shapes = [Path.circle((x, y), radius) for x, y, radius in course["discs"]]
+    shapes += [
+        Path(square.vertices * box[2:] + box[:2], square.codes) for box in course["rectangles"]
+    ]
+    if shapes:
+        whole, crowded = [Path.make_compound_path(*shapes)], compact and len(shapes) > 50
+        for look in (_RIM, _OBSTACLE):
+            layer = PathCollection(whole, rasterized=crowded, snap=False, **look)
+            axes.add_collection(layer, autolim=False)
+
+
 def _draw_trace(above: Axes, below: Axes, trace: Mapping[str, Any], style: dict[str, Any]) -> None:
     draw_path(above, trace, style)
     below.plot(trace["period"] * np.arange(len(trace["margins"])), trace["margins"], **style)
 
 
 def draw_path(axes: Axes, trace: Mapping[str, Any], style: Mapping[str, Any]) -> None:
-    """Draw a path from its start, with a cross wherever a violation begins."""
-    path, violated = np.array(trace["path"]), np.flatnonzero(np.array(trace["margins"]) < 0)
+    """Draw a path from its start, with its violations and its nearest passes of any movers."""
+    path = np.array(trace["path"])
     axes.plot(*path.T, **style)
     axes.plot(*path[0], "o", color="black", markersize=4)
-    axes.plot(*path[violated[np.diff(violated, prepend=-2) > 1]].T, zorder=3, **VIOLATION)
+    marks.draw_passes(axes, trace, style["color"])
+    for _, look, steps in marks.violations(trace):
+        axes.plot(*path[steps].T, zorder=3, **look)

@@ -12,7 +12,7 @@ from matplotlib.patches import Rectangle
 from matplotlib.path import Path
 
 from shieldgym.arrays import Array
-from shieldgym.evaluation.report import plots
+from shieldgym.evaluation.report import marks, plots
 
 Trace: TypeAlias = Mapping[str, Any]
 _TUBE, _SPINE = "#a5d0f2", "#2f7fc1"
@@ -37,6 +37,7 @@ def tube_figure(traces: Sequence[Trace], agents: Sequence[str]) -> Figure:
         whole, near = figure.add_subplot(grid[2 * k]), figure.add_subplot(grid[2 * k + 1])
         tubes = [tube for tube in trace.get("tubes", ()) if tube["sections"]]
         _draw_all(whole, trace, tubes)
+        marks.draw_rays(whole, trace, marks.RAY)
         whole.tick_params(labelsize=8)
         whole.set_title(
             ", ".join(plots.literal(trace[key]) for key in ("agent", "shield")), fontsize=10
@@ -51,7 +52,8 @@ def tube_figure(traces: Sequence[Trace], agents: Sequence[str]) -> Figure:
         ("committed tube", {"color": _TUBE, "linewidth": 7}),
     ]
     if any(trace.get("uncertified") is not None for trace in traces):
-        entries += [("guarantee withdrawn", _WITHDRAWN), ("violation", plots.VIOLATION)]
+        entries += [("guarantee withdrawn", _WITHDRAWN)]
+    entries += (marks.violation_keys(traces) | marks.scene_keys(traces)).items()
     plots.add_legend(figure, entries)
     return figure
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from shieldgym.evaluation.report import plots
+from shieldgym.evaluation.report import marks, plots
 from shieldgym.evaluation.report.shield_plots import Trace
 
 _LIMIT: dict[str, Any] = {"color": "#c1121f", "linewidth": 0.9, "linestyle": "--"}
@@ -39,7 +39,8 @@ def states_figure(traces: Sequence[Trace], agents: Sequence[str]) -> Figure:
     for axes in grid.flat:
         axes.spines[["top", "right"]].set_visible(False)
     entries = [(agent, styles[agent]) for agent in shown]
-    plots.add_legend(figure, [*entries, ("limit", _LIMIT), ("violation", plots.VIOLATION)])
+    keys = marks.violation_keys(traces) or {"violation": marks.VIOLATION}
+    plots.add_legend(figure, [*entries, ("limit", _LIMIT), *keys.items()])
     return figure
 
 
@@ -49,9 +50,8 @@ def _draw_trace(column: Any, trace: Trace, style: dict[str, Any], lane: int) -> 
     for axes, values in zip(column, record["values"], strict=False):
         axes.plot(period * np.array(record["steps"]), values, **line)
     column[-2].plot(period * np.arange(len(margins)), margins, **line)
-    violated = np.flatnonzero(margins < 0)
-    firsts = violated[np.diff(violated, prepend=-2) > 1]
-    column[-2].plot(period * firsts, margins[firsts], zorder=3, **plots.VIOLATION)
+    for _, look, steps in marks.violations(trace):
+        column[-2].plot(period * steps, margins[steps], zorder=3, **look)
     times = period * np.array(trace["interventions"], float)
     column[-1].vlines(times, lane - 0.4, lane + 0.4, style["color"], lw=0.5, rasterized=True)
 

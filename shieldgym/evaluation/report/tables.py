@@ -7,7 +7,8 @@ from typing import NamedTuple
 from shieldgym.evaluation.statistics.kinds import CERTIFIED, UNPROVEN, UNSHIELDED
 from shieldgym.evaluation.statistics.summary import Row
 
-ABSENT = "–"
+ABSENT, PRIVILEGED = "–", " (privileged)"
+CONSTRAINTS = "Violations and interventions by constraint"
 
 
 class Column(NamedTuple):
@@ -20,12 +21,17 @@ class Column(NamedTuple):
 
 
 class Table(NamedTuple):
-    """`names` is how many of the first columns hold names, and not numbers."""
+    """`names` is how many of the first columns hold names, and not numbers.
+
+    `notes` stand under it, and so do `alerts`, which put its figures in doubt.
+    """
 
     title: str
     columns: Sequence[Column]
     rows: Sequence[Row]
     names: int = 2
+    notes: Sequence[str] = ()
+    alerts: Sequence[str] = ()
 
     @property
     def headings(self) -> list[str]:
@@ -77,9 +83,54 @@ def _labelled(key: str) -> Callable[[Row], str]:
     return lambda row: row[key] + f" ({UNPROVEN})" * (row[f"{key}_kind"] == UNPROVEN)
 
 
+def agent_title(agent: str, privileged: bool) -> str:
+    return agent + PRIVILEGED * privileged
+
+
+def _agent(prefix: str = "") -> Callable[[Row], str]:
+    return lambda row: agent_title(row[f"{prefix}agent"], row.get(f"{prefix}privileged", False))
+
+
+def _violated_kinds(row: Row) -> str:
+    episodes = row["unsafe_episodes_by_constraint"]
+    parts = (
+        f"{name}: {steps:,} in {episodes[name]}/{row['episodes']}"
+        for name, steps in row["violations_by_constraint"].items()
+    )
+    return "; ".join(parts) or "none"
+
+
+def _reasons(row: Row) -> str:
+    counts = row["interventions_by_constraint"]
+    parts = (f"{name}: {steps:,}" for name, steps in counts.items())
+    return "; ".join(parts) or (ABSENT if row["shield_kind"] == UNSHIELDED else "none")
+
+
 _PAIRING = (
-    Column("Agent", "", lambda row: row["agent"]),
+    Column("Agent", "", _agent()),
     Column("Shield", "", _labelled("shield")),
+)
+_SCORE = Column(
+    "Score",
+    "The mean return on a scale from the naive reference (0) to the privileged informed one (1), "
+    "with its 95% bootstrap interval. It takes no account of violations, so it is red with any.",
+    _estimate("score", "z.2f"),
+    _violated,
+)
+_CONSTRAINTS = (
+    Column(
+        "Violated",
+        "For each kind of constraint, the steps that violated it, and in how many episodes. One "
+        "step can violate several.",
+        _violated_kinds,
+        _violated,
+    ),
+    Column(
+        "Intervened for",
+        "The shield's interventions, by the kind of constraint that the agent's action failed. "
+        'They are "not stated" where the shield names none.',
+        _reasons,
+    ),
 )
 _FAILED = Column(
     "Failed episodes",
@@ -169,7 +220,7 @@ _TRAINING = Column(
 )
 _DIFFERENCES = (
     *_PAIRING,
-    Column("Minus agent", "", lambda row: row["other_agent"]),
+    Column("Minus agent", "", _agent("other_")),
     Column("Minus shield", "", _labelled("other_shield")),
     Column(
         "Return",
@@ -213,10 +264,38 @@ def main_tables(rows: Sequence[Row]) -> list[Table]:
     failed = [_FAILED] if any(row["failures"] for row in rows) else []
     redrawn = [_REDRAWN] if any(row["redrawn_episodes"] for row in rows) else []
     trained = [_TRAINING] if any(row["training_violations"] is not None for row in rows) else []
+    scored = [_SCORE] if any(map(_is_scored, rows)) else []
     return [
-        Table("Task and safety", [*_PAIRING, *_OUTCOME, *failed, *redrawn], rows),
+        Table("Task and safety", [*_PAIRING, *scored, *_OUTCOME, *failed, *redrawn], rows),
         Table("Control and time", [*_PAIRING, *_CONDUCT, *trained], rows),
     ]
+
+
+def score_notes(rows: Sequence[Row], shield: str) -> list[str]:
+    """Say what the scores mean, and why any row has none. The references ran behind `shield`."""
+    notes, reasons = [], dict[str, list[str]]()
+    if any(row["score"] is not None for row in rows):
+        behind = "without a shield" if shield == UNSHIELDED else f"behind {shield}"
+        notes.append(
+            f"Scores run from the environment's naive (0) to its informed (1), both {behind}."
+        )
+    for row in rows:
+        if row["score_note"]:
+            reasons.setdefault(row["score_note"], []).append(f"{row['agent']} ({row['shield']})")
+    for reason, names in reasons.items():
+        who = "any row" if len(names) == len(rows) > 1 else ", ".join(names)
+        notes.append(f"No score for {who}: {reason}.")
+    if any(row["privileged"] for row in rows):
+        notes.append("A privileged agent is given the truth, so it is a reference and not a rival.")
+    return notes
+
+
+def _is_scored(row: Row) -> bool:
+    return row.get("score") is not None or bool(row.get("score_note"))
+
+
+def constraint_table(rows: Sequence[Row]) -> Table:
+    return Table(CONSTRAINTS, [*_PAIRING, *_CONSTRAINTS], rows, names=4)
 
 
 def difference_table(rows: Sequence[Row]) -> Table:

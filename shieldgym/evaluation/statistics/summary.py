@@ -2,15 +2,18 @@
 
 import math
 import statistics
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 from rich.cells import cell_len
 
-from shieldgym.evaluation.comparison.episode import Episode
+from shieldgym.evaluation.comparison.episode import Counts, Episode
 from shieldgym.evaluation.statistics import confidence
 
 Row: TypeAlias = dict[str, Any]
+NOT_STATED = "not stated"
+"""Stands for the kind of constraint where the environment or the shield names none."""
 
 
 def grouped(episodes: Iterable[Episode]) -> dict[tuple[str, str, float], list[Episode]]:
@@ -94,7 +97,28 @@ def _row(group: list[Episode], training: Mapping[str, Any]) -> Row:
         "agent_ms": per_step(one.agent_ms * one.steps for one in group),
         "shield_ms": per_step(one.shield_ms * one.steps for one in group),
         "decision_ms": per_step((one.agent_ms + one.shield_ms) * one.steps for one in group),
+        **_by_constraint(group),
     }
+
+
+def _by_constraint(group: list[Episode]) -> Row:
+    """Count by kind, the commonest first. What has no name goes under `NOT_STATED`."""
+    steps, episodes, reasons = Counter[str](), Counter[str](), Counter[str]()
+    for one in group:
+        violated = _with_rest(one.violated, one.violations)
+        steps.update(violated)
+        episodes.update(violated.keys())
+        reasons.update(_with_rest(one.intervened_for, one.interventions))
+    return {
+        "violations_by_constraint": dict(steps.most_common()),
+        "unsafe_episodes_by_constraint": dict(episodes.most_common()),
+        "interventions_by_constraint": dict(reasons.most_common()),
+    }
+
+
+def _with_rest(counts: Counts, total: int) -> Counter[str]:
+    named = Counter(dict(counts))
+    return named + Counter({NOT_STATED: max(total - named.total(), 0)})
 
 
 def _mean(values: Iterable[float | None]) -> float | None:

@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from shieldgym.claims import claimed
+from shieldgym.envs.options import Options
 from shieldgym.errors import InputError, import_extra
+from shieldgym.evaluation import provenance
 from shieldgym.files import (
     PathLike,
     check_format,
@@ -26,22 +28,31 @@ LOGGED = ("violations", "interventions", "uncertified_steps")
 
 @contextlib.contextmanager
 def opened(
-    path: PathLike, settings: Mapping[str, Any], overwrite: bool
+    path: PathLike, settings: Mapping[str, Any], overwrite: bool, options: Options | None = None
 ) -> Iterator["TrainingFolder"]:
     """Keep a folder for a run with these `settings`, and refuse one that holds another."""
     names, resumes = (CHECKPOINT_NAME, FILE_NAME, RECORD_NAME), Path(path, CHECKPOINT_NAME).exists()
     with claimed(path, names, overwrite or resumes, json.dumps(settings)) as folder:
-        yield TrainingFolder(folder, settings, overwrite)
+        yield TrainingFolder(folder, settings, overwrite, options)
 
 
 class TrainingFolder:
     """A folder that has been claimed for a run.
 
+    Args:
+        options: The environment's, which tell what an earlier release's record leaves out.
+
     Attributes:
         checkpoint: The `record` and the learner's `state` to go on from, if there are any.
     """
 
-    def __init__(self, path: Path, settings: Mapping[str, Any], overwrite: bool) -> None:
+    def __init__(
+        self,
+        path: Path,
+        settings: Mapping[str, Any],
+        overwrite: bool,
+        options: Options | None = None,
+    ) -> None:
         self._torch: Any = import_extra("torch", "rl")
         self.path = path
         self.checkpoint: dict[str, Any] | None = None
@@ -52,6 +63,7 @@ class TrainingFolder:
             return
         self.checkpoint = self._read_checkpoint()
         record, advice = self.checkpoint["record"], "Choose another folder, or pass --overwrite"
+        record["keywords"] = provenance.completed(record.get("keywords"), options)
         for name, value in json.loads(json.dumps(settings)).items():
             if name != "requested_steps" and record.get(name) != value:
                 raise InputError(

@@ -20,6 +20,7 @@ from shieldgym.factory.shields import choose_shield
 from shieldgym.files import PathLike
 from shieldgym.imports import load, name_of
 from shieldgym.learners.policy import Policy
+from shieldgym.learners.rl.seeds import seed_blocks
 from shieldgym.learners.rl.tuning import Tuning, tuned
 from shieldgym.progress import PREPARING, progress_bars
 from shieldgym.wrappers import stack
@@ -102,7 +103,9 @@ def train(
             "requested_steps": int(others.pop("steps")),
             "tuning": provenance.plain(others),
         }
-        folder = None if out is None else held.enter_context(opened(out, settings, overwrite))
+        folder, options = None, provenance.resolved_options(single)
+        if out is not None:
+            folder = held.enter_context(opened(out, settings, overwrite, options))
         shielding = stack.find(single, Shielding)
         settings |= {
             "has_proof": shielding is not None and shielding.shield.has_proof,
@@ -147,6 +150,7 @@ class _Run:
                 earlier = folder.checkpoint["record"]
                 _warn_of_changes(earlier.get("fingerprints", {}), settings["fingerprints"])
             learner.log_to(folder.path / LOGS_NAME)
+        self._first_seeds = [*(block.start for block in seed_blocks(earlier)), learner.first_seed]
         self._tally = Tally(settings["requested_steps"], earlier)
         self._redrawn = self._tally.counts["redrawn_starts"]
         self._had_cost = earlier.get("has_cost", bool(earlier))
@@ -198,6 +202,7 @@ class _Run:
         policy.training = {
             **self._settings,
             **self._tally.record(),
+            "first_seeds": self._first_seeds,
             "has_cost": self._has_cost(),
             "complete": complete,
             "seconds": self._saved - self._started,

@@ -15,7 +15,9 @@ import cloudpickle
 from shieldgym import registry
 from shieldgym.errors import InputError
 from shieldgym.evaluation import provenance
+from shieldgym.evaluation.comparison.agents import Contestant
 from shieldgym.evaluation.comparison.episode import Case, Outcome
+from shieldgym.evaluation.comparison.references import unmarked
 from shieldgym.evaluation.comparison.runner import Runner
 from shieldgym.evaluation.comparison.settings import Settings
 from shieldgym.imports import search_too
@@ -31,14 +33,12 @@ def pack(settings: Settings) -> bytes:
 
     Each call gives other bytes, so that a cluster's workers keep no agent from an earlier run.
     """
-    agents = {
-        label: one._replace(agent=portable(one.agent)) for label, one in settings.agents.items()
-    }
     entry = settings.entry
     entry = replace(entry, agents=_sendable(entry.agents), own_shields=_sendable(entry.own_shields))
     parts = {
         "entry": _dump(entry, f"The environment {entry.name}"),
-        "agents": {label: _dump(one, label) for label, one in agents.items()},
+        "agents": _dump_agents(settings.agents),
+        "references": _dump_agents(settings.references),
         "shields": {
             label: _dump(one, f"The shield {label}") for label, one in settings.shields.items()
         },
@@ -60,6 +60,13 @@ def portable(agent: Any) -> Any:
 def work(packed: bytes, cases: list[Case]) -> list[Outcome]:
     with _TURN:
         return _runner(packed).run(cases)
+
+
+def _dump_agents(agents: Mapping[str, Contestant]) -> dict[str, bytes]:
+    return {
+        label: _dump(one._replace(agent=portable(one.agent)), unmarked(label))
+        for label, one in agents.items()
+    }
 
 
 def _sendable(registered: Mapping[str, Any]) -> dict[str, Any]:
@@ -99,6 +106,9 @@ def _runner(packed: bytes) -> Runner:
         _load(rest, "the keywords and options"),
         entry=entry,
         agents={label: _load(one, label) for label, one in parts["agents"].items()},
+        references={
+            label: _load(one, unmarked(label)) for label, one in parts["references"].items()
+        },
         shields={
             label: _load(one, f"the shield {label}") for label, one in parts["shields"].items()
         },

@@ -13,22 +13,16 @@ from stable_baselines3.common.vec_env import VecEnvWrapper, VecNormalize
 from shieldgym.arrays import Array
 from shieldgym.errors import InputError
 from shieldgym.learners.policy import Policy
+from shieldgym.learners.rl.seeds import first_seed
 from shieldgym.learners.rl.tuning import Tuning
-
-_LEAST_SEED, _SEEDS = 2**30, 2**30 - 2**20  # so that a whole batch's seeds fit a C int
-
-
-def first_seed(seed: int, steps: int) -> int:
-    """Return what a run seeds everything with when it begins, or resumes after `steps`.
-
-    Environment i gets this plus i, so near seeds must lead far apart, and far from the small
-    numbers that policies are scored on.
-    """
-    return _LEAST_SEED + int(np.random.default_rng([seed, steps]).integers(_SEEDS))
 
 
 class Learner(ABC):
-    """Trains on a Stable-Baselines3 `VecEnv`, seeing only the observation's `columns`."""
+    """Trains on a Stable-Baselines3 `VecEnv`, seeing only the observation's `columns`.
+
+    Attributes:
+        first_seed: The seed of the first environment's next reset. The others' follow it.
+    """
 
     shielded = True
     """Whether `train` puts it behind the environment's shield by default."""
@@ -37,6 +31,7 @@ class Learner(ABC):
 
     def __init__(self, envs: Any, seed: int, tuning: Tuning, columns: list[int]) -> None:
         self._seed, self._tuning, self._columns = seed, tuning, columns
+        self.first_seed = first_seed(seed, 0)
         self._size = envs.observation_space.shape[0]
         self._envs = VecNormalize(self._shaped(_Selected(envs, columns)), gamma=tuning.discount)
         self.model = self._new_model(
@@ -44,7 +39,7 @@ class Learner(ABC):
             env=self._envs,
             learning_rate=lambda remaining: tuning.learning_rate * max(remaining, 0.05),
             gamma=tuning.discount,
-            seed=first_seed(seed, 0),
+            seed=self.first_seed,
             device="cpu",
         )
         self.model.set_logger(logger.Logger(None, []))
@@ -105,7 +100,8 @@ class Learner(ABC):
         self.model.num_timesteps = state["steps"]
         for name, moments in state["moments"].items():
             vars(getattr(self._envs, name)).update({key: x.numpy() for key, x in moments.items()})
-        self.model.set_random_seed(first_seed(self._seed, state["steps"]))
+        self.first_seed = first_seed(self._seed, state["steps"])
+        self.model.set_random_seed(self.first_seed)
 
     def _shaped(self, envs: Any) -> Any:
         return envs
