@@ -91,6 +91,13 @@ def register(
     registry.ENVIRONMENTS[name] = entry
 
 
+def adopt(entry: Environment) -> None:
+    """In a worker, take an environment that was sent. Gymnasium must know a plant to make it."""
+    registry.adopt(entry)
+    if entry.name in registry.ADOPTED and entry.make_batch is not None:
+        _tell_gymnasium(entry)
+
+
 def register_shield(
     name: str,
     shield: Any,

@@ -12,7 +12,6 @@ from typing import Any
 
 import cloudpickle
 
-from shieldgym import registry
 from shieldgym.errors import InputError
 from shieldgym.evaluation import provenance
 from shieldgym.evaluation.comparison.agents import Contestant
@@ -20,6 +19,7 @@ from shieldgym.evaluation.comparison.episode import Case, Outcome
 from shieldgym.evaluation.comparison.references import unmarked
 from shieldgym.evaluation.comparison.runner import Runner
 from shieldgym.evaluation.comparison.settings import Settings
+from shieldgym.factory.registration import adopt
 from shieldgym.imports import search_too
 from shieldgym.learners.sb3_models import Normalised
 
@@ -101,7 +101,7 @@ def _runner(packed: bytes) -> Runner:
             )
     search_too(folder)
     entry = _load(parts["entry"], "the environment")
-    registry.adopt(entry)
+    adopt(entry)
     settings = replace(
         _load(rest, "the keywords and options"),
         entry=entry,
