@@ -36,7 +36,7 @@ def test_train_and_then_compare(tmp_path, capsys, monkeypatch):
     assert results.settings["keywords"]["disturbance"] == "adversarial"
     assert (results.settings["identify"], len(results.episodes)) == (False, 4)
     with pytest.warns(UserWarning, match=r"For your folder, write \./ppo"):
-        shieldgym.compare(ROOM, "ppo", "none", episodes=1, progress=False)
+        shieldgym.compare(ROOM, "ppo", "none", episodes=1, seed=10_000, progress=False)
 
 
 @pytest.mark.parametrize(

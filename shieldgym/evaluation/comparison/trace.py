@@ -88,8 +88,7 @@ class CourseTracer(Tracer):
         motion = {"course": self._plant.plan_view(0), "path": path, "tubes": self._tubes}
         rays = [
             {"step": step, "ends": self._rays[step].round(3).tolist()}
-            for step in _far_apart(np.array(path))
-            if self._rays[step].size
+            for step in _far_apart(np.array(path), self._rays)
         ]
         return motion | ({"rays": rays} if rays else {})
 
@@ -147,11 +146,17 @@ def _spread(count: int, most: int) -> list[int]:
     return np.unique(np.linspace(0, count - 1, most).round().astype(int)).tolist()
 
 
-def _far_apart(path: Array) -> list[int]:
-    """Choose a few steps evenly by distance from the start, so that their rays do not pile up."""
+def _far_apart(path: Array, rays: Sequence[Array]) -> list[int]:
+    """Choose a few steps by distance from the start, and none within the last one's fan of rays."""
     reach = np.maximum.accumulate(np.linalg.norm(path - path[0], axis=1))
     shares = (np.arange(_RAY_MOMENTS) + 0.5) / _RAY_MOMENTS
-    return np.unique(np.searchsorted(reach, shares * reach[-1])).tolist()
+    steps: list[int] = []
+    for step in np.searchsorted(reach, shares * reach[-1]).tolist():
+        if rays[step].size:
+            length = np.median(np.linalg.norm(np.diff(rays[step], axis=1), axis=2))
+            if not steps or np.linalg.norm(path[step] - path[steps[-1]]) > length:
+                steps.append(step)
+    return steps
 
 
 def _onsets(name: str, broken: Sequence[tuple[str, ...]]) -> list[int]:

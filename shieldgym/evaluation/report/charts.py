@@ -53,9 +53,10 @@ def trade_off_figure(rows: Sequence[Row], agents: Sequence[str]) -> Figure:
     for axes in (strip, plane):
         _tidy(axes)
     entries = [(agent, styles[agent]) for agent in dict.fromkeys(row["agent"] for row in rows)]
+    neutral = "#999" if any(row.get("privileged") for row in rows) else "black"
     for shield, kind in kinds.items():
         name = _behind(shield, kind)
-        entries.append((name, {"color": "black", "linestyle": "", **markers[shield]}))
+        entries.append((name, {"color": neutral, "linestyle": "", **markers[shield]}))
     plots.add_legend(figure, entries)
     return figure
 

@@ -1,5 +1,6 @@
 """Drawing the paths and margins of one episode under each agent and shield."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -25,7 +26,7 @@ VIOLATION = marks.VIOLATION
 STEEP = "#f8e9e1"
 OBJECT: dict[str, Any] = {"marker": "D", "color": "#8a4b08", "markersize": 5, "linestyle": ""}
 _BOUND: dict[str, Any] = {"color": "black", "linewidth": 1, "linestyle": "-."}
-PAGE_WIDTH, _MARGIN_HEIGHT, _LONGEST_NAME = 11.0, 1.3, 40
+PAGE_WIDTH, _MARGIN_HEIGHT, _LEGEND_ROW, _LONGEST_NAME = 11.0, 1.3, 0.25, 40
 
 
 def episode_figure(traces: Sequence[Mapping[str, Any]], agents: Sequence[str]) -> Figure:
@@ -86,10 +87,12 @@ def agent_styles(agents: Sequence[str]) -> dict[str, dict[str, Any]]:
 
 
 def add_legend(figure: Figure, entries: Sequence[tuple[str, Mapping[str, Any]]]) -> None:
-    """Name lines and markers under a figure, in as many columns as fit."""
+    """Name lines and markers under a figure, in as many columns as fit. It grows to hold them."""
     labels = [literal(label) for label, _ in entries]
     columns = max(1, int(figure.get_figwidth() / (0.7 + 0.08 * max(map(len, labels)))))
     handles = [Line2D([], [], **style) for _, style in entries]
+    rows = math.ceil(len(labels) / columns)
+    figure.set_figheight(figure.get_figheight() + _LEGEND_ROW * (rows - 1))
     legend = figure.legend(
         handles, ["-"] * len(labels), loc="outside lower center", ncols=columns, frameon=False
     )
