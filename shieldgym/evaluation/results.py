@@ -325,7 +325,7 @@ def load_results(folder: PathLike) -> Results:
     if results.constraint_names:
         by_case = {one.case: one for one in results.episodes}
         stored.read_lines(
-            path.with_name(CONSTRAINTS), lambda one: constraint_log.attach(one, by_case)
+            path.with_name(CONSTRAINTS), lambda one: constraint_log.attach(one, by_case, running)
         )
         results.episodes = list(by_case.values())
     if results.scoring is not None:

@@ -65,6 +65,9 @@ def test_the_counts_are_stored_and_held_to_their_rows(tmp_path, no_figures):
     log.write_text(re.sub(r'"speed": \d+', '"speed": 999', log.read_text()))
     with pytest.raises(InputError, match="line 1, is damaged: speed has 999 steps"):
         shieldgym.load_results(tmp_path)
+    log.write_text(log.read_text().replace('"naive"', '"Naive"'))
+    with pytest.raises(InputError, match="has no row for"):
+        shieldgym.load_results(tmp_path)
     log.unlink()
     row = shieldgym.load_results(tmp_path).summary()[0]
     assert row["violations_by_constraint"] == {"not stated": row["violations"]}

@@ -21,11 +21,13 @@ def lines(episodes: Iterable[Episode]) -> str:
     )
 
 
-def attach(record: Any, episodes: dict[Case, Episode]) -> None:
-    """Put a line's counts in its episode. It is written before its row, so it may have none."""
+def attach(record: Any, episodes: dict[Case, Episode], running: bool) -> None:
+    """Put a line's counts in its episode. While `running`, its row may be still to come."""
     case = Case(*(record[key] for key in Case._fields))
     if (episode := episodes.get(case)) is None:
-        return
+        if running:
+            return
+        raise ValueError(f"episodes.csv has no row for {case}")
     violated = _counts(record["violations"], episode.violations)
     reasons = _counts(record["interventions"], episode.interventions)
     if sum(count for _, count in reasons) > episode.interventions:

@@ -113,12 +113,12 @@ def compare(
             folder = stack.enter_context(claimed(out, FILE_NAMES, overwrite=True))
             if not overwrite:
                 journal.take_over(folder, results, insist=resume, options=settings.options)
-        _give_notice(results, progress)
         pool = None
         if not results.complete:
             if packed is not None:
                 pool = stack.enter_context(contextlib.closing(_pool(packed, execution)))
             _prepare(runner, results, progress, needs_score=bool(score))
+        _give_notice(results, progress)
         record = None if folder is None else stack.enter_context(journal.recording(folder, results))
         _run(runner, pool, results, record, progress)
     results.sort()
