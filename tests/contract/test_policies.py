@@ -51,7 +51,7 @@ def test_the_shipped_policy_beats_a_zero_action_and_never_violated(name):
         name,
         ["ppo", Still],
         registry.ENVIRONMENTS[name].shields[0],
-        episodes=3,
+        episodes=20 if name == "Unicycle-v0" else 3,  # its gain is as small as an episode's noise
         seed=10_000,
         scenario="short" if name == "Forest-v0" else "default",
         progress=False,
