@@ -121,6 +121,14 @@ def test_a_released_policy_met_the_seeds_from_its_own():
     assert "seed=10022" in warning(unlucky, **short)[0]
 
 
+@pytest.mark.parametrize("name", registry.ENVIRONMENTS)
+def test_a_shipped_policy_is_recognised_on_the_episodes_that_it_trained_on(name):
+    record = shieldgym.load_policy(registry.ENVIRONMENTS[name].agents["ppo"]).training
+    same = {"scenario": record["keywords"]["scenario"], "held_out": False, "max_episode_steps": 1}
+    _, results = warning("ppo", name, episodes=1, seed=seed_blocks(record)[0][-1], **same)
+    assert "seeds" in results.overlaps["ppo"]
+
+
 @pytest.mark.slow
 def test_the_record_names_the_seeds_that_training_really_used(tmp_path, monkeypatch):
     from shieldgym.envs.core.vector import PlantVectorEnv
