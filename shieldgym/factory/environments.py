@@ -1,6 +1,7 @@
 """One-line ways to build an environment, with a shield and wrappers around it."""
 
 import functools
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -78,9 +79,8 @@ def make_vec(
         _check_plant_keywords(keywords, _VECTOR_KEYWORDS)
     if entry.make_batch is not None and choice.takes_batches and not singles:
         full_id = f"{registry.NAMESPACE}/{entry.name}"
-        envs = choice.apply(
-            gym.make_vec(full_id, num_envs, "vector_entry_point", **keywords), identify
-        )
+        bare = gym.make_vec(full_id, num_envs, "vector_entry_point", **keywords)
+        envs = choice.apply(_check_time_limit(bare, keywords), identify)
     else:
         count, mode = check_batch(num_envs, keywords.pop("autoreset_mode", AutoresetMode.NEXT_STEP))
         threads = keywords.pop("num_threads", None)
@@ -141,7 +141,7 @@ def make_bare(entry: Environment, keywords: Mapping[str, Any]) -> gym.Env:
     if (mode := keywords.get("render_mode")) is not None:
         check_choice("render mode", mode, ["rgb_array", "rgb_array_list", "human"])
     check_step_limit(keywords.get("max_episode_steps"))
-    return gym.make(f"{registry.NAMESPACE}/{entry.name}", **keywords)
+    return _check_time_limit(gym.make(f"{registry.NAMESPACE}/{entry.name}", **keywords), keywords)
 
 
 def choose_wrappers(given: Any) -> list[Any]:
@@ -170,6 +170,21 @@ def apply_wrappers(env: gym.Env, wrappers: Sequence[Any]) -> gym.Env:
             raise InputError(
                 f"The wrapper {name_of(wrapper)} returned {env!r}, not an environment."
             )
+    return env
+
+
+def _check_time_limit(env: Any, keywords: Mapping[str, Any]) -> Any:
+    """Warn if a scenario's `time_limit` or `max_episode_steps` was raised in vain."""
+    own, given = env.unwrapped.plant.step_limit, keywords.get("max_episode_steps")
+    if own is None:
+        return env
+    if given is None and own > (usual := registry.entry_of(env.unwrapped).max_episode_steps or own):
+        advice = f"Episodes end at the usual {usual} steps. Also pass max_episode_steps={own}."
+    elif given is not None and (given == -1 or given > own):
+        advice = "Episodes end there, whatever max_episode_steps is. Raise time_limit as well."
+    else:
+        return env
+    warnings.warn(f"The scenario's time_limit comes to {own} steps. {advice}", stacklevel=4)
     return env
 
 

@@ -181,3 +181,13 @@ def test_margins_and_interventions_name_the_constraint(kind, scenario, action):
 def test_a_bad_scenario_names_its_cause(scenario, message):
     with pytest.raises(InputError, match=message):
         shieldgym.make(NAME, scenario=scenario).reset(seed=0)
+
+
+@pytest.mark.parametrize("make", [shieldgym.make, shieldgym.make_vec])
+def test_raising_only_one_of_the_two_limits_gives_a_warning(make):
+    longer = {"base": "hard", "time_limit": 30}
+    with pytest.warns(UserWarning, match="160 steps.*Raise time_limit"):
+        make(NAME, scenario="hard", max_episode_steps=500)
+    with pytest.warns(UserWarning, match="Also pass max_episode_steps=600"):
+        make(NAME, scenario=longer)
+    make(NAME, scenario=longer, max_episode_steps=600)

@@ -129,7 +129,8 @@ class Recorder(gym.Wrapper):
             self.tracer.look(info)
 
     def _broken(self, info: dict[str, Any]) -> tuple[str, ...]:
-        names, margins = self.host.problem.constraint_names, info.get("margins", ())
+        names = self.host.problem.constraint_names
+        margins = info.get("constraint_margins", info.get("margins", ()))
         if not names or np.shape(margins) != (len(names),):  # the key may be a user's own
             return ()
         return tuple(dict.fromkeys(names[k] for k in np.flatnonzero(np.less(margins, 0))))
