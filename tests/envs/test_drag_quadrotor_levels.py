@@ -16,7 +16,7 @@ from tests.support import play, random_actions
 NAME, STILL = "DragQuadrotor-v0", np.zeros(3, np.float32)
 ENDS = "position", "goal"
 MOVER = {"start": [4.0, 1.0], "end": [5.0, 5.0], "radius": 0.5, "period": 3.0, "phase": 1.0}
-FURNISHED = {"room": [24, 12, 3], "chambers": [3, 2], "random_movers": 2, "random_obstacles": 3}
+FURNISHED = {"room": [36, 6, 3], "chambers": [3, 1], "random_movers": 2, "random_obstacles": 3}
 
 
 def part(env, observation, name):
@@ -33,7 +33,16 @@ def free_cells(base, gap):
     return (clearances(problem.room, problem.obstacles[0], points) > gap).reshape(shape)
 
 
-@pytest.mark.parametrize("scenario", ["hard", "moving", FURNISHED, {"chambers": [1, 3]}])
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        "hard",
+        "moving",
+        FURNISHED,
+        {**FURNISHED, "chambers": [3, 2], "random_movers": 0},
+        {"chambers": [1, 3]},
+    ],
+)
 def test_every_layout_has_a_wide_way_from_start_to_goal(scenario):
     env, seen = shieldgym.make(NAME, scenario=scenario), set()
     for seed in range(12):
@@ -169,7 +178,13 @@ def test_margins_and_interventions_name_the_constraint(kind, scenario, action):
         ({"chambers": [7, 7]}, "49 chambers; the limit is 48"),
         ({"chambers": [2, 4]}, "a side needs 1.6 m"),
         ({"base": "hard", "doorway_width": 0.4}, "the robot's diameter"),
-        ({"base": "moving", "random_movers": 12}, "lanes of 12 movers.*lower .*random_movers"),
+        ({"base": "moving", "random_movers": 12}, "12 lane.*lower .*random_movers"),
+        ({"random_movers": 1, "mover_deviation": 3}, "lower .*mover_deviation"),
+        ({"base": "hard", "random_movers": 1}, "a single row of chambers"),
+        ({"base": "hard", "start": [7.2, 1, 1]}, "start .* in the partition at x = 7"),
+        ({"base": "hard", "goal": [13, 3.5, 1]}, "goal .* in the partition at y = 3.5"),
+        ({"movers": [{**MOVER, "phase": 0}], "start": [4, 1.7, 1]}, "may touch mover 1"),
+        ({"movers": [{**MOVER, "end": [1e200, 0]}]}, "within 1000 m"),
         ({"movers": [{**MOVER, "end": MOVER["start"]}]}, "Mover 1: start and end are the same"),
         ({"movers": [{**MOVER, "period": 0.01}]}, "Mover 1: period"),
         ({"movers": [{**MOVER, "speed": 1}]}, "key of a mover"),

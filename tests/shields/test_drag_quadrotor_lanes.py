@@ -7,7 +7,7 @@ import pytest
 
 import shieldgym
 from shieldgym.arrays import as_namespace
-from shieldgym.errors import InputError, UncertifiedStartError
+from shieldgym.errors import InputError, UncertifiedStartError, UncertifiedWarning
 from shieldgym.models.drag_quadrotor.problem import MEASUREMENT
 from shieldgym.shields.drag_quadrotor import lanes
 from tests.support import fly, mujoco_clearance
@@ -88,7 +88,7 @@ def test_tracking_repeats_the_backup_that_was_checked():
     ],
 )
 def test_a_step_is_checked_against_a_mover_between_its_ends(mover, direction):
-    c, layout = tube_of(movers=[{**MOVER, **mover}], room=[12, 9, 3])
+    c, layout = tube_of(movers=[{**MOVER, **mover}], room=[12, 9, 3], start=[1, 1, 1])
     ys = 3 - 2.4 * np.cos(4 * np.pi * np.linspace(0, 0.05, 101) + mover["phase"])
 
     def place(gap):
@@ -104,8 +104,37 @@ def test_a_step_is_checked_against_a_mover_between_its_ends(mover, direction):
 
 def test_a_start_that_a_mover_is_about_to_hit_is_refused():
     env = shieldgym.make(NAME, "gatekeeper", scenario={**IN_LANE, "start": [4.0, 1.42, 1.5]})
-    with pytest.raises(UncertifiedStartError, match=r"0\.\d+ m inside the nearest lane"):
+    with pytest.raises(UncertifiedStartError, match=r"0\.\d+ m inside a mover's lane"):
         env.reset(seed=0)
+
+
+def test_a_mover_that_is_frozen_in_the_problem_is_still_avoided():
+    mover = {**MOVER, "start": [4.0, 3.0]}
+
+    def least_margin(shield):
+        env = shieldgym.make(NAME, shield, scenario={"movers": [mover], "start": [1, 3, 1.5]})
+        env.unwrapped.problem.movers["rate"] = 0
+        env.reset(seed=0)
+        return min(env.step(np.array([0.3, 0, 0]))[4]["margins"][3] for _ in range(60))
+
+    assert least_margin("none") < 0 < least_margin("gatekeeper") < 0.3
+
+
+@pytest.mark.slow
+def test_tube_mpc_keeps_the_time_after_steps_that_it_did_not_fly():
+    mover = {"start": [6, 0.7], "end": [6, 5.3], "radius": 0.6, "period": 4, "phase": 2}
+    env = shieldgym.make(
+        NAME, scenario={"movers": [mover], "start": [1, 3, 1.5], "goal": [11, 3, 1]}
+    )
+    agent, info = shieldgym.make_agent("tube-mpc", env), {"is_success": False}
+    agent.predict(env.reset(seed=0)[0])
+    observation = [env.step(STILL)[0] for _ in range(15)][-1]
+    with pytest.warns(UncertifiedWarning):  # noqa: PT031
+        while not info["is_success"]:
+            observation, _, _, truncated, info = env.step(agent.predict(observation)[0])
+            assert agent.flights[0].tracker.node["step"] == env.unwrapped.measurement["step"][0]
+            assert info["margin"] > 0
+            assert not truncated
 
 
 @pytest.mark.parametrize("shield", ["cbf", "mpsc"])

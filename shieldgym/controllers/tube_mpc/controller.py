@@ -58,12 +58,11 @@ class TubePlanner(Agent):
     def act(self, observations: Array, starts: Array) -> Array:
         self._check_goal(observations, self.problem.goal)
         states = np.hstack([self._read(observations, name) for name in ("position", "velocity")])
-        steps = np.zeros(len(states), int)
+        steps = [None] * len(states)
         if "time" in self.problem.observation_layout:
-            steps = (
-                (self._read(observations, "time")[:, 0] / self.problem.period).round().astype(int)
-            )
-        return np.array(list(map(self._fly, range(len(states)), states, starts, steps.tolist())))
+            times = self._read(observations, "time")[:, 0]
+            steps = (times / self.problem.period).round().astype(int).tolist()
+        return np.array(list(map(self._fly, range(len(states)), states, starts, steps)))
 
     @abstractmethod
     def _plan(self, flight: Any) -> int:
@@ -76,18 +75,18 @@ class TubePlanner(Agent):
     def _improve(self, flight: Any) -> None:
         """Act on a step at which nothing is planned."""
 
-    def _fly(self, i: int, state: Array, start: bool, step: int) -> Array:
+    def _fly(self, i: int, state: Array, start: bool, step: int | None) -> Array:
         flight = self.flights[i]
         if start or flight is None or flight.episode != self.problem.episode[i]:
             self.flights[i] = None  # until the first plan has been accepted
-            flight = self.flight_class(self.problem, i, self._constants, state, step)
+            flight = self.flight_class(self.problem, i, self._constants, state)
         else:
             ran = flight.action if self.shield is None else self.shield.status["action"][i]
             flight.overridden |= (ran != flight.action).any()
             if self.learns:
                 flight.learn(state, ran)
         tracker, refuted = flight.tracker, flight.estimator.falsified[0] and not flight.contradicted
-        if not flight.sense(state) or refuted:
+        if not flight.sense(state, step) or refuted:
             flight.contradicted |= refuted or (flight.steps > 0 and not flight.overridden)
             tracker.adopt(tracker.certify(flight.anchor(), np.zeros((0, 3))))
             flight.wait, flight.overridden = 0, False

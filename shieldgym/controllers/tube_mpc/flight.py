@@ -31,10 +31,8 @@ class Flight:
         contradicted: Whether measurements have contradicted the assumptions in this episode.
     """
 
-    def __init__(
-        self, problem: DragProblem, index: int, constants: Array, state: Array, first_step: int = 0
-    ) -> None:
-        self.problem, self.constants, self._first_step = problem, constants, first_step
+    def __init__(self, problem: DragProblem, index: int, constants: Array, state: Array) -> None:
+        self.problem, self.constants, self._first_step = problem, constants, 0
         self._tube = cast(type[DragTube], problem.require(problem.parts.tube, "A tube planner"))
         self._layout = self._tube.layouts_of(problem, slice(index, index + 1))[0].copy()
         self._movers = self._layout[problem.obstacles.shape[1] :]
@@ -68,9 +66,15 @@ class Flight:
         other.estimator.sets[:] = self.estimator.sets
         return other
 
-    def sense(self, state: Array) -> bool:
-        """Give the tracker a measured state, and say whether that fits its tube."""
-        return self.tracker.sense(state, self._first_step + self.steps)
+    def sense(self, state: Array, step: int | None = None) -> bool:
+        """Give the tracker a measured state, and say whether that fits its tube.
+
+        Among movers it needs the episode's `step`. A plan for another time does not fit.
+        """
+        expected = self._first_step + self.steps
+        step = expected if step is None else step
+        self._first_step = step - self.steps
+        return self.tracker.sense(state, step) and step == expected
 
     def learn(self, state: Array, action: Array) -> None:
         self.estimator.update(self._measurement(state, action))

@@ -82,8 +82,9 @@ def explain_misfit(scenario: DragScenario) -> str:
     if scenario.chambers != (1, 1):
         parts, lower = [*parts, "the partitions"], ["chambers"]
     if scenario.random_movers or scenario.movers:
-        parts.append(f"the lanes of {scenario.random_movers + len(scenario.movers)} movers")
-        lower += ["random_movers", "mover_radii"] if scenario.random_movers else []
+        parts.append(f"{scenario.random_movers + len(scenario.movers)} lane(s) of movers")
+        lower += ["random_movers", "mover_radii"] * bool(scenario.random_movers)
+        lower.append("mover_deviation")
     if scenario.drawn_obstacles:
         parts.append(f"{scenario.drawn_obstacles} random obstacles")
         lower += ["random_obstacles", "obstacle_radii"]
@@ -138,7 +139,7 @@ def _draw_point(
 ) -> bool:
     if not math.isnan(given[0]):
         vec3.store(out, vec3.load(given))
-        return geometry.obstacle_clearance(built[rules.fixed :], vec3.load(out)) >= ROBOT_RADIUS
+        return True
     room = vec3.load(rules.room)
     least, most = (0.1, 0.9) if rules.chambers[1] > 1 else (0.3, 0.7)
     point = (
@@ -157,29 +158,23 @@ def _draw_point(
 def _place_lane(
     rules: Record, owner: Record, start: Array, goal: Array, built: Array, movers: Array, k: int
 ) -> bool:
-    """Lay a lane across one row of chambers, from side to side."""
+    """Lay a lane across the room, from side to side."""
     (length, width, height), mover = vec3.load(rules.room), movers[k]
-    rows = rules.chambers[1]
-    side = width / rows
     for _ in range(_PLACE_TRIES):
         radius = uniform(owner, rules.mover_radii[0], rules.mover_radii[1])
-        half = radius + mover.deviation
-        x, y = uniform(owner, 0.0, length), side * (int(uniform(owner, 0.0, rows)) + 0.5)
-        swing = 0.5 * (side - (maze.THICKNESS if rows > 1 else 0.0)) - half
-        fits = min(x, length - x) >= half + PASSAGE and swing >= radius + PASSAGE / 2
+        half, x = radius + mover.deviation, uniform(owner, 0.0, length)
+        swing = 0.5 * width - half
+        fits = min(x, length - x) >= half + PASSAGE and swing >= half + PASSAGE / 2
         fits = fits and min(abs(x - start[0]), abs(x - goal[0])) >= half + 0.75 * PASSAGE
         for other in range(len(built)):
-            solid = built[other]
-            beside = abs(solid.center[1] - y) - solid.half_size[1] >= swing + half - 1e-9
-            gap = abs(solid.center[0] - x) - solid.half_size[0] - half
-            fits = fits and (beside or gap >= PASSAGE)
+            gap = abs(built[other].center[0] - x) - built[other].half_size[0]
+            fits = fits and gap >= half + PASSAGE
         for other in range(k):
             lane = movers[other]
-            beside = abs(lane.center[1] - y) - abs(lane.swing[1]) - reach(lane) >= swing + half
-            gap = abs(lane.center[0] - x) - abs(lane.swing[0]) - reach(lane) - half
-            fits = fits and (beside or gap >= PASSAGE)
+            gap = abs(lane.center[0] - x) - abs(lane.swing[0]) - reach(lane)
+            fits = fits and gap >= half + PASSAGE
         if fits:
-            vec3.store(mover.center, (x, y, 0.5 * height))
+            vec3.store(mover.center, (x, 0.5 * width, 0.5 * height))
             vec3.store(mover.half_size, (radius, radius, 0.5 * height))
             period = uniform(owner, rules.mover_periods[0], rules.mover_periods[1])
             mover.swing[0], mover.swing[1], mover.rate = 0.0, swing, 2 * math.pi / period

@@ -21,6 +21,7 @@ from shieldgym.models.numerics.geometry import CYLINDER
 TRUTH = record(stray=(float, 2), path=(float, (SUBSTEPS, 2)))
 """A mover's offset from its schedule, and its centre after each substep of the last step."""
 SHORTEST_PERIOD = 0.5
+_FARTHEST = 1000.0
 _WANDER = 0.15  # the most that a random stray changes in a step, as a share of its bound
 
 
@@ -49,6 +50,8 @@ class Mover:
         fields.check(self, fields.positive, "radius")
         fields.check(self, check_number, "phase")
         fields.check(self, lambda *given: check_number(*given, low=SHORTEST_PERIOD), "period")
+        if max(*map(abs, self.start + self.end), self.radius) > _FARTHEST:
+            raise InputError(f"start, end and radius must be within {_FARTHEST:g} m.")
         if math.dist(self.start, self.end) < 1e-6:
             raise InputError("start and end are the same. List what stands still under obstacles.")
 
@@ -77,7 +80,6 @@ def as_mover(given: object) -> Mover:
 @helper
 def begin(c: Record, body: Record, owner: Record, movers: Array, truths: Array) -> float:
     """Put the movers where an episode starts, and return the robot's margin to them."""
-    margin = math.inf
     for k in range(len(movers)):
         truth = truths[k]
         truth.stray[0] = truth.stray[1] = 0.0
@@ -85,8 +87,7 @@ def begin(c: Record, body: Record, owner: Record, movers: Array, truths: Array) 
         _stray(c, owner, truth, body.qpos[0] - x, body.qpos[1] - y, 1.0)
         for j in range(SUBSTEPS):
             truth.path[j, 0], truth.path[j, 1] = x + truth.stray[0], y + truth.stray[1]
-        margin = min(margin, _gap(c, movers[k], truth.path[0], body.qpos))
-    return margin
+    return _note_nearest(c, owner, movers, truths, body.qpos)
 
 
 @kernel
@@ -112,6 +113,23 @@ def advance(
                 truth.path[j, 0], truth.path[j, 1] = x + truth.stray[0], y + truth.stray[1]
                 margin = min(margin, _gap(c, mover, truth.path[j], path[j]))
         outcomes[i].margins[MOVING] = margin
+        _note_nearest(c, episodes[i], movers[i], truths[i], path[-1])
+
+
+@helper
+def _note_nearest(c: Record, owner: Record, movers: Array, truths: Array, position: Array) -> float:
+    """Tell the adversary the present margin to the nearest mover, and the way from that."""
+    owner.mover_gap = math.inf
+    for k in range(len(movers)):
+        centre = truths[k].path[-1]
+        gap = _gap(c, movers[k], centre, position)
+        if gap < owner.mover_gap:
+            owner.mover_gap = gap
+            owner.from_mover[0], owner.from_mover[1] = (
+                position[0] - centre[0],
+                position[1] - centre[1],
+            )
+    return owner.mover_gap
 
 
 @helper

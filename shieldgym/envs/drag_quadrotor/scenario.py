@@ -13,7 +13,7 @@ from shieldgym.envs.drag_quadrotor import maze
 from shieldgym.envs.drag_quadrotor.mjcf import ROBOT_RADIUS
 from shieldgym.envs.drag_quadrotor.movers import SHORTEST_PERIOD, Mover, as_mover
 from shieldgym.errors import InputError, check_integer, check_numbers
-from shieldgym.models.drag_quadrotor.movers import MOVER
+from shieldgym.models.drag_quadrotor.movers import MOVER, schedules
 from shieldgym.models.numerics.geometry import OBSTACLE, WALL_NAMES, surfaces
 from shieldgym.models.numerics.shapes import Box, Cylinder, Shape, Sphere, as_shape
 
@@ -103,6 +103,8 @@ class DragScenario:
         self._check_chambers()
         self._check_free("start", self.start)
         self._check_free("goal", self.goal)
+        if self.start is not None:
+            self._check_clear_of_movers(self.start)
 
     @property
     def drawn_obstacles(self) -> int:
@@ -151,6 +153,11 @@ class DragScenario:
                 f"doorway_width must be above {2 * ROBOT_RADIUS} m, the robot's diameter, not "
                 f"{self.doorway_width:g}."
             )
+        if self.random_movers and self.chambers[1] > 1:
+            raise InputError(
+                "random_movers swing across the whole room, so they need a single row of chambers, "
+                f"such as [{self.chambers[0]}, 1]. Or list your own under movers."
+            )
         least, sides = self.doorway_width + 2 * maze.JAMB, np.divide(self.room[:2], self.chambers)
         if sides.min() < least:
             raise InputError(
@@ -158,9 +165,27 @@ class DragScenario:
                 f"{least:g} m to hold a doorway. Enlarge room, or lower chambers or doorway_width."
             )
 
+    def _check_clear_of_movers(self, start: tuple[float, ...]) -> None:
+        movers = self.packed_movers()
+        gaps = (
+            np.linalg.norm(schedules(movers, 0.0) - start[:2], axis=1) - movers["half_size"][:, 0]
+        )
+        if len(touched := np.flatnonzero(gaps < self.mover_deviation + ROBOT_RADIUS)):
+            raise InputError(
+                f"At the start {list(start)}, the robot may touch mover {touched[0] + 1}. Move the "
+                "start, or change the mover's phase."
+            )
+
     def _check_free(self, name: str, point: tuple[float, ...] | None) -> None:
         if point is None:
             return
+        for axis, count in enumerate(self.chambers):
+            for line in np.linspace(0, self.room[axis], count + 1)[1:-1]:
+                if abs(point[axis] - line) < (least := ROBOT_RADIUS + maze.THICKNESS / 2):
+                    raise InputError(
+                        f"The {name} {list(point)} puts the robot in the partition at "
+                        f"{'xy'[axis]} = {line:g}. Keep it at least {least:g} m from there."
+                    )
         distances = surfaces(self.room, self.packed_obstacles(), point)[0][0]
         worst = int(distances.argmin())
         if distances[worst] >= ROBOT_RADIUS:

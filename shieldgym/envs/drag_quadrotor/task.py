@@ -42,7 +42,14 @@ SETTINGS = drag.constants_with(
     sensor_range=float,
     stray=float,  # how far the movers truly stray
 )
-EPISODE = record(stream=np.uint64, drag=(float, 2), goal_distance=float, threat=(float, 3))
+EPISODE = record(
+    stream=np.uint64,
+    drag=(float, 2),
+    goal_distance=float,
+    threat=(float, 3),
+    mover_gap=float,
+    from_mover=(float, 3),
+)
 
 
 @kernel
@@ -82,6 +89,7 @@ def start(
         margins[drag.STILL] = geometry.obstacle_clearance(obstacles[i], position) - c.robot_radius
         margins[drag.WALL] = geometry.wall_distance(vec3.load(c.room), position) - c.robot_radius
         margins[drag.SPEED] = c.speed_limit - vec3.largest(velocity)
+        episode.mover_gap = math.inf
         if movers.shape[1]:
             margins[drag.MOVING] = moving.begin(c, body, episode, movers[i], truths[i])
         begin_episode(outcome, measurements[i], _least(margins))
@@ -193,7 +201,7 @@ def _sense(
     observation: Array,
 ) -> None:
     adversarial = c.mode == ADVERSARIAL
-    threat = _threat(c, body, obstacles) if adversarial else (0.0, 0.0, 0.0)
+    threat = _threat(c, body, episode, obstacles) if adversarial else (0.0, 0.0, 0.0)
     vec3.store(episode.threat, threat)
     for axis in range(3):
         # The adversary also owns the sensors, and errs fully towards looking safe.
@@ -210,9 +218,11 @@ def _sense(
 
 
 @helper
-def _threat(c: Record, body: Record, obstacles: Array) -> Vec3:
+def _threat(c: Record, body: Record, episode: Record, obstacles: Array) -> Vec3:
     """Return the corner of the unit cube that points at the nearest constraint."""
-    _, away = geometry.nearest_surface(vec3.load(c.room), obstacles, vec3.load(body.qpos))
+    distance, away = geometry.nearest_surface(vec3.load(c.room), obstacles, vec3.load(body.qpos))
+    if episode.mover_gap < distance - c.robot_radius:
+        away = vec3.load(episode.from_mover)
     return (
         _threat_sign(c, body.qvel[0], away[0]),
         _threat_sign(c, body.qvel[1], away[1]),

@@ -24,6 +24,7 @@ from shieldgym.shields.drag_quadrotor.tracking_error import speed_error
 from shieldgym.shields.gatekeeper.tube import TubeFunctions, note_break, noted_break
 from shieldgym.shields.rounding import SLACK
 
+ENTRY = record(**{name: MOVER[name] for name in MOVER.names or ()}, moves=bool)
 NODE = record(
     **{name: tube.NODE[name] for name in tube.NODE.names or ()},
     step=np.int64,  # since the reset
@@ -42,7 +43,7 @@ _SLOWEST, _BRISKEST = 0.25, 0.96  # the range of its speed, as shares of the lim
 @routine
 def anchor(c: Record, layout: Array, measurement: Record, polygon: Record, node: Record) -> None:
     node.still = 0
-    while node.still < len(layout) and layout[node.still].rate == 0.0:
+    while node.still < len(layout) and not layout[node.still].moves:
         node.still += 1
     tube.anchor(c, layout[: node.still], measurement, polygon, node)
     node.step, node.lanes, node.parked = measurement.step, -math.inf, False
@@ -196,20 +197,25 @@ class LaneTube(tube.DragTube):
     @staticmethod
     def layouts_of(problem: DragProblem, rows: slice = slice(None)) -> Array:
         obstacles, movers = problem.obstacles[rows], problem.movers[rows]
-        layouts = np.zeros((len(movers), obstacles.shape[1] + movers.shape[1]), MOVER)
-        # A mover's record begins with an obstacle's. NumPy copies bytes far faster than fields.
+        layouts = np.zeros((len(movers), obstacles.shape[1] + movers.shape[1]), ENTRY)
+        # An entry begins with either kind of record. NumPy copies bytes far faster than fields.
         _bytes(layouts)[:, : obstacles.shape[1], : obstacles.itemsize] = _bytes(obstacles)
-        _bytes(layouts)[:, obstacles.shape[1] :] = _bytes(movers)
+        _bytes(layouts)[:, obstacles.shape[1] :, : movers.itemsize] = _bytes(movers)
+        layouts["moves"][:, obstacles.shape[1] :] = True
         return layouts
 
     def explain_refusal(self, index: int, measurement: Record) -> str:
         x, y = measurement["position"][:2]
         movers = self._problem.movers[index].view(np.recarray)
         gap = min(lane_distance(mover, x, y) for mover in movers) - self._problem.robot_radius
+        if gap < 0:
+            return (
+                f"The robot is {-gap:.3f} m inside a mover's lane, and cannot be shown to leave it "
+                "in time. Start outside the lanes."
+            )
         return (
-            f"{super().explain_refusal(index, measurement)} It must also stop outside every "
-            f"mover's lane, without being hit on the way. It is {abs(gap):.3f} m "
-            f"{'inside' if gap < 0 else 'from'} the nearest lane."
+            f"{super().explain_refusal(index, measurement)} It must also stop outside the movers' "
+            f"lanes, or leave them in time. The nearest is {gap:.3f} m away."
         )
 
 
