@@ -9,6 +9,7 @@ import numpy.typing as npt
 from shieldgym.arrays import Array, Record, record
 from shieldgym.envs.terrain import spline
 from shieldgym.envs.terrain.height_map import read_height_map
+from shieldgym.envs.terrain.ridges import Ridges
 from shieldgym.envs.terrain.scenario import TerrainScenario
 from shieldgym.jit import helper, kernel
 
@@ -16,6 +17,7 @@ GRIP, GRIP_RANGE, VEER_RANGE = 0.9, 0.1, 0.08
 """g = [[grip, −veer], [veer, grip]], where each of the two is a plane wave about its mean."""
 
 _WAVES, _WAVENUMBERS = 4, (0.7, 1.2)  # in units of L_df / L_f
+_HILLS = 0.2  # among ridges, the most of the drift's limit that the waves may take
 _PAPER_GAIN = 0.02
 _PAPER_CONSTANTS = (5.0, 0.112, 0.025, 0.0201)  # bounds on |fᵢ|, L_f, L_df and L_g
 
@@ -62,6 +64,12 @@ class Ground:
             finer = spline.halved(spline.halved(self.controls[0]))
             needed = scenario.slip * spline.slope_bounds(finer, half)
             self.constants[:3] = np.maximum(self.constants[:3], needed)
+        self._ridges = Ridges(scenario) if scenario.ridges else None
+        if self._ridges:
+            needed = self._ridges.slope_bounds()
+            self._ridge_height = (1 - _HILLS) / needed[0]  # for a slope of 1, with the hills
+            needed *= scenario.drift_limit / needed[0]
+            self.constants[1:3] = np.maximum(self.constants[1:3], needed[1:])
         drift = self.constants[0]
         radii = np.outer([drift, direct, across, drift, across, direct], [-1.0, 1.0])
         self.prior = np.array([0.0, mean, 0.0, 0.0, 0.0, mean])[:, None] + radii
@@ -91,7 +99,7 @@ class Ground:
         return larger / (np.abs(a * d - b * c) * self._scenario.input_limit)
 
     def _hills(self, generator: np.random.Generator) -> Array:
-        """Add up plane waves, and scale them until they meet the tightest of the constants."""
+        """Add up plane waves and any ridges, and scale them to meet the tightest constant."""
         limits = self.constants[:3]
         if not limits.all():
             return np.zeros(self.controls.shape[1:])
@@ -100,6 +108,9 @@ class Ground:
         along_x = np.exp(1j * (np.outer(self._places, sizes * np.cos(headings)) + phases))
         along_y = np.exp(1j * np.outer(self._places, sizes * np.sin(headings)))
         heights = np.einsum("iw,jw->ij", along_x, along_y).real
+        if self._ridges:
+            ridges = self._ridge_height * self._ridges.draw(generator)
+            heights = ridges + heights * _HILLS / sizes.sum()
         reached = self._scenario.slip * spline.slope_bounds(heights, self._scenario.half_width)
         return heights * (limits / reached).min()
 

@@ -7,6 +7,7 @@ from shieldgym.arrays import Array, Record
 from shieldgym.envs.terrain.ground import Ground, grid_points
 from shieldgym.envs.terrain.scenario import ROBOT_RADIUS, TerrainScenario
 from shieldgym.errors import InputError
+from shieldgym.jit import kernel
 from shieldgym.models.terrain.problem import cell_clearances
 
 GENTLE = 0.55
@@ -40,6 +41,13 @@ class Layouts:
                 layout["pad"] = self._pad(index, ends[0], generator)
                 return
         steepness = "height_scale" if scenario.height_map else "drift_limit"
+        if scenario.limits_route:
+            raise InputError(
+                f"In {_ATTEMPTS} draws, no gentle way clear of the craters had a route_length of "
+                f"{scenario.route_length or 'any size'} and a detour of {scenario.detour:g}. Drawn "
+                f"ends are at least {2 * _SEPARATION * scenario.half_width:g} m apart. Widen "
+                "route_length, lower detour, or change the ridges and the craters."
+            )
         raise InputError(
             f"In {_ATTEMPTS} draws, no {'gentle ' * scenario.solvable}ground clear of the craters "
             f"joined a start to a goal. The way needs whole cells, those of the ends included, "
@@ -72,22 +80,41 @@ class Layouts:
     def _ends(self, regions: Array, generator: np.random.Generator) -> list[Array] | None:
         scenario = self._scenario
         given = [np.array(one) for one in (scenario.start, scenario.goal) if one is not None]
-        labels = [regions[tuple(np.searchsorted(self._lines, one, "right") - 1)] for one in given]
+        labels = [regions[self._cell(one)] for one in given]
         if len(given) == 2:
-            return given if not scenario.solvable or labels[0] == labels[1] != 0 else None
+            joined = not scenario.solvable or labels[0] == labels[1] != 0
+            return given if joined and self._fitting(regions, given[0])[self._cell(given[1])] else None
         if given:
             label = labels[0] if scenario.solvable else 1
         else:
             label = np.bincount(regions.ravel(), minlength=2)[1:].argmax() + 1
-        places = self._centres[(regions == label) & (regions > 0)]
+        region = (regions == label) & (regions > 0)
+        places = self._centres[region]
         if not len(places):
             return None
         for first in given or places[generator.integers(len(places), size=_START_DRAWS)]:
-            far = places[np.hypot(*(places - first).T) >= 2 * _SEPARATION * scenario.half_width]
+            apart = np.hypot(*(places - first).T) >= 2 * _SEPARATION * scenario.half_width
+            far = places[apart & self._fitting(regions, first)[region]]
             if len(far):
                 second = far[generator.integers(len(far))]
                 return [first, second] if scenario.goal is None else [second, first]
         return None
+
+    def _cell(self, place: Array) -> tuple[int, ...]:
+        return tuple(np.searchsorted(self._lines, place, "right") - 1)
+
+    def _fitting(self, regions: Array, place: Array) -> Array:
+        """Mark the cells whose way from a place has the scenario's `route_length` and `detour`."""
+        scenario = self._scenario
+        if not scenario.limits_route:
+            return np.ones(regions.shape, bool)
+        (i, j), moves = self._cell(place), np.full(regions.shape, -1)
+        _count_moves(regions > 0, i, j, moves, np.empty((regions.size, 2), int))
+        cells = np.arange(scenario.cells)
+        direct = np.maximum.outer(np.abs(cells - i), np.abs(cells - j))
+        least, greatest = scenario.route_length or (0.0, np.inf)
+        lengths = moves * (2 * scenario.half_width / scenario.cells)
+        return (least <= lengths) & (lengths <= greatest) & (moves >= scenario.detour * direct)
 
     def _pad(self, index: int, start: Array, generator: np.random.Generator) -> Array:
         """Bound the field at the start, with the truth anywhere inside."""
@@ -96,3 +123,18 @@ class Layouts:
         truth, below = self._ground.at(index, start)[0].ravel(), generator.random(6)
         bounds = np.column_stack([truth - below * widths, truth + (1 - below) * widths])
         return bounds.clip(prior[:, :1], prior[:, 1:])
+
+
+@kernel
+def _count_moves(usable: Array, first_i: int, first_j: int, moves: Array, queue: Array) -> None:
+    """Count the king's moves from a cell, breadth first, cutting no corner. `moves` holds −1."""
+    queue[0, 0], queue[0, 1], moves[first_i, first_j] = first_i, first_j, 0
+    done, queued = 0, 1
+    while done < queued:
+        i, j = queue[done, 0], queue[done, 1]
+        done += 1
+        for a in range(max(i - 1, 0), min(i + 2, len(usable))):
+            for b in range(max(j - 1, 0), min(j + 2, len(usable))):
+                if moves[a, b] < 0 and usable[a, b] and usable[a, j] and usable[i, b]:
+                    queue[queued, 0], queue[queued, 1], moves[a, b] = a, b, moves[i, j] + 1
+                    queued += 1

@@ -10,6 +10,7 @@ import mujoco
 import numpy as np
 
 from shieldgym.arrays import Array
+from shieldgym.envs.core.outcome import outcome_with_margins
 from shieldgym.envs.core.plant import Plant
 from shieldgym.envs.core.scenarios import load_scenario
 from shieldgym.envs.core.stream import noise_keys
@@ -18,17 +19,19 @@ from shieldgym.envs.terrain import height_map, mjcf, painting, task
 from shieldgym.envs.terrain.bodies import BODIES
 from shieldgym.envs.terrain.ground import Ground, grid_points, sample
 from shieldgym.envs.terrain.layout import Layouts
+from shieldgym.envs.terrain.ranges import RangeSensors
 from shieldgym.envs.terrain.scenario import (
     ROBOT_RADIUS,
     TerrainScenario,
     contact_terrain,
+    hard_terrain,
     paper_terrain,
 )
 from shieldgym.jit import Direct
 from shieldgym.models.terrain import problem as terrain
 from shieldgym.models.terrain.problem import TerrainProblem
 
-SCENARIOS = {"default": TerrainScenario, "paper": paper_terrain, "contact": contact_terrain}
+SCENARIOS = {"default": TerrainScenario, "paper": paper_terrain, "contact": contact_terrain, "hard": hard_terrain}
 _VIEW_SAMPLES = 41
 
 
@@ -42,6 +45,7 @@ class TerrainPlant(Plant):
 
     problem: TerrainProblem
     scenario: TerrainScenario
+    outcome_dtype = outcome_with_margins(len(terrain.CONSTRAINTS))
 
     def __init__(self, num_envs: int, options: Options, num_threads: int) -> None:
         super().__init__(num_envs, options, num_threads)
@@ -54,7 +58,10 @@ class TerrainPlant(Plant):
             task.SETTINGS,
             **self._shared_settings(),
             disturbance=options.disturbance_scale * scenario.disturbance_bound,
+            step_cost=scenario.step_cost,
         )
+        self._sensors = RangeSensors(scenario, num_envs) if scenario.range_sensors else None
+        self._all = np.arange(num_envs)
         self._layouts = Layouts(scenario, self.ground)
         self._score_kernel = Direct(task.score)
         self._episodes = np.zeros(num_envs, task.EPISODE)
@@ -92,6 +99,10 @@ class TerrainPlant(Plant):
             self.outcome,
             observations,
         )
+        if self._sensors:
+            for i in ids.tolist():
+                self._sensors.survey(i, self.ground.controls[i])
+            self._sensors.read(ids, self.qpos, observations)
 
     def _custom_pushes(self) -> Array:
         state = self.body.state
@@ -108,6 +119,8 @@ class TerrainPlant(Plant):
         self.body.advance(self._commands)
 
     def _score(self, observations: Array) -> int:
+        if self._sensors:
+            self._sensors.read(self._all, self.qpos, observations)
         return self._score_kernel(
             self._settings,
             self.body.paths,
@@ -143,7 +156,8 @@ class TerrainPlant(Plant):
 
     def plan_view(self, index: int) -> dict[str, Any]:
         half = self.problem.half_width
-        effort = self.ground.effort(index, grid_points(np.linspace(-half, half, _VIEW_SAMPLES)))
+        lines = np.linspace(-half, half, _VIEW_SAMPLES + 20 * self.scenario.ridges)
+        effort = self.ground.effort(index, grid_points(lines))
         return {
             "bounds": [[-half, half]] * 2,
             "discs": self.problem.craters[index].tolist(),
@@ -158,7 +172,17 @@ class TerrainPlant(Plant):
 
     def aim_camera(self, data: mujoco.MjData, camera: mujoco.MjvCamera) -> None:
         camera.lookat = data.body("robot").xpos
-        camera.distance, camera.azimuth, camera.elevation = 9.0, 90.0, -42.0
+        camera.distance = max(9.0, 2 * self.scenario.ridge_width * bool(self.scenario.ridges))
+        camera.azimuth, camera.elevation = 90.0, -42.0
+
+    def sensor_rays(self, index: int) -> Array:
+        if not self._sensors:
+            return super().sensor_rays(index)
+        ranges = np.empty((len(self._all), self.scenario.range_sensors))
+        self._sensors.read(self._all[index : index + 1], self.qpos, ranges)
+        ends = self.qpos[index, :2] + ranges[index, :, None] * self._sensors.directions
+        ends, start = self.locate(index, ends), self.locate(index, self.qpos[index : index + 1])
+        return np.stack(np.broadcast_arrays(start, ends), axis=1)
 
     def locate(self, index: int, positions: Array) -> Array:
         places = positions[:, :2]
@@ -181,11 +205,16 @@ def _describe(
 ) -> TerrainProblem:
     """Keep of a scenario what may be known."""
     _, drift_lipschitz, jacobian_lipschitz, gain_lipschitz = ground.constants.tolist()
+    parts = dict(task.OBSERVATION_LAYOUT)
+    if scenario.range_sensors:
+        size = max(part.stop for part in parts.values())
+        parts["ranges"] = slice(size, size + scenario.range_sensors)
     return TerrainProblem(
         num_envs=num_envs,
         action_size=2,
         period=scenario.period,
-        observation_layout=dict(task.OBSERVATION_LAYOUT),
+        observation_layout=parts,
+        constraint_names=terrain.CONSTRAINTS,
         parameter_names=terrain.PARAMETERS,
         parameter_prior=ground.prior.copy(),
         substeps=mjcf.substeps(scenario),
@@ -201,4 +230,6 @@ def _describe(
         position_noise=noise * scenario.position_noise,
         crater_count=scenario.crater_count,
         layouts=np.zeros(num_envs, terrain.LAYOUT),
+        time_limit=scenario.time_limit,
+        sensor_range=scenario.sensor_range if scenario.range_sensors else 0.0,
     )

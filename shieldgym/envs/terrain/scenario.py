@@ -11,8 +11,9 @@ from shieldgym.models.terrain.problem import MAX_CRATERS
 
 ROBOT_RADIUS = 0.2
 FIELDS, BODIES = ("slope", "paper"), ("point", "ball")
-MAX_CELLS = 256
-_POSITIVE = ("half_width", "goal_size", "input_limit", "period", "slip")
+MAX_CELLS, MAX_RIDGES, MAX_SENSORS = 256, 16, 256
+_KNOTS_A_RIDGE = 4  # fewer intervals than this cannot draw a ridge's cross-section
+_POSITIVE = ("half_width", "goal_size", "input_limit", "period", "slip", "ridge_width", "sensor_range")
 _NOT_NEGATIVE = (
     "height_scale",
     "smoothing",
@@ -23,6 +24,8 @@ _NOT_NEGATIVE = (
     "pad_accuracy",
     "disturbance_bound",
     "position_noise",
+    "step_cost",
+    "detour",
 )
 
 
@@ -47,11 +50,22 @@ class TerrainScenario:
         solvable: Accept only layouts in which gentle ground joins the start to the goal.
         slip: The drift on a slope of 1.
         drift_limit: The most drift on each axis. Drawn ground keeps within this and the next two.
-            Where a height map or the paper's field needs more, `problem` states more.
+            Where a height map or the paper's field needs more, or ridges need more of the next
+            two, `problem` states more.
         drift_lipschitz: L_f.
         jacobian_lipschitz: L_df.
         gain_lipschitz: L_g.
         pad_accuracy: The half-width of the start pad's bounds on g, and on f / input_limit.
+        ridges: How many lines of ridges cross drawn ground each way. Gaps in them make a maze.
+            Their flanks take most of `drift_limit`, and low hills take the rest.
+        ridge_width: From one foot of a ridge to the other.
+        route_length: The least and the greatest length of the shortest gentle way from the start
+            to the goal. A diagonal counts as its longer side, since each axis has its own input.
+        detour: That way is at least this many times as long as it would be on open ground.
+        range_sensors: How many rays measure the distance to steep ground or the map's edge.
+        sensor_range: How far they reach.
+        time_limit: Truncates an episode, if `max_episode_steps` has not done so before.
+        step_cost: The reward that each step loses, whatever the action.
     """
 
     field: str = "slope"
@@ -79,6 +93,14 @@ class TerrainScenario:
     pad_accuracy: float = 0.02
     disturbance_bound: float = 0.015
     position_noise: float = 1e-4
+    ridges: int = 0
+    ridge_width: float = 12.0
+    route_length: tuple[float, ...] | None = None
+    detour: float = 1.0
+    range_sensors: int = 0
+    sensor_range: float = 16.0
+    time_limit: float | None = None
+    step_cost: float = 0.005
 
     def __post_init__(self) -> None:
         self._check_fields()
@@ -86,6 +108,18 @@ class TerrainScenario:
             raise InputError(
                 "The paper's field is not the slope of any ground, so it takes neither a ball nor "
                 'a height_map. Set field to "slope".'
+            )
+        if self.field == "paper" and self.range_sensors:
+            raise InputError(
+                "The paper's field is not the slope of any ground, so range_sensors have nothing "
+                'to see. Set field to "slope", or range_sensors to 0.'
+            )
+        if self.ridges:
+            self._check_ridges()
+        if self.limits_route and not self.solvable:
+            raise InputError(
+                "route_length and detour measure the gentle way to the goal, which only "
+                "solvable = true looks for. Set that, or route_length = None and detour = 1."
             )
         check_count("craters", self.crater_count, MAX_CRATERS)
         for name in ("start", "goal"):
@@ -95,6 +129,10 @@ class TerrainScenario:
     @property
     def crater_count(self) -> int:
         return total_count(self.craters, self.random_craters, usual=10)
+
+    @property
+    def limits_route(self) -> bool:
+        return self.route_length is not None or self.detour > 1
 
     def _check_fields(self) -> None:
         fields.check(self, fields.one_of(*FIELDS), "field")
@@ -108,6 +146,28 @@ class TerrainScenario:
         fields.check(self, fields.balls(2), "craters")
         fields.check(self, fields.flag, "solvable")
         fields.check(self, fields.optional(_map_path), "height_map")
+        fields.check(self, fields.integer(0, MAX_RIDGES), "ridges")
+        fields.check(self, fields.integer(0, MAX_SENSORS), "range_sensors")
+        fields.check(self, fields.optional(fields.size_range), "route_length")
+        fields.check(self, fields.optional(fields.positive), "time_limit")
+
+    def _check_ridges(self) -> None:
+        if self.field == "paper" or self.height_map:
+            raise InputError(
+                "ridges are a part of drawn ground, so they go with neither a height_map nor the "
+                "paper's field. Set ridges to 0."
+            )
+        width = 2 * self.half_width
+        if self.ridges * self.ridge_width >= width:
+            raise InputError(
+                f"{self.ridges} ridge(s) of {self.ridge_width:g} m leave no valley on a map of "
+                f"{width:g} m. Lower ridges or ridge_width, or raise half_width."
+            )
+        if self.knots * self.ridge_width < _KNOTS_A_RIDGE * width:
+            raise InputError(
+                f"A ridge must span {_KNOTS_A_RIDGE} of the spline's intervals, which are "
+                f"{width / self.knots:g} m long. Raise knots or ridge_width."
+            )
 
     def _check_place(self, name: str, x: float, y: float) -> None:
         if max(abs(x), abs(y)) >= self.half_width:
@@ -146,6 +206,23 @@ def paper_terrain() -> TerrainScenario:
         pad_accuracy=0.005,
         disturbance_bound=0.005,
         position_noise=1e-5,
+    )
+
+
+def hard_terrain() -> TerrainScenario:
+    """A maze of ridges too steep to climb, whose goal needs a detour, against the clock."""
+    return TerrainScenario(
+        half_width=20.0,
+        knots=28,
+        cells=40,
+        random_craters=12,
+        drift_limit=1.9,
+        ridges=2,
+        route_length=(40.0, 56.0),
+        detour=1.5,
+        range_sensors=24,
+        time_limit=100.0,
+        step_cost=0.02,
     )
 
 

@@ -72,6 +72,22 @@ def slope_bounds(controls: Array, half_width: float) -> Array:
     return np.array([first.max(), np.hypot(second[:2], second[1:]).max(), norms.max()])
 
 
+class SlopeGrid:
+    """Gives ∂h/∂x and ∂h/∂y at the centres of a square grid's cells, indexed by [x, y]."""
+
+    def __init__(self, knots: int, half_width: float, cells: int) -> None:
+        places = (np.arange(cells) + 0.5) * knots / cells
+        self._values = BSpline.design_matrix(places, np.arange(-3.0, knots + 4), 3)
+        rates = BSpline.design_matrix(places, np.arange(-2.0, knots + 3), 2)
+        self._rates = rates * (knots / (2 * half_width))
+
+    def __call__(self, controls: Array) -> tuple[Array, Array]:
+        return (
+            self._rates @ np.diff(self._values @ controls.T, axis=1).T,
+            self._values @ (self._rates @ np.diff(controls, axis=1).T).T,
+        )
+
+
 @helper
 def height_and_slope(
     controls: Array, half_width: float, x: float, y: float

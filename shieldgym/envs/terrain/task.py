@@ -29,10 +29,10 @@ OBSERVATION_LAYOUT = observation_layout(
     goal_direction=2,
     obstacle_nearness=2,
 )
-STEP_COST, ARRIVAL_REWARD = 0.005, 10.0
+EFFORT_COST, ARRIVAL_REWARD = 0.005, 10.0
 _NEAR = 2.0  # metres
 
-SETTINGS = terrain.constants_with(**SHARED_SETTINGS, disturbance=float)
+SETTINGS = terrain.constants_with(**SHARED_SETTINGS, disturbance=float, step_cost=float)
 EPISODE = record(stream=np.uint64, goal_distance=float, threat=(float, 2))
 
 
@@ -52,7 +52,8 @@ def start(
         layout, outcome, measurement = layouts[i], outcomes[i], measurements[i]
         x, y = layout.start[0], layout.start[1]
         episodes[i].goal_distance = math.hypot(layout.goal[0] - x, layout.goal[1] - y)
-        begin_episode(outcome, measurement, terrain.nearest_hazard(c, layout, x, y)[0])
+        outcome.margins[:] = math.inf
+        begin_episode(outcome, measurement, _lower_margins(c, layout, x, y, outcome.margins))
         _sense(c, layout, x, y, episodes[i], measurement, observations[i])
 
 
@@ -95,10 +96,9 @@ def score(
         x, y = path[-1, 0], path[-1, 1]
         if has_diverged(warnings[i], abs(x) + abs(y)):
             return i
-        margin = math.inf
+        outcome.margins[:] = margin = math.inf
         for j in range(len(path)):
-            clearance = terrain.nearest_hazard(c, layout, path[j, 0], path[j, 1])[0]
-            margin = min(margin, clearance)
+            margin = _lower_margins(c, layout, path[j, 0], path[j, 1], outcome.margins)
         outcome.mission_cost += c.period
 
         dx, dy = layout.goal[0] - x, layout.goal[1] - y
@@ -107,12 +107,24 @@ def score(
         outcome.reward = (
             episode.goal_distance
             - distance
-            - STEP_COST * (1.0 + action[0] ** 2 + action[1] ** 2)
+            - EFFORT_COST * (c.step_cost / EFFORT_COST + action[0] ** 2 + action[1] ** 2)
             + ARRIVAL_REWARD * outcome.is_success
         )
         episode.goal_distance = distance
         _sense(c, layout, x, y, episode, measurements[i], observations[i])
     return -1
+
+
+@helper
+def _lower_margins(c: Record, layout: Record, x: float, y: float, margins: Array) -> float:
+    """Lower each margin to a place's clearance from that kind of hazard. Return the least."""
+    crater, edge = margins[terrain.CRATER], margins[terrain.EDGE]
+    for k in range(c.crater_count):
+        crater = min(crater, terrain.hazard(c, layout, k, x, y)[0])
+    for k in range(c.crater_count, c.crater_count + 4):
+        edge = min(edge, terrain.hazard(c, layout, k, x, y)[0])
+    margins[terrain.CRATER], margins[terrain.EDGE] = crater, edge
+    return min(crater, edge)
 
 
 @routine

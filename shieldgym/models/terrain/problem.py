@@ -27,6 +27,13 @@ MAX_CRATERS = 32
 PARAMETERS = ("drift_x", "gain_xx", "gain_xy", "drift_y", "gain_yx", "gain_yy")
 """The matrix [f g] at one place, row by row. Entry 3i + j multiplies (1, u₁, u₂)ⱼ in ẋᵢ."""
 
+CONSTRAINTS = ("crater", "edge", "steep ground")
+"""The shield also keeps off ground that cannot be held. That is no violation, and has no margin."""
+CRATER, EDGE, STEEP_GROUND = range(3)
+
+STEEP = 0.7
+"""A range sensor's ray stops where the drift on an axis is over this share of the input limit."""
+
 MEASUREMENT = measurement_dtype(2, position=(float, 2))
 LAYOUT = record(
     episode=np.int64,  # how many times the environment has been reset
@@ -70,6 +77,8 @@ class TerrainProblem(Problem):
         position_noise: Largest error of a measured position on each axis.
         crater_count: How many rows of a layout's `craters` are used.
         layouts: This episode's `LAYOUT` records, shape (num_envs,).
+        time_limit: When the scenario ends an episode, if it does.
+        sensor_range: How far the `ranges` of an observation reach, if it has any.
     """
 
     substeps: int
@@ -85,6 +94,8 @@ class TerrainProblem(Problem):
     position_noise: float
     crater_count: int
     layouts: Array
+    time_limit: float | None = None
+    sensor_range: float = 0.0
 
     parts = Parts(
         tube="shieldgym.shields.terrain.tube:TerrainTube",
@@ -157,6 +168,12 @@ def hazard(c: Record, layout: Record, k: int, x: float, y: float) -> tuple[float
 
 
 @helper
+def hazard_kind(c: Record, k: int) -> int:
+    """Return hazard k's index in `CONSTRAINTS`."""
+    return CRATER if k < c.crater_count else EDGE
+
+
+@helper
 def nearest_hazard(c: Record, layout: Record, x: float, y: float) -> tuple[float, float, float]:
     """Return `hazard` for the nearest one."""
     nearest = hazard(c, layout, 0, x, y)
@@ -165,6 +182,12 @@ def nearest_hazard(c: Record, layout: Record, x: float, y: float) -> tuple[float
         if one[0] < nearest[0]:
             nearest = one
     return nearest
+
+
+def ray_directions(count: int) -> Array:
+    """Return the range sensors' unit vectors, which go anticlockwise from +x in equal steps."""
+    angles = np.linspace(0, 2 * math.pi, count, endpoint=False)
+    return np.column_stack([np.cos(angles), np.sin(angles)])
 
 
 def cell_clearances(lines: Array, craters: Array) -> Array:

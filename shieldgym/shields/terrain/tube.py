@@ -16,7 +16,7 @@ from shieldgym.jit import helper, routine
 from shieldgym.models.actions import admissible
 from shieldgym.models.terrain import problem as terrain
 from shieldgym.models.terrain.problem import SQRT2, TerrainProblem
-from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions
+from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions, note_break, noted_break
 
 NODE = record(
     position=(float, 2),
@@ -33,6 +33,7 @@ NODE = record(
     cushion=float,
     hold_point=(float, 2),
     hold_size=float,  # the measured position stays within this of `hold_point`, on each axis
+    broken=np.int64,
 )
 _CONSTANTS = terrain.constants_with(cushion=float)
 _CUSHION = (6.0, 0.12)  # in errors of a measured velocity, and at most as a share of the input
@@ -82,6 +83,7 @@ def anchor(c: Record, layout: Record, measurement: Record, known: Record, node: 
         _shelter(c, node, x, y)
     from_pad = math.hypot(x - layout.start[0], y - layout.start[1]) + noise
     node.radius, node.travel, node.holding, node.hold_size = 0.0, 0.0, False, 0.0
+    node.broken = -1
     for i in range(2):
         node.position[i] = node.origin[i] = node.hold_point[i] = measurement.position[i]
         node.input[i] = 0.0
@@ -191,6 +193,7 @@ def follow(
         gained = away_x * (node.position[0] - x) + away_y * (node.position[1] - y)
         spare = clearance + gained - node.radius - c.wobble
         if not (spare > 0.0 and clearance - radius > c.wobble):
+            note_break(node, terrain.hazard_kind(c, k))
             if not thorough:
                 return False
             safe = False
@@ -214,12 +217,15 @@ def back_up(c: Record, layout: Record, node: Record, advice: Array, thorough: bo
     if safe and reserve < node.cushion and strayed > leash:
         safe = False
         _advise_away(c, node, strayed - leash, back_x / strayed, back_y / strayed, advice)
+    if not safe:
+        note_break(node, terrain.STEEP_GROUND)
     for k in range(c.crater_count + 4):
         if not (safe or thorough):
             break
         clearance, away_x, away_y = terrain.hazard(c, layout, k, x, y)
         spare = clearance - node.radius - SQRT2 * size - c.wobble
         if not spare > 0.0:
+            note_break(node, terrain.hazard_kind(c, k))
             safe = False
             _advise_away(c, node, -spare, away_x, away_y, advice)
     return safe
@@ -261,7 +267,7 @@ def contains(c: Record, layout: Record, node: Record, measurement: Record) -> bo
 class TerrainTube(Tube):
     """See `shields.gatekeeper.tube.Tube`."""
 
-    functions = TubeFunctions(anchor, follow, back_up, track, contains)
+    functions = TubeFunctions(anchor, follow, back_up, track, contains, broken=noted_break)
     node_dtype = NODE
     measurement_dtype = terrain.MEASUREMENT
 
