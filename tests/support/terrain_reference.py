@@ -132,8 +132,8 @@ def drive(env, agent, seed, steps=None):
     observation, _ = env.reset(seed=seed)
     violations = 0
     for _ in range(steps or env.spec.max_episode_steps):
-        observation, _, terminated, _, info = env.step(agent.predict(observation)[0])
+        observation, _, terminated, truncated, info = env.step(agent.predict(observation)[0])
         violations += int(info["cost"])
-        if terminated:
+        if terminated or truncated:
             break
     return info["is_success"], violations, info["mission_cost"]

@@ -7,6 +7,7 @@ import numpy as np
 from shieldgym.arrays import Array
 from shieldgym.controllers.agent import Agent
 from shieldgym.controllers.predicted_reach.graph import WEIGHTS, Settings
+from shieldgym.controllers.predicted_reach.hurry import HurriedNavigator
 from shieldgym.controllers.predicted_reach.navigator import UNREACHABLE, Navigator
 from shieldgym.errors import (
     InputError,
@@ -31,6 +32,8 @@ class PredictedReach(Agent):
         prediction: Judge the edges of cells that are not identified.
         caution: How many uncertain edges it would take to avoid a cell that looks too steep to
             hold, or an edge that has failed. The paper's is 0.
+        hurry: Identify cells on the move, probe only where that fails, and lean into turns. None
+            means yes if the scenario has a time limit. The paper probes every cell.
     """
 
     problem: TerrainProblem
@@ -43,11 +46,14 @@ class PredictedReach(Agent):
         gamma: float = 100.0,
         prediction: bool = True,
         caution: float = 3.0,
+        hurry: bool | None = None,
     ) -> None:
         super().__init__(problem)
         check_choice("kind of weights", weights, WEIGHTS)
         if prediction not in (True, False):
             raise InputError(f"prediction must be True or False, not {prediction!r}.")
+        if hurry not in (True, False, None):
+            raise InputError(f"hurry must be True, False or None, not {hurry!r}.")
         # Downhill on ground that it can just hold, the drift doubles the robot's speed.
         stride = 2 * problem.period * problem.input_limit * problem.parameter_prior[1:3, 1].sum()
         if stride > (width := 2 * problem.half_width / problem.cells):
@@ -61,6 +67,7 @@ class PredictedReach(Agent):
             gamma=check_number("gamma", gamma, low=0, strict=True),
             prediction=prediction,
             caution=check_number("caution", caution, low=0),
+            hurry=problem.time_limit is not None if hurry is None else hurry,
         )
         self._navigators: dict[int, Navigator] = {}
         self._episodes = np.full(problem.num_envs, -1)
@@ -83,13 +90,16 @@ class PredictedReach(Agent):
             if starts[i]:
                 self._navigators[i] = self._new_navigator(i)
             navigator = self._navigators[i]
+            if navigator.graph.sight:
+                navigator.graph.sight.add(positions[i], self._read(observations, "ranges")[i])
             before = navigator.status, navigator.falsified
             inputs[i] = navigator.act(positions[i], velocities[i], inputs[i].copy())
             _warn_of_changes(navigator, *before)
         return inputs / limit
 
     def _new_navigator(self, index: int) -> Navigator:
-        return Navigator(self.problem, index, self._settings)
+        kind = HurriedNavigator if self._settings.hurry else Navigator
+        return kind(self.problem, index, self._settings)
 
 
 def _warn_of_changes(navigator: Navigator, status: str, falsified: bool) -> None:

@@ -26,7 +26,10 @@ EDGE = record(
     time=float,  # of a certain edge, the most that it takes
     inputs=(float, (2, 2, 2)),  # and the input at each vertex, indexed by [x, y]
 )
-_CONSTANTS = terrain.constants_with(jacobian_lipschitz=float, sampling_error=float, share=float)
+_CONSTANTS = terrain.constants_with(
+    jacobian_lipschitz=float, sampling_error=float, share=float, lean=float, turn=(float, 2)
+)
+_LEAN = 0.5  # what speed towards a turn is worth, beside speed towards the exit
 _Inequality: TypeAlias = tuple[float, float, float, float, float]
 """(c, b₁, b₂, e₁, e₂), which stands for c + b·w − e·|w| with w = u − u₀."""
 
@@ -47,6 +50,7 @@ def judge_edges(
     lines: tuple[Array, Array],
     edges: Array,
     share: float = 1.0,
+    turn: tuple[int, int] | None = None,
 ) -> None:
     """Decide every edge that a model can decide, and shorten the times of certain ones.
 
@@ -55,12 +59,16 @@ def judge_edges(
         edges: `EDGE` records, shape (cells along x, cells along y, 4), changed in place.
         share: Of the model's error. Below 1 the verdicts guarantee nothing, and 0 is the paper's
             test of an identified cell.
+        turn: The inputs are the fastest towards the exit if this is None. Otherwise they also lean
+            along this one of `STEPS`, or towards the middle of the cell if it is (0, 0).
     """
     constants = problem.constants(
         _CONSTANTS,
         jacobian_lipschitz=problem.jacobian_lipschitz,
         sampling_error=sampling_error(problem),
         share=share,
+        lean=0.0 if turn is None else _LEAN,
+        turn=turn or (0, 0),
     )
     _judge(constants, *model, *lines, edges)
 
@@ -127,7 +135,10 @@ def _judge_edge(
         side = _inequality(
             c, centre, terms, errors, 1 - axis, inwards, x, y, farthest, c.sampling_error, c.share
         )
-        speed, u, v = _fastest(c, centre, forward, side) if slowest > 0.0 else (0.0, 0.0, 0.0)
+        lean, row = c.lean * (c.turn[1 - axis] or inwards), terms[1 - axis]
+        aim = (forward[0], forward[1] + lean * row[3], forward[2] + lean * row[4], *forward[3:])
+        best, u, v = _fastest(c, centre, aim, side) if slowest > 0.0 else (-math.inf, 0.0, 0.0)
+        speed = _value(forward, u, v) if best > -math.inf else 0.0
         if speed > 0.0:
             for k in range(2):  # one step must not jump the cell
                 for direction in (-1.0, 1.0):

@@ -1,5 +1,6 @@
 """The predictive graph: cells, their certain, impossible and uncertain edges, and routes."""
 
+import itertools
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -16,6 +17,7 @@ from shieldgym.controllers.predicted_reach.facets import (
     UNCERTAIN,
     judge_edges,
 )
+from shieldgym.controllers.predicted_reach.sight import Sight
 from shieldgym.models.terrain.affine import AffineModel
 from shieldgym.models.terrain.problem import TerrainProblem, cell_clearances
 
@@ -28,6 +30,12 @@ _SHARES = (0.7, 0.4, 0.2, 0.0)  # of the model's error, that an uncertain edge's
 _STEEP = 0.8  # a cell is doubtful where holding is expected to take more of the input than this
 _WAYS_OUT = 24  # cells tried from one that a crater reaches into
 _SIGHT = 2.3  # how many cells away a model's expectation counts
+_SEEN_STEEP = 100.0  # the `caution` towards a cell in which a ray has met steep ground
+_SLOWING = 4.0  # beside one, an edge weighs more by this times the square of the expected drift
+_CORNER = 0.6  # two edges round a corner take this share of their time, if the robot leans into it
+_HURRIED = (
+    10.0  # in a hurry, each edge weighs as if uncertain and this many cells from known ground
+)
 
 
 @dataclass(frozen=True)
@@ -39,6 +47,7 @@ class Settings:
     gamma: float
     prediction: bool
     caution: float
+    hurry: bool = False
 
 
 class Graph:
@@ -53,6 +62,7 @@ class Graph:
         open: Which exits lead to a free cell.
         failures: How often following each edge ended elsewhere, or too late.
         models: The identified cells, in order, with their models.
+        sight: What the range sensors have seen, if there are any.
     """
 
     def __init__(self, problem: TerrainProblem, index: int, settings: Settings) -> None:
@@ -71,12 +81,14 @@ class Graph:
         self.edges = np.zeros((count, count, 4), EDGE)
         self.failures = np.zeros((count, count, 4), int)
         self.models: dict[Cell, AffineModel] = {}
+        self.sight = Sight(problem, self.centres, self.width) if problem.sensor_range else None
 
         ends = np.indices((count, count)).transpose(1, 2, 0)[:, :, None] + np.array(STEPS)
         self._ends = tuple(np.moveaxis(ends.clip(0, count - 1), 3, 0))
         self.open = ((ends >= 0) & (ends < count)).all(axis=3) & self.free[self._ends]
         self._tries = np.zeros_like(self.edges)  # what to do on an uncertain edge
         self._nearness = np.zeros((count, count))  # Σ 1 / distance to the identified cells
+        self._weights = np.full((count, count, 4), np.inf)  # those of the last search
         self._effort = np.zeros((count, count))
         self._effort_from = np.full((count, count), _SIGHT * self.width)
 
@@ -92,6 +104,10 @@ class Graph:
         """Return the cell that holds a position, or the nearest one."""
         i, j = np.searchsorted(self.lines[1:-1], position, "right").tolist()
         return i, j
+
+    def sides(self, cell: Cell) -> tuple[Array, Array]:
+        """Return where a cell begins and ends, on each axis."""
+        return self.lines[cell[0] : cell[0] + 2], self.lines[cell[1] : cell[1] + 2]
 
     def way_out(self, position: Array) -> Array | None:
         """Return the centre of a near free cell, on a straight line that touches no crater."""
@@ -109,7 +125,7 @@ class Graph:
     def learn(self, cell: Cell, model: AffineModel) -> None:
         """Update the edges with a cell's model: all of them, or without prediction its own."""
         own = tuple(slice(k, k + 1) for k in cell)
-        sides = (self.lines[cell[0] : cell[0] + 2], self.lines[cell[1] : cell[1] + 2])
+        sides = self.sides(cell)
         distances = np.linalg.norm(self.centres - self.centres[cell], axis=2)
         if cell not in self.models:
             self._nearness += 1 / np.maximum(distances, self.width / 2)
@@ -146,8 +162,15 @@ class Graph:
         certain = self.open & (kinds == CERTAIN)
         known = self.edges["time"] if settings.weights == "time" else np.ones(kinds.shape)
         mean = known[certain].mean() if certain.any() else 1.0
-        guesses = settings.gamma * mean * self._nearness / len(self.models)
-        weights = np.where(certain, known, guesses[self._ends])
+        beside = settings.gamma * mean / self.width  # an uncertain edge next to known ground
+        if settings.hurry:
+            weights = np.full(kinds.shape, beside / _HURRIED)
+        else:
+            guesses = settings.gamma * mean * self._nearness / len(self.models)
+            weights = np.where(certain, known, guesses[self._ends])
+        if self.sight:
+            weights *= 1 + _SLOWING * self.sight.drifts()[self._ends] ** 2
+            weights += _SEEN_STEEP * beside * self.sight.steep()[self._ends]
         doubts = (self._effort > _STEEP)[self._ends] + self.failures
         weights += settings.caution * settings.gamma * mean / self.width * doubts
         hopeless = (kinds == IMPOSSIBLE) | (~certain & (self._tries["kind"] == IMPOSSIBLE))
@@ -156,10 +179,13 @@ class Graph:
     def route(self, cell: Cell) -> list[Cell]:
         """Return the cheapest cells from this one to a target, or none if there is no way."""
         weights, shape = self.weights(), self.free.shape
+        ends = np.ravel_multi_index(self._ends, shape).reshape(-1, 4)
+        weights = weights.reshape(-1, 4)
+        if self._settings.hurry:
+            ends, weights = _with_corners(ends, weights)
+        self._weights = weights.reshape(*shape, -1)
         usable = np.isfinite(weights)
-        starts = np.ravel_multi_index(usable.nonzero()[:2], shape)
-        ends = np.ravel_multi_index(self._ends, shape)[usable]
-        matrix = directed_graph(starts, ends, weights[usable], self.free.size)
+        matrix = directed_graph(usable.nonzero()[0], ends[usable], weights[usable], self.free.size)
         source = int(np.ravel_multi_index(cell, shape))
         costs, before = dijkstra(matrix, indices=source, return_predecessors=True)
         costs[~self.targets.ravel()] = np.inf
@@ -167,4 +193,36 @@ class Graph:
         while np.isfinite(costs.min()) and node >= 0:
             route.append(divmod(node, shape[1]))
             node = int(before[node])
-        return route[::-1]
+        return self._by_facets(route[::-1])
+
+    def cuts_corner(self, cell: Cell, exit: int, turn: int) -> bool:
+        """Say whether the last search found it about as good to make a turn before the exit."""
+        return self._round(cell, turn, exit) <= 1.5 * self._round(cell, exit, turn)
+
+    def _round(self, cell: Cell, first: int, second: int) -> float:
+        """Return the weight of two edges in a row."""
+        between = self._ends[0][cell][first], self._ends[1][cell][first]
+        return float(self._weights[cell][first] + self._weights[between][second])
+
+    def _by_facets(self, route: list[Cell]) -> list[Cell]:
+        """Turn each diagonal step into two edges."""
+        cells = route[:1]
+        for (i, j), (k, m) in itertools.pairwise(route):
+            if i != k and j != m:
+                across, up = STEPS.index((k - i, 0)), STEPS.index((0, m - j))
+                cells.append(
+                    (k, j)
+                    if self._round((i, j), across, up) <= self._round((i, j), up, across)
+                    else (i, m)
+                )
+            cells.append((k, m))
+        return cells
+
+
+def _with_corners(ends: Array, weights: Array) -> tuple[Array, Array]:
+    """Append to each cell's four edges the four diagonals, each by the cheaper way round."""
+    exits, turns = np.arange(4), (np.arange(4) + 1) % 4
+    left = weights + weights[ends, turns]
+    right = weights[:, turns] + weights[ends[:, turns], exits]
+    diagonals = _CORNER * np.minimum(left, right)
+    return np.hstack([ends, ends[ends, turns]]), np.hstack([weights, diagonals])

@@ -78,7 +78,7 @@ class Navigator:
             self._holding = last_input - self._inverse_gain @ velocity
             move = np.array([position - self._problem.period * velocity, position, last_input])
             if np.abs(move[:2]).max() <= graph.lines[-1]:
-                self._moves[self._cell].append(move)
+                self._note(self._cell, move)
         if cell != self._cell:
             self._leave(cell)
             self._enter(cell)
@@ -89,7 +89,7 @@ class Navigator:
         elif self.status != UNREACHABLE and self._steps % _PATIENCE == 0 and self._stalled():
             self._leave(None)
             if graph.free[cell]:
-                self._enter(cell)
+                self._enter(cell, stalled=True)
             else:
                 self._head_for(UNREACHABLE, position)
 
@@ -101,6 +101,9 @@ class Navigator:
         if self.status == LEAVING:  # slowly, so that no input saturates and bends the line
             wanted /= max(1.0, np.abs(wanted).max() / (_LEAVING_SPEED * limit))
         return self._holding + self._inverse_gain @ wanted.clip(-2 * limit, 2 * limit)
+
+    def _note(self, cell: Cell, move: Array) -> None:
+        self._moves[cell].append(move)
 
     def _stalled(self) -> bool:
         """Say whether the last steps crawled, or were under half as fast as the edge's bound."""
@@ -129,11 +132,13 @@ class Navigator:
             bound, time = float(self._edge["time"]), self._steps * self._problem.period
             crossing = Crossing(cell, self._exit, self._certain, bound, time, reached)
             self.crossings.append(crossing)
-            self.graph.failures[cell][self._exit] += reached != crossing.target
+            self.graph.failures[cell][self._exit] += self._has_failed(reached)
 
-    def _enter(self, cell: Cell) -> None:
+    def _has_failed(self, reached: Cell | None) -> bool:
+        return reached != self.crossings[-1].target
+
+    def _enter(self, cell: Cell, stalled: bool = False) -> None:
         self._cell, graph = cell, self.graph
-        cut_short = 0 < self._probings[cell] < _PROBINGS and len(self._moves[cell]) < self._samples
         if not graph.free[cell]:
             way_out = graph.way_out(self._position)
             if way_out is None:
@@ -145,10 +150,16 @@ class Navigator:
             low = np.maximum(graph.lines[list(cell)], goal - size)
             high = np.minimum(graph.lines[1:][list(cell)], goal + size)
             self._head_for(ARRIVING, (low + high) / 2)
-        elif cell in graph.models and not cut_short:
+        else:
+            self._survey(cell, stalled)
+
+    def _survey(self, cell: Cell, stalled: bool) -> None:
+        """Probe a free cell, or plan from it if it has been probed enough."""
+        cut_short = 0 < self._probings[cell] < _PROBINGS and len(self._moves[cell]) < self._samples
+        if cell in self.graph.models and not cut_short:
             self._plan(cell)
         else:
-            self._head_for(IDENTIFYING, graph.centres[cell])
+            self._head_for(IDENTIFYING, self.graph.centres[cell])
             self._probings[cell] += 1
 
     def _head_for(self, status: str, waypoint: Array) -> None:
@@ -163,11 +174,14 @@ class Navigator:
 
     def _identify(self, cell: Cell) -> None:
         if self._moves[cell]:
-            earlier = None if self.falsified else self._model
-            fit = fit_affine(self._problem, np.array(self._moves[cell]), earlier, self._index)
-            self._model, self.falsified = fit.model, self.falsified or fit.falsified
-            self._inverse_gain = np.linalg.pinv(fit.model.coefficients[:, GAIN])
-            self.graph.learn(cell, fit.model)
+            self._fit(cell, self._moves[cell])
+
+    def _fit(self, cell: Cell, moves: list[Array]) -> None:
+        earlier = None if self.falsified else self._model
+        fit = fit_affine(self._problem, np.array(moves), earlier, self._index)
+        self._model, self.falsified = fit.model, self.falsified or fit.falsified
+        self._inverse_gain = np.linalg.pinv(fit.model.coefficients[:, GAIN])
+        self.graph.learn(cell, fit.model)
 
     def _plan(self, cell: Cell) -> None:
         self.route = self.graph.route(cell)

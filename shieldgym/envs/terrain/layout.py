@@ -83,7 +83,9 @@ class Layouts:
         labels = [regions[self._cell(one)] for one in given]
         if len(given) == 2:
             joined = not scenario.solvable or labels[0] == labels[1] != 0
-            return given if joined and self._fitting(regions, given[0])[self._cell(given[1])] else None
+            return (
+                given if joined and self._fitting(regions, given[0])[self._cell(given[1])] else None
+            )
         if given:
             label = labels[0] if scenario.solvable else 1
         else:

@@ -31,7 +31,12 @@ from shieldgym.jit import Direct
 from shieldgym.models.terrain import problem as terrain
 from shieldgym.models.terrain.problem import TerrainProblem
 
-SCENARIOS = {"default": TerrainScenario, "paper": paper_terrain, "contact": contact_terrain, "hard": hard_terrain}
+SCENARIOS = {
+    "default": TerrainScenario,
+    "paper": paper_terrain,
+    "contact": contact_terrain,
+    "hard": hard_terrain,
+}
 _VIEW_SAMPLES = 41
 
 

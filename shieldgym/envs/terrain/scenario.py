@@ -13,7 +13,15 @@ ROBOT_RADIUS = 0.2
 FIELDS, BODIES = ("slope", "paper"), ("point", "ball")
 MAX_CELLS, MAX_RIDGES, MAX_SENSORS = 256, 16, 256
 _KNOTS_A_RIDGE = 4  # fewer intervals than this cannot draw a ridge's cross-section
-_POSITIVE = ("half_width", "goal_size", "input_limit", "period", "slip", "ridge_width", "sensor_range")
+_POSITIVE = (
+    "half_width",
+    "goal_size",
+    "input_limit",
+    "period",
+    "slip",
+    "ridge_width",
+    "sensor_range",
+)
 _NOT_NEGATIVE = (
     "height_scale",
     "smoothing",
@@ -94,7 +102,7 @@ class TerrainScenario:
     disturbance_bound: float = 0.015
     position_noise: float = 1e-4
     ridges: int = 0
-    ridge_width: float = 12.0
+    ridge_width: float = 13.0
     route_length: tuple[float, ...] | None = None
     detour: float = 1.0
     range_sensors: int = 0
@@ -216,7 +224,7 @@ def hard_terrain() -> TerrainScenario:
         knots=28,
         cells=40,
         random_craters=12,
-        drift_limit=1.9,
+        drift_limit=1.7,
         ridges=2,
         route_length=(40.0, 56.0),
         detour=1.5,
