@@ -1,6 +1,6 @@
 """Measure predicted-reach and the gatekeeper on Terrain-v0.
 
-python benchmarks/terrain.py [agents] [edges] [shield] [escape] [speed]
+python benchmarks/terrain.py [agents] [edges] [shield] [hard] [escape] [speed]
 """
 
 import copy
@@ -29,7 +29,7 @@ SEEDS = range(5000, 5100)
 BATCH, STEPS = 100, 1700
 
 
-class Informed(PredictedReach):
+class Knowing(PredictedReach):
     """The same planner, given the true linearisation of every cell, so that it never probes."""
 
     def __init__(self, plant):
@@ -47,8 +47,8 @@ class Informed(PredictedReach):
 def episodes(agent, shield=None, seeds=SEEDS, audit=None, options=None, **keywords):
     env = shieldgym.make(NAME, shield, **keywords)
     plant = env.unwrapped.plant
-    if agent == "informed":
-        agent = Informed(plant)
+    if agent == "knowing":
+        agent = Knowing(plant)
     else:
         agent = shieldgym.make_agent(agent, env, **(options or {}))
     rows = []
@@ -79,7 +79,7 @@ def show(counts):
 
 def agents():
     runs = {
-        "informed": episodes("informed"),
+        "knowing": episodes("knowing"),
         AGENT: episodes(AGENT),
         "adversarial": episodes(AGENT, disturbance="adversarial"),
         "behind the shield": episodes(AGENT, "gatekeeper"),
@@ -92,11 +92,11 @@ def agents():
     }
     for name, rows in runs.items():
         arrived, violated = rows[:, 0] > 0, rows[:, 1] > 0
-        both = arrived & (runs["informed"][:, 0] > 0)
+        both = arrived & (runs["knowing"][:, 0] > 0)
         print(
             f"{name:24} arrives {arrived.sum()}, cleanly {(arrived & ~violated).sum()}, "
             f"violates {violated.sum()}; median {np.median(rows[arrived, 2]):.1f} s, "
-            f"{np.median(rows[both, 2] / runs['informed'][both, 2]):.2f} times the informed"
+            f"{np.median(rows[both, 2] / runs['knowing'][both, 2]):.2f} times the knowing"
         )
 
 
@@ -157,16 +157,21 @@ class Auditor:
         return np.array(least)
 
 
-def shield():
+def shield(scenario="default"):
     campaign, totals, steepest = Campaign(NAME, Auditor, BATCH, STEPS), Totals(), 0.0
     cases = itertools.product(("random", "naive", "reckless"), ("random", "adversarial"))
     for k, (agent, disturbance) in enumerate(cases):
-        for step in campaign.run(agent, "gatekeeper", 10**4 * k, disturbance=disturbance):
+        keywords = {"scenario": scenario, "disturbance": disturbance}
+        for step in campaign.run(agent, "gatekeeper", 10**4 * k, **keywords):
             totals.add(step)
             field = step.truth.reshape(-1, 2, 3)
             steepest = max(steepest, np.abs(np.linalg.solve(field[..., 1:], field[..., :1])).max())
     print(f"{totals} m; holding took at most {steepest:.1%}")
-    print(f"unshielded, reckless violates in {campaign.control(SEEDS[0])}")
+    print(f"unshielded, reckless violates in {campaign.control(SEEDS[0], scenario=scenario)}")
+
+
+def hard():
+    shield("hard")
 
 
 def escape():
@@ -216,6 +221,6 @@ def speed():
 if __name__ == "__main__":
     for category in (UncertifiedWarning, UnreachableWarning):
         warnings.simplefilter("ignore", category)
-    parts = {part.__name__: part for part in (agents, edges, shield, escape, speed)}
+    parts = {part.__name__: part for part in (agents, edges, shield, hard, escape, speed)}
     for name in sys.argv[1:] or parts:
         parts[name]()

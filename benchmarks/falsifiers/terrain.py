@@ -2,8 +2,9 @@
 
 `search.Search` chooses the start, where the truth lies within the pad's bounds, the actions, the
 disturbance at each substep and the sensor's error at each step, over a `rig.Flight`. The grounds
-are a drawn one, the paper's field, and a height map of a dome, whose drift changes as fast as its
-stated Lipschitz constant allows at every place and in the direction of each axis.
+are a drawn one, the hard scenario's ridges, the paper's field, and a height map of a dome, whose
+drift changes as fast as its stated Lipschitz constant allows at every place and in the direction of
+each axis.
 
 The rolling ball has no falsifier, because nothing is claimed for it.
 """
@@ -96,6 +97,10 @@ def drawn(folder):
     return "default"
 
 
+def hard(folder):
+    return "hard"
+
+
 def paper(folder):
     return "paper"
 
@@ -120,5 +125,10 @@ FALSIFIERS = {
         functools.partial(search, ground),
         f"allows for {SHRINK:.0%} of the disturbance and of the bounds on the ground",
     )
-    for name, ground in {"drawn": drawn, "the paper's field": paper, "a height map": dome}.items()
+    for name, ground in {
+        "drawn": drawn,
+        "hard": hard,
+        "the paper's field": paper,
+        "a height map": dome,
+    }.items()
 }

@@ -31,11 +31,9 @@ _STEEP = 0.8  # a cell is doubtful where holding is expected to take more of the
 _WAYS_OUT = 24  # cells tried from one that a crater reaches into
 _SIGHT = 2.3  # how many cells away a model's expectation counts
 _SEEN_STEEP = 100.0  # the `caution` towards a cell in which a ray has met steep ground
-_SLOWING = 4.0  # beside one, an edge weighs more by this times the square of the expected drift
 _CORNER = 0.6  # two edges round a corner take this share of their time, if the robot leans into it
-_HURRIED = (
-    10.0  # in a hurry, each edge weighs as if uncertain and this many cells from known ground
-)
+_HURRIED = 10.0  # in a hurry, each edge weighs as an uncertain one so many cells from known ground
+_AS_GOOD = 1.5  # the other way round a corner will do if it weighs at most this many times as much
 
 
 @dataclass(frozen=True)
@@ -169,7 +167,7 @@ class Graph:
             guesses = settings.gamma * mean * self._nearness / len(self.models)
             weights = np.where(certain, known, guesses[self._ends])
         if self.sight:
-            weights *= 1 + _SLOWING * self.sight.drifts()[self._ends] ** 2
+            weights *= self.sight.factors()[self._ends]
             weights += _SEEN_STEEP * beside * self.sight.steep()[self._ends]
         doubts = (self._effort > _STEEP)[self._ends] + self.failures
         weights += settings.caution * settings.gamma * mean / self.width * doubts
@@ -197,7 +195,7 @@ class Graph:
 
     def cuts_corner(self, cell: Cell, exit: int, turn: int) -> bool:
         """Say whether the last search found it about as good to make a turn before the exit."""
-        return self._round(cell, turn, exit) <= 1.5 * self._round(cell, exit, turn)
+        return self._round(cell, turn, exit) <= _AS_GOOD * self._round(cell, exit, turn)
 
     def _round(self, cell: Cell, first: int, second: int) -> float:
         """Return the weight of two edges in a row."""
@@ -210,11 +208,8 @@ class Graph:
         for (i, j), (k, m) in itertools.pairwise(route):
             if i != k and j != m:
                 across, up = STEPS.index((k - i, 0)), STEPS.index((0, m - j))
-                cells.append(
-                    (k, j)
-                    if self._round((i, j), across, up) <= self._round((i, j), up, across)
-                    else (i, m)
-                )
+                first, second = self._round((i, j), across, up), self._round((i, j), up, across)
+                cells.append((k, j) if first <= second else (i, m))
             cells.append((k, m))
         return cells
 

@@ -106,7 +106,7 @@ class TerrainScenario:
     route_length: tuple[float, ...] | None = None
     detour: float = 1.0
     range_sensors: int = 0
-    sensor_range: float = 16.0
+    sensor_range: float = 30.0
     time_limit: float | None = None
     step_cost: float = 0.005
 
@@ -228,7 +228,7 @@ def hard_terrain() -> TerrainScenario:
         ridges=2,
         route_length=(40.0, 56.0),
         detour=1.5,
-        range_sensors=24,
+        range_sensors=32,
         time_limit=100.0,
         step_cost=0.02,
     )
