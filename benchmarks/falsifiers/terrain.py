@@ -22,6 +22,7 @@ from shieldgym.envs.terrain.bodies import _steer
 
 FLIGHTS = Flight(0, 1, 3), Flight(0, 8, 16, identify=False), Flight(24, 4, 36)
 SHRINK = 0.8
+SHRINK_HARD = 0.5  # more of that tube is for the Lipschitz constant, which is not shrunk
 
 
 class TerrainRig(Rig):
@@ -111,24 +112,25 @@ def dome(folder):
     return {"height_map": folder / "dome.npy", "solvable": False, "drift_lipschitz": 0.0}
 
 
-def search(ground, seed, thorough, shrunk):
+def search(ground, shrink, seed, thorough, shrunk):
     with tempfile.TemporaryDirectory() as folder:
-        scenario, share = ground(Path(folder)), SHRINK if shrunk else 1.0
+        scenario, share = ground(Path(folder)), shrink if shrunk else 1.0
         return max(
             TerrainRig(flight, scenario, share).search(seed, thorough, ["the disc"])
             for flight in FLIGHTS[: None if thorough else 1]
         )
 
 
+GROUNDS = {
+    "drawn": (drawn, SHRINK),
+    "hard": (hard, SHRINK_HARD),
+    "the paper's field": (paper, SHRINK),
+    "a height map": (dome, SHRINK),
+}
 FALSIFIERS = {
     f"Terrain-v0 gatekeeper, {name}": Falsifier(
-        functools.partial(search, ground),
-        f"allows for {SHRINK:.0%} of the disturbance and of the bounds on the ground",
+        functools.partial(search, ground, shrink),
+        f"allows for {shrink:.0%} of the disturbance and of the bounds on the ground",
     )
-    for name, ground in {
-        "drawn": drawn,
-        "hard": hard,
-        "the paper's field": paper,
-        "a height map": dome,
-    }.items()
+    for name, (ground, shrink) in GROUNDS.items()
 }

@@ -130,7 +130,7 @@ def test_the_margins_are_mujocos_distances_by_kind():
         assert info["margin"] == info["margins"].min()
 
 
-@pytest.mark.parametrize(("kind", "action"), enumerate([(0, 1), (-1, 0), (1, 0)]))
+@pytest.mark.parametrize(("kind", "action"), [(0, (0, 1)), (1, (-1, 0)), (2, (1, 0))])
 def test_the_shield_names_what_it_intervenes_for(kind, action, tmp_path):
     np.save(tmp_path / "bank.npy", np.tile(-0.03 * np.linspace(0, 20, 41) ** 2, (41, 1)))
     scenario = {

@@ -31,7 +31,9 @@ _STEEP = 0.8  # a cell is doubtful where holding is expected to take more of the
 _WAYS_OUT = 24  # cells tried from one that a crater reaches into
 _SIGHT = 2.3  # how many cells away a model's expectation counts
 _SEEN_STEEP = 100.0  # the `caution` towards a cell in which a ray has met steep ground
-_CORNER = 0.6  # two edges round a corner take this share of their time, if the robot leans into it
+_CORNER = (
+    0.2  # leaning round a corner, the lighter of two edges costs only this share of its weight
+)
 _HURRIED = 10.0  # in a hurry, each edge weighs as an uncertain one so many cells from known ground
 _AS_GOOD = 1.5  # the other way round a corner will do if it weighs at most this many times as much
 
@@ -155,7 +157,7 @@ class Graph:
         return (edge if edge["kind"] == CERTAIN else self._tries[cell][exit]).copy()
 
     def weights(self) -> Array:
-        """Return each edge's weight, by equation 11 if it is uncertain, and ∞ if it is closed."""
+        """Return each edge's weight, and ∞ if it is closed. Unless it hurries, see equation 11."""
         settings, kinds = self._settings, self.edges["kind"]
         certain = self.open & (kinds == CERTAIN)
         known = self.edges["time"] if settings.weights == "time" else np.ones(kinds.shape)
@@ -217,7 +219,12 @@ class Graph:
 def _with_corners(ends: Array, weights: Array) -> tuple[Array, Array]:
     """Append to each cell's four edges the four diagonals, each by the cheaper way round."""
     exits, turns = np.arange(4), (np.arange(4) + 1) % 4
-    left = weights + weights[ends, turns]
-    right = weights[:, turns] + weights[ends[:, turns], exits]
-    diagonals = _CORNER * np.minimum(left, right)
+    left, right = (
+        (weights, weights[ends, turns]),
+        (weights[:, turns], weights[ends[:, turns], exits]),
+    )
+    # A diagonal outweighs either of its edges, or the robot would step back to take it again.
+    diagonals = np.minimum(
+        *(np.maximum(*way) + _CORNER * np.minimum(*way) for way in (left, right))
+    )
     return np.hstack([ends, ends[ends, turns]]), np.hstack([weights, diagonals])

@@ -33,8 +33,9 @@ class Layouts:
         for _ in range(_ATTEMPTS):
             self._ground.draw(index, generator)
             craters = self._craters(generator)
+            gentle = self._gentle(index)
             if len(craters) == scenario.crater_count and (
-                ends := self._ends(self._regions(index, craters), generator)
+                ends := self._ends(self._regions(gentle, craters), gentle, generator)
             ):
                 layout["start"], layout["goal"] = ends
                 layout["craters"][: len(craters)] = craters
@@ -46,7 +47,7 @@ class Layouts:
                 f"In {_ATTEMPTS} draws, no gentle way clear of the craters had a route_length of "
                 f"{scenario.route_length or 'any size'} and a detour of {scenario.detour:g}. Drawn "
                 f"ends are at least {2 * _SEPARATION * scenario.half_width:g} m apart. Widen "
-                "route_length, lower detour, or change the ridges and the craters."
+                "route_length, lower detour, or change the ground and the craters."
             )
         raise InputError(
             f"In {_ATTEMPTS} draws, no {'gentle ' * scenario.solvable}ground clear of the craters "
@@ -68,23 +69,31 @@ class Layouts:
                 drawn = drawn[gaps > _CLEARANCE + 1.5 * (self._lines[1] - self._lines[0])]
         return np.vstack([np.reshape(scenario.craters, (-1, 3)), drawn[:count]])
 
-    def _regions(self, index: int, craters: Array) -> Array:
+    def _gentle(self, index: int) -> Array:
+        """Mark the cells whose four corners are gentle."""
+        gentle = self._ground.effort(index, self._corners) <= GENTLE
+        gentle = gentle[1:] & gentle[:-1]
+        return gentle[:, 1:] & gentle[:, :-1]
+
+    def _regions(self, gentle: Array, craters: Array) -> Array:
         """Number the cells so that those with a way between them match. The rest have 0."""
         usable = cell_clearances(self._lines, craters) > _CLEARANCE
         if not self._scenario.solvable:
             return usable.astype(int)
-        gentle = self._ground.effort(index, self._corners) <= GENTLE
-        gentle = gentle[1:] & gentle[:-1]
-        return ndimage.label(usable & gentle[:, 1:] & gentle[:, :-1])[0]
+        return ndimage.label(usable & gentle)[0]
 
-    def _ends(self, regions: Array, generator: np.random.Generator) -> list[Array] | None:
+    def _ends(
+        self, regions: Array, gentle: Array, generator: np.random.Generator
+    ) -> list[Array] | None:
         scenario = self._scenario
         given = [np.array(one) for one in (scenario.start, scenario.goal) if one is not None]
         labels = [regions[self._cell(one)] for one in given]
         if len(given) == 2:
             joined = not scenario.solvable or labels[0] == labels[1] != 0
             return (
-                given if joined and self._fitting(regions, given[0])[self._cell(given[1])] else None
+                given
+                if joined and self._fitting(regions, gentle, given[0])[self._cell(given[1])]
+                else None
             )
         if given:
             label = labels[0] if scenario.solvable else 1
@@ -96,7 +105,7 @@ class Layouts:
             return None
         for first in given or places[generator.integers(len(places), size=_START_DRAWS)]:
             apart = np.hypot(*(places - first).T) >= 2 * _SEPARATION * scenario.half_width
-            far = places[apart & self._fitting(regions, first)[region]]
+            far = places[apart & self._fitting(regions, gentle, first)[region]]
             if len(far):
                 second = far[generator.integers(len(far))]
                 return [first, second] if scenario.goal is None else [second, first]
@@ -105,18 +114,21 @@ class Layouts:
     def _cell(self, place: Array) -> tuple[int, ...]:
         return tuple(np.searchsorted(self._lines, place, "right") - 1)
 
-    def _fitting(self, regions: Array, place: Array) -> Array:
+    def _fitting(self, regions: Array, gentle: Array, place: Array) -> Array:
         """Mark the cells whose way from a place has the scenario's `route_length` and `detour`."""
         scenario = self._scenario
         if not scenario.limits_route:
             return np.ones(regions.shape, bool)
-        (i, j), moves = self._cell(place), np.full(regions.shape, -1)
-        _count_moves(regions > 0, i, j, moves, np.empty((regions.size, 2), int))
+        (i, j), (moves, without_craters) = self._cell(place), np.full((2, *regions.shape), -1)
+        queue = np.empty((regions.size, 2), int)
+        _count_moves(regions > 0, i, j, moves, queue)
+        _count_moves(gentle, i, j, without_craters, queue)
         cells = np.arange(scenario.cells)
         direct = np.maximum.outer(np.abs(cells - i), np.abs(cells - j))
         least, greatest = scenario.route_length or (0.0, np.inf)
         lengths = moves * (2 * scenario.half_width / scenario.cells)
-        return (least <= lengths) & (lengths <= greatest) & (moves >= scenario.detour * direct)
+        detoured = without_craters >= scenario.detour * direct
+        return (least <= lengths) & (lengths <= greatest) & detoured
 
     def _pad(self, index: int, start: Array, generator: np.random.Generator) -> Array:
         """Bound the field at the start, with the truth anywhere inside."""

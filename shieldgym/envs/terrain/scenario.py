@@ -69,7 +69,7 @@ class TerrainScenario:
         ridge_width: From one foot of a ridge to the other.
         route_length: The least and the greatest length of the shortest gentle way from the start
             to the goal. A diagonal counts as its longer side, since each axis has its own input.
-        detour: That way is at least this many times as long as it would be on open ground.
+        detour: Slopes alone make that way at least this many times as long as on flat ground.
         range_sensors: How many rays measure the distance to steep ground or the map's edge.
         sensor_range: How far they reach.
         time_limit: Truncates an episode, if `max_episode_steps` has not done so before.
