@@ -64,7 +64,7 @@ class Informed(InformedAgent):
     def act(self, observations: Array, starts: Array) -> Array:
         layouts, ground = self.problem.layouts, self.plant.ground
         self._check_goal(observations, layouts["goal"])
-        for i in np.flatnonzero(self._episodes != layouts["episode"]):
+        for i in np.flatnonzero(self._episodes != layouts["episode"]).tolist():
             self._solve(i)
         self._episodes = layouts["episode"].copy()
         positions = self._read(observations, "position").copy()
