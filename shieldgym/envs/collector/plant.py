@@ -8,8 +8,13 @@ import mujoco
 import numpy as np
 
 from shieldgym.arrays import Array
-from shieldgym.envs.collector import layout, mjcf, task
-from shieldgym.envs.collector.scenario import CollectorScenario, crowded_field, paper_field
+from shieldgym.envs.collector import layout, mjcf, ranges, task
+from shieldgym.envs.collector.scenario import (
+    CollectorScenario,
+    crowded_field,
+    hard_field,
+    paper_field,
+)
 from shieldgym.envs.core.batched import BatchPlant
 from shieldgym.envs.core.scenarios import load_scenario
 from shieldgym.envs.core.stream import noise_keys
@@ -19,6 +24,7 @@ from shieldgym.jit import Direct
 from shieldgym.models.collection_order import EXACT_LIMIT, best_order
 from shieldgym.models.collector.problem import (
     CARRIED,
+    CONSTRAINT_NAMES,
     DELIVERED,
     HIDDEN,
     MEASUREMENT,
@@ -27,7 +33,12 @@ from shieldgym.models.collector.problem import (
 from shieldgym.models.collector.seen_ground import GROUND_MAP, PATCHES
 from shieldgym.models.numerics import plane
 
-SCENARIOS = {"default": CollectorScenario, "paper": paper_field, "crowded": crowded_field}
+SCENARIOS = {
+    "default": CollectorScenario,
+    "paper": paper_field,
+    "crowded": crowded_field,
+    "hard": hard_field,
+}
 _FAINT = 0.35  # the opacity of what the robot has not detected
 
 
@@ -54,6 +65,8 @@ class CollectorPlant(BatchPlant):
             task.SETTINGS,
             **self._shared_settings(),
             disturbance=options.disturbance_scale * scenario.disturbance_bound,
+            step_cost=scenario.step_cost,
+            **ranges.ray_settings(scenario.range_sensors, scenario.sensor_range),
         )
         self._rules = layout.layout_rules(scenario)
         self._score_kernel = Direct(task.score)
@@ -82,7 +95,7 @@ class CollectorPlant(BatchPlant):
     @property
     def draws_starts(self) -> bool:
         """The robot always starts at the depot, but what stands around it may be drawn."""
-        return self.scenario.drawn_obstacles > 0
+        return self.scenario.drawn_rectangles > 0
 
     def reset(self, ids: Array, keys: Sequence[int], observations: Array) -> None:
         self._episodes[ids] = self.problem.ground_maps[ids] = self.batch.warning[ids] = 0
@@ -91,11 +104,7 @@ class CollectorPlant(BatchPlant):
         self._objects["state"][ids] = HIDDEN
         self.problem.episode[ids] += 1
         if not task.start(self._settings, self._rules, ids, *self._world(), observations):
-            raise InputError(
-                f"{self.scenario.drawn_obstacles} random obstacles and the objects do not fit in "
-                f"a field of ±{self.scenario.half_width:g} m with room to pass. Enlarge "
-                "half_width, or lower random_obstacles or obstacle_sizes."
-            )
+            raise _no_room(self.scenario)
         self._weigh()
 
     def _actuate(self, actions: Array) -> int:
@@ -138,6 +147,15 @@ class CollectorPlant(BatchPlant):
             "objects": plane.pairs(self._objects["place"][index]).tolist(),
             "least_time": bound,
         }
+
+    def sensor_rays(self, index: int) -> Array:
+        ground_map, lengths = self.problem.ground_maps[index], np.empty(self.scenario.range_sensors)
+        origin = plane.load(self.measurement["position"][index])
+        if len(lengths):
+            known = ground_map["obstacles"][: ground_map["obstacle_count"]]
+            ranges.read(self._settings, known, origin, lengths)
+        ends = origin + np.outer(lengths * ranges.headings(len(lengths)), [0, 1])
+        return np.pad(plane.pairs(ends), ((0, 0), (0, 0), (0, 1)))
 
     def aim_camera(self, data: mujoco.MjData, camera: mujoco.MjvCamera) -> None:
         camera.lookat = [
@@ -187,6 +205,20 @@ class CollectorPlant(BatchPlant):
         model.site_rgba[sites, 3] = np.where(objects["state"] == HIDDEN, _FAINT, 1.0)
 
 
+def _no_room(scenario: CollectorScenario) -> InputError:
+    pieces = (
+        (scenario.drawn_obstacles, "random obstacles", "random_obstacles or obstacle_sizes"),
+        (scenario.walls, "walls", "walls or wall_lengths"),
+        (scenario.pockets, "pockets", "pockets or pocket_sizes"),
+    )
+    drawn = [piece for piece in pieces if piece[0]] or pieces[:1]
+    return InputError(
+        f"{', '.join(f'{count} {nouns}' for count, nouns, _ in drawn)} and the objects do not fit "
+        f"in a field of ±{scenario.half_width:g} m with room to pass. Enlarge half_width, or "
+        f"lower {', or '.join(keys for _, _, keys in drawn)}."
+    )
+
+
 def _describe(scenario: CollectorScenario, num_envs: int, noise: float) -> CollectorProblem:
     """Keep of a scenario what may be known."""
     names = {field.name for field in fields(CollectorProblem)}
@@ -198,7 +230,8 @@ def _describe(scenario: CollectorScenario, num_envs: int, noise: float) -> Colle
         num_envs=num_envs,
         action_size=2,
         period=mjcf.SUBSTEPS * mjcf.TIMESTEP,
-        observation_layout=task.layout_for(len(scenario.masses)),
+        observation_layout=task.layout_for(len(scenario.masses), scenario.range_sensors),
+        constraint_names=CONSTRAINT_NAMES,
         parameter_names=(),
         parameter_prior=np.zeros((0, 2)),
         substeps=mjcf.SUBSTEPS,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from shieldgym.envs.collector.ranges import MAX_RAYS
 from shieldgym.envs.core import fields
 from shieldgym.envs.core.scenarios import check_count
 from shieldgym.errors import InputError, check_integer, check_numbers
@@ -13,6 +14,7 @@ from shieldgym.models.collector.seen_ground import CELLS, MAX_OBSTACLES
 
 MAX_OBJECTS = 32
 MAX_FIELD = 100.0
+POCKET_WALLS = 3
 
 _USUAL_OBSTACLES = 3
 _POSITIVE = (
@@ -23,6 +25,8 @@ _POSITIVE = (
     "force_limit",
     "reach",
     "rest_speed",
+    "wall_thickness",
+    "sensor_range",
 )
 
 
@@ -50,6 +54,16 @@ class CollectorScenario:
         disturbance_bound: Largest disturbing force on each axis.
         position_noise: Largest error of a measured position on each axis.
         velocity_noise: The same for a velocity.
+        walls: How many straight walls to draw each episode, along x or y.
+        wall_lengths: Their least and greatest length.
+        pockets: How many dead ends to draw each episode. Each is three walls in the shape of a U.
+        pocket_sizes: The least and greatest width and depth inside one.
+        wall_thickness: That of the walls, and of the pockets' walls.
+        pocketed_objects: So many of the drawn objects, the first in `masses`, each lie in a pocket.
+        range_sensors: How many rays, evenly spread, the observation's `ranges` has.
+        sensor_range: How far they reach. They meet only the fence and detected obstacles.
+        time_limit: When an episode is truncated. None leaves that to `max_episode_steps`.
+        step_cost: The reward that each step loses.
     """
 
     half_width: float = 5.0
@@ -68,10 +82,21 @@ class CollectorScenario:
     disturbance_bound: float = 0.005
     position_noise: float = 0.001
     velocity_noise: float = 0.0005
+    walls: int = 0
+    wall_lengths: tuple[float, ...] = (2.0, 3.5)
+    pockets: int = 0
+    pocket_sizes: tuple[float, ...] = (1.0, 1.6)
+    wall_thickness: float = 0.15
+    pocketed_objects: int = 0
+    range_sensors: int = 0
+    sensor_range: float = 3.0
+    time_limit: float | None = None
+    step_cost: float = 0.01
 
     def __post_init__(self) -> None:
         self._check_fields()
         self._check_sizes()
+        self._check_pockets()
         self._check_places()
 
     @property
@@ -79,6 +104,11 @@ class CollectorScenario:
         if self.random_obstacles is None:
             return 0 if self.obstacles or self.known_clear else _USUAL_OBSTACLES
         return self.random_obstacles
+
+    @property
+    def drawn_rectangles(self) -> int:
+        """How many rectangles the drawn obstacles, walls and pockets have together."""
+        return self.drawn_obstacles + self.walls + POCKET_WALLS * self.pockets
 
     @property
     def fence(self) -> float:
@@ -93,7 +123,11 @@ class CollectorScenario:
         fields.check(self, _checked_masses, "masses")
         fields.check(self, fields.rows(2), "objects")
         fields.check(self, fields.rows(4), "obstacles")
-        fields.check(self, fields.size_range, "obstacle_sizes")
+        fields.check(self, fields.size_range, "obstacle_sizes", "wall_lengths", "pocket_sizes")
+        fields.check(self, fields.integer(0), "walls", "pockets", "pocketed_objects")
+        fields.check(self, fields.integer(0, MAX_RAYS), "range_sensors")
+        fields.check(self, fields.optional(fields.positive), "time_limit")
+        fields.check(self, fields.not_negative, "step_cost")
         fields.check(self, fields.optional(fields.integer(0)), "random_obstacles")
         fields.check(self, fields.flag, "known_clear")
 
@@ -108,14 +142,33 @@ class CollectorScenario:
             raise InputError(
                 f"robot_radius and reach must be below sensing_radius, {self.sensing_radius:g} m."
             )
-        count = len(self.obstacles) + self.drawn_obstacles
-        check_count("obstacles", count, MAX_OBSTACLES)
+        count = len(self.obstacles) + self.drawn_rectangles
+        pieces = f", with each wall as one and each pocket as {POCKET_WALLS}"
+        check_count("obstacles" + pieces * bool(self.walls or self.pockets), count, MAX_OBSTACLES)
         if count and self.known_clear:
             raise InputError(f"known_clear promises no obstacle, and there are {count}.")
         if self.objects and len(self.objects) != len(self.masses):
             raise InputError(
                 f"There are {len(self.masses)} masses and {len(self.objects)} objects. Give a "
                 "place for each mass, or objects = [] to have them drawn."
+            )
+
+    def _check_pockets(self) -> None:
+        narrowest = 2 * (self.robot_radius + ELBOW_ROOM)
+        if self.pockets and self.pocket_sizes[0] <= narrowest:
+            raise InputError(
+                f"pocket_sizes must be above {narrowest:g} m, so that the robot has room in a "
+                f"pocket, not {list(self.pocket_sizes)}."
+            )
+        if self.pocketed_objects and self.objects:
+            raise InputError(
+                "pocketed_objects places drawn objects, and these are listed in objects. Set "
+                "pocketed_objects = 0, or objects = [] to have them drawn."
+            )
+        if self.pocketed_objects > min(self.pockets, len(self.masses)):
+            raise InputError(
+                f"pocketed_objects is {self.pocketed_objects}, and there are {self.pockets} "
+                f"pockets and {len(self.masses)} masses. It can be at most the lesser of those."
             )
 
     def _check_places(self) -> None:
@@ -158,6 +211,21 @@ def paper_field() -> CollectorScenario:
 def crowded_field() -> CollectorScenario:
     """Ten obstacles, so that a learning agent meets them often enough to learn the way round."""
     return CollectorScenario(random_obstacles=10)
+
+
+def hard_field() -> CollectorScenario:
+    """Walls, dead ends and clutter, with one object in a dead end and little time to spare."""
+    return CollectorScenario(
+        half_width=4.0,
+        random_obstacles=5,
+        obstacle_sizes=(0.15, 0.35),
+        walls=3,
+        pockets=3,
+        pocketed_objects=1,
+        range_sensors=16,
+        time_limit=160.0,
+        step_cost=0.0125,
+    )
 
 
 def _checked_masses(name: str, value: object) -> tuple[float, ...]:

@@ -5,28 +5,40 @@ import math
 import numpy as np
 
 from shieldgym.arrays import Array, Record, record
+from shieldgym.envs.collector import ranges
 from shieldgym.envs.collector.layout import draw_layout
 from shieldgym.envs.core.outcome import (
-    OUTCOME,
     SHARED_SETTINGS,
     begin_episode,
     has_diverged,
     judge_step,
+    outcome_with_margins,
 )
 from shieldgym.envs.core.stream import uniform
 from shieldgym.envs.options import ADVERSARIAL, CUSTOM, RANDOM
 from shieldgym.jit import helper, kernel, routine
 from shieldgym.models.actions import admissible, first_not_finite
 from shieldgym.models.collector import seen_ground
-from shieldgym.models.collector.problem import CARRIED, DELIVERED, HIDDEN, WAITING, constants_with
+from shieldgym.models.collector.problem import (
+    AT_FENCE,
+    AT_OBSTACLE,
+    CARRIED,
+    CONSTRAINT_NAMES,
+    DELIVERED,
+    HIDDEN,
+    WAITING,
+    constants_with,
+)
 from shieldgym.models.collector.seen_ground import BLOCKS, CELLS, MAX_OBSTACLES, PATCHES, SEEN
 from shieldgym.models.numerics import geometry, plane
 from shieldgym.models.problem import observation_layout
 
-STEP_COST, PROGRESS_REWARD, SEARCH_REWARD = 0.01, 0.1, 10.0
+PROGRESS_REWARD, SEARCH_REWARD = 0.1, 10.0
 DETECTION_REWARD, PICK_UP_REWARD, DROP_OFF_REWARD = 1.0, 2.0, 3.0
 
-SETTINGS = constants_with(**SHARED_SETTINGS, disturbance=float)
+SETTINGS = constants_with(
+    **SHARED_SETTINGS, **ranges.RAY_SETTINGS, disturbance=float, step_cost=float
+)
 EPISODE = record(
     stream=np.uint64,
     noise_key=np.uint64,  # the stream's key once the layout is drawn
@@ -35,15 +47,15 @@ EPISODE = record(
     detected=(np.uint8, MAX_OBSTACLES),
 )
 OBJECT = record(place=complex, mass=float, state=np.int64)
-OUTCOME_WITH_EVENTS = record(
-    **{name: OUTCOME[name] for name in OUTCOME.names or ()},
+OUTCOME_WITH_EVENTS = outcome_with_margins(
+    len(CONSTRAINT_NAMES),
     **dict.fromkeys(("detections", "obstacle_detections", "pick_ups", "drop_offs"), np.int64),
 )
 _MAP, _OBJECTS = 16, 16 + BLOCKS * BLOCKS  # where these parts of the observation begin
 _NEAR = 3.0  # within this many times `reach`, the goal's direction shrinks to zero
 
 
-def layout_for(objects: int) -> dict[str, slice]:
+def layout_for(objects: int, rays: int = 0) -> dict[str, slice]:
     return observation_layout(
         position=2,
         velocity=2,
@@ -57,6 +69,7 @@ def layout_for(objects: int) -> dict[str, slice]:
         explored=BLOCKS * BLOCKS,
         object_offsets=2 * objects,
         object_states=objects,
+        **({"ranges": rays} if rays else {}),
     )
 
 
@@ -84,7 +97,8 @@ def start(
         body.time = 0.0
         for vector in (body.qpos, body.qvel, body.ctrl, body.qfrc_applied):
             plane.store(vector, 0.0j)
-        margin = seen_ground.nearest_surface(c, obstacles[i], 0.0j)[0] - c.robot_radius
+        outcome.margins[AT_OBSTACLE] = outcome.margins[AT_FENCE] = math.inf
+        margin = _lower_margins(c, obstacles[i], 0.0j, outcome.margins)
         begin_episode(outcome, measurement, margin)
         outcome.pick_ups = outcome.drop_offs = 0
         measurement.mass = c.robot_mass
@@ -135,10 +149,9 @@ def score(
         size = plane.norm(plane.load(body.qpos)) + plane.norm(plane.load(body.qvel))
         if has_diverged(warnings[i], size):
             return i
-        margin = math.inf
+        margin = outcome.margins[AT_OBSTACLE] = outcome.margins[AT_FENCE] = math.inf
         for j in range(paths.shape[1]):
-            distance = seen_ground.nearest_surface(c, obstacles[i], plane.load(paths[i, j]))[0]
-            margin = min(margin, distance - c.robot_radius)
+            margin = _lower_margins(c, obstacles[i], plane.load(paths[i, j]), outcome.margins)
 
         _detect(c, body, episode, objects[i], obstacles[i], ground_maps[i], outcome)
         measurement.mass = _handle(c, body, objects[i], outcome)
@@ -156,9 +169,21 @@ def score(
             + DETECTION_REWARD * outcome.detections
             + PICK_UP_REWARD * outcome.pick_ups
             + DROP_OFF_REWARD * outcome.drop_offs
-            - STEP_COST
+            - c.step_cost
         )
     return -1
+
+
+@helper
+def _lower_margins(c: Record, obstacles: Array, point: complex, margins: Array) -> float:
+    """Lower each of `margins` to the robot's at a point, and return the least."""
+    nearest, fence = math.inf, c.fence - max(abs(point.real), abs(point.imag))
+    for k in range(len(obstacles)):
+        distance = geometry.obstacle_distance(obstacles[k], (point.real, point.imag, 0.0))
+        nearest = min(nearest, distance)
+    margins[AT_OBSTACLE] = min(margins[AT_OBSTACLE], nearest - c.robot_radius)
+    margins[AT_FENCE] = min(margins[AT_FENCE], fence - c.robot_radius)
+    return min(margins[AT_OBSTACLE], margins[AT_FENCE])
 
 
 @routine
@@ -261,6 +286,8 @@ def _sense(
     plane.store(observation[14:], -away * max(1.0 - observation[11] / c.sensing_radius, 0.0))
     for k in range(BLOCKS * BLOCKS):
         observation[_MAP + k] = ground_map.blocks[k // BLOCKS, k % BLOCKS] * (BLOCKS**2 / PATCHES)
+    if c.rays:
+        ranges.cast(c, known, position, observation[_OBJECTS + 3 * len(objects) :])
     return searched if searching else 0.0
 
 

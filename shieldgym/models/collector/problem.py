@@ -20,6 +20,9 @@ from shieldgym.models.problem import Parts, Problem, measurement_dtype
 HIDDEN, WAITING, CARRIED, DELIVERED = range(4)
 """The states of an object. It is waiting from its detection to its pick-up."""
 
+CONSTRAINT_NAMES = ("obstacle", "fence")
+AT_OBSTACLE, AT_FENCE = range(2)
+
 ELBOW_ROOM = 0.3
 """What a robot that stands on an object or on the depot keeps clear of every obstacle, in m."""
 

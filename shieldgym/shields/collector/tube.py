@@ -11,11 +11,17 @@ import numpy as np
 from shieldgym.arrays import Array, Record, record
 from shieldgym.jit import helper, routine
 from shieldgym.models.actions import FLOAT32_ROUNDING, admissible
-from shieldgym.models.collector.problem import MEASUREMENT, CollectorProblem, constants_with
+from shieldgym.models.collector.problem import (
+    AT_FENCE,
+    AT_OBSTACLE,
+    MEASUREMENT,
+    CollectorProblem,
+    constants_with,
+)
 from shieldgym.models.collector.seen_ground import free_run
 from shieldgym.models.numerics import geometry, plane
 from shieldgym.shields.gatekeeper.sliding import sliding_gains
-from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions
+from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions, note_break, noted_break
 from shieldgym.shields.rounding import SLACK
 
 NODE = record(
@@ -26,6 +32,7 @@ NODE = record(
     radius=float,
     halting_need=float,  # the clearance of a halt before the backup has begun
     held=np.int64,  # steps of the nominal action since the anchor
+    broken=np.int64,  # the first constraint that failed. Unseen ground counts as an obstacle
     valid=bool,
     halting=bool,  # a pick-up has cut the commitment short
 )
@@ -83,6 +90,7 @@ def anchor(
     node.position = node.eye = plane.load(measurement.position)
     node.velocity = plane.load(measurement.velocity)
     node.mass, node.radius, node.held, node.halting = measurement.mass, c.radius, 0, False
+    node.broken = -1
     finite = math.isfinite(plane.norm(node.position) + plane.norm(node.velocity) + c.need)
     node.valid = finite and masses.bounds[0] <= node.mass <= masses.bounds[1]
     # A halt should leave room for a fresh tube. A robot that lacks it now must be let out, though.
@@ -201,6 +209,9 @@ def _clear(
     run, shift = free_run(c, ground_map, node.eye, start, heading, length, need)
     if run >= length:
         return True
+    stop = start + max(run, 0.0) * heading
+    fenced = max(abs(stop.real), abs(stop.imag)) >= c.fence - need - SLACK
+    note_break(node, AT_FENCE if fenced else AT_OBSTACLE)
     if thorough:
         # How the chord's end answers to the held action: twice as much along the stop as across.
         held, normal = node.held * c.period, plane.unit(shift)
@@ -216,7 +227,7 @@ def _clear(
 class CollectorTube(Tube):
     """The `Tube` of a `CollectorProblem`."""
 
-    functions = TubeFunctions(anchor, follow, back_up, track, contains)
+    functions = TubeFunctions(anchor, follow, back_up, track, contains, broken=noted_break)
     node_dtype = NODE
     measurement_dtype = MEASUREMENT
 
