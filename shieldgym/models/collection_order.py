@@ -49,6 +49,7 @@ def order_from(
     empty: float,
     laden: float,
     exact_limit: int = EXACT_LIMIT,
+    spans: Array | None = None,
 ) -> Order:
     """Order the rest of a mission. Masses are given for each unit of force.
 
@@ -56,8 +57,11 @@ def order_from(
         first: The time from now to a stop at each of the complex `places`, and last at the depot.
         empty: The robot's own mass.
         laden: Its mass now.
+        spans: The time from each place to each, with the depot last, at a mass of 1 for each unit
+            of force. By default, that of a straight line.
     """
-    times, stops, length = _orders(first[None], places[None], loads, empty, laden, exact_limit)
+    masses, rows = (loads, empty, laden), _spans(places[None]) if spans is None else spans[None]
+    times, stops, length = _orders(first[None], places[None], rows, *masses, exact_limit)
     return Order(stops[:length][::-1].tolist(), float(times[0]), len(places) <= exact_limit)
 
 
@@ -65,15 +69,25 @@ def least_times(
     first: Array, places: Array, loads: Array, empty: float, laden: float, exact_limit: int
 ) -> Array:
     """Return the time of `order_from` for each row of `first` and `places`."""
-    return _orders(first, places, loads, empty, laden, exact_limit)[0]
+    return _orders(first, places, _spans(places), loads, empty, laden, exact_limit)[0]
+
+
+def _spans(places: Array) -> Array:
+    ends = np.column_stack([places, np.zeros(len(places))])
+    return 2 * np.sqrt(np.abs(ends[:, :, None] - ends[:, None]))
 
 
 def _orders(
-    first: Array, places: Array, loads: Array, empty: float, laden: float, exact_limit: int
+    first: Array,
+    places: Array,
+    spans: Array,
+    loads: Array,
+    empty: float,
+    laden: float,
+    exact_limit: int,
 ) -> tuple[Array, Array, int]:
     """Return each row's time, and the last row's stops, last first, with their number."""
-    count, ends = len(loads), np.column_stack([places, np.zeros(len(places))])
-    spans = 2 * np.sqrt(np.abs(ends[:, :, None] - ends[:, None]))
+    count = len(loads)
     times, stops = np.empty(len(places)), np.empty(2 * count + 1, np.int64)
     tables = np.empty((2, 2**count if count <= exact_limit else 0, count + 3))
     sequences = np.argsort(np.angle(places))[:, None].repeat(2, axis=1)

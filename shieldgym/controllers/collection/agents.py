@@ -53,10 +53,12 @@ class EventDrivenMission(Mission):
             rest on an object by chance.
     """
 
-    def __init__(self, now: Situation) -> None:
+    def __init__(self, now: Situation, legs: list[Leg] | None = None) -> None:
+        """Begin with `legs` that allow for all that is known now, or else with the first plan."""
         self.plans = self.recoveries = 0
-        self._known = len(now.states), 0
-        self._adopt(now, first_plan(now))
+        blank = legs is None
+        self._known = (len(now.states), 0) if blank else (len(now.hidden), len(now.obstacles))
+        self._adopt(now, first_plan(now) if legs is None else legs)
 
     def action(self, now: Situation) -> complex:
         while self.legs and self._finished(now):

@@ -89,13 +89,22 @@ class Planner:
         new, old = self._fetched(), [self._builder.driven(x, k == 0) for k, x in enumerate(kept)]
         return min(new, old, key=self._cost) if old and self._builder.usable(old) else new
 
+    def smoothed(self, drafts: list[Draft]) -> list[Leg]:
+        """Optimise legs between fixed stops, and keep the better version of each."""
+        trial, builder, legs = Lagrangian(self._now, drafts, _FETCH.penalty), self._builder, []
+        trial.solve(_FETCH.rounds, _FETCH.evaluations)
+        for k, versions in enumerate(zip(drafts, trial.traced(), strict=True)):
+            pair = [builder.driven(one, first=k == 0) for one in versions]
+            legs.append(min(pair, key=lambda leg: leg.time if builder.usable([leg]) else math.inf))
+        return legs
+
     def _fetched(self) -> list[Leg]:
         now, builder = self._now, self._builder
         drafts = builder.fetching([])
         if drafts and now.moving:
             line = starts.launched(now, drafts[0].points[[0, -1]])
             drafts[0] = drafts[0]._replace(points=drivable(builder.router.detoured(line)))
-        plan = self._smoothed(drafts) if drafts else []
+        plan = self.smoothed(drafts) if drafts else []
         if not now.moving:
             return plan
         halt, stopped = self._halted()
@@ -133,15 +142,6 @@ class Planner:
 
     def _is_clear(self, legs: list[Draft]) -> bool:
         return bool(legs) and all(self._builder.router.is_clear(leg.points) for leg in legs)
-
-    def _smoothed(self, drafts: list[Draft]) -> list[Leg]:
-        """Optimise legs between fixed stops, and keep the better version of each."""
-        trial, builder, legs = Lagrangian(self._now, drafts, _FETCH.penalty), self._builder, []
-        trial.solve(_FETCH.rounds, _FETCH.evaluations)
-        for k, versions in enumerate(zip(drafts, trial.traced(), strict=True)):
-            pair = [builder.driven(one, first=k == 0) for one in versions]
-            legs.append(min(pair, key=lambda leg: leg.time if builder.usable([leg]) else math.inf))
-        return legs
 
     @functools.cached_property
     def _outlook(self) -> Outlook:

@@ -85,6 +85,10 @@ class CollectorPlant(BatchPlant):
     def true_parameters(self) -> Array:
         return np.zeros((self.problem.num_envs, 0))
 
+    def true_layout(self, index: int) -> tuple[Array, Array]:
+        """Return the objects' complex places and the obstacles' records, for evaluation only."""
+        return self._objects["place"][index].copy(), self._obstacles[index].copy()
+
     def lower_bound(self, index: int = 0) -> float | None:
         """Return the mission's least time if all were known, or None past the exact limit."""
         problem, places = self.problem, plane.pairs(self._objects["place"][index])
