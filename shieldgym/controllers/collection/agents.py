@@ -21,6 +21,7 @@ from shieldgym.models.numerics import plane
 
 _ASTRAY = 0.25  # this far from its path, in metres, it plans anew
 _ARRIVED = 0.02
+_STALLED = 4.0  # and after this many seconds without progress, or more if it is very heavy
 _PATIENCE = 10  # the fewest steps between a plan and a recovery
 _FEW = 3  # with more objects hidden, a plan is soon replaced and gets less effort
 _KEPT_PLANS = 16
@@ -49,8 +50,8 @@ class EventDrivenMission(Mission):
     Attributes:
         legs: What is left of the plan.
         plans: How often it has replanned in this episode.
-        recoveries: How many of those followed no detection: it was pushed off its path, or came to
-            rest on an object by chance.
+        recoveries: How many of those followed no detection: it was pushed off its path, stalled
+            on it, or came to rest on an object by chance.
     """
 
     def __init__(self, now: Situation, legs: list[Leg] | None = None) -> None:
@@ -96,7 +97,10 @@ class EventDrivenMission(Mission):
     def _upset(self, now: Situation) -> bool:
         if self.legs and not math.isclose(now.mass, self.legs[0].draft.mass):
             return True
-        return self._age > _PATIENCE and (not self.legs or self._follower.astray > _ASTRAY)
+        if self._age <= _PATIENCE or not self.legs:
+            return self._age > _PATIENCE
+        longest = max(_STALLED, math.sqrt(now.mass / now.problem.force_limit))
+        return self._follower.astray > _ASTRAY or self._follower.waited > longest
 
     def _rest(self) -> list[Draft]:
         """Return the legs that are left, less the part that has been driven."""
@@ -113,10 +117,12 @@ class EventDrivenMission(Mission):
         if not now.searching:
             legs = planner.fetch([] if search or thorough else kept)
         elif search and not thorough:
-            legs = planner.search([starts.continued(now, search)], kept, effort)
+            legs = planner.search(
+                [starts.continued(now, search), *starts.afresh(now)], kept, effort
+            )
         else:
             route = np.concatenate([[now.position] * 2, *(one.points for one in search)])
-            legs = planner.search(starts.searches(now, route), kept, effort)
+            legs = planner.search([*starts.searches(now, route), *starts.afresh(now)], kept, effort)
         self._adopt(now, legs)
         self.plans += 1
 

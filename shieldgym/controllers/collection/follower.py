@@ -26,6 +26,7 @@ class Follower:
     Attributes:
         cursor: The chord that the robot has reached.
         astray: How far from the path it was last.
+        waited: The time since the cursor last moved on.
     """
 
     def __init__(self, problem: CollectorProblem, samples: Array) -> None:
@@ -34,7 +35,7 @@ class Follower:
         self._path["arc"] = arc_lengths(samples["point"]) + 1e-12 * np.arange(len(samples))
         chords = np.exp(1j * np.angle(np.diff(samples["point"])))
         self._path["heading"] = np.append(chords[0], chords) + np.append(chords, chords[-1])
-        self.cursor, self.astray = 0, 0.0
+        self.cursor, self.astray, self.waited = 0, 0.0, 0.0
 
     @property
     def left(self) -> float:
@@ -43,10 +44,11 @@ class Follower:
 
     def action(self, position: complex, velocity: complex, mass: float, load: float = 1) -> complex:
         """Return the next action. `load` is the mass over the one that the path was solved for."""
-        limit = self._problem.force_limit / mass
+        limit, before = self._problem.force_limit / mass, self.cursor
         self.cursor, self.astray, push = _steer(
             self._path, self.cursor, position, velocity, limit, float(load), self._problem.period
         )
+        self.waited = self.waited + self._problem.period if self.cursor == before else 0.0
         return push / limit
 
 

@@ -80,7 +80,8 @@ class Planner:
             return min(usable, key=self._cost)
         if now.moving:
             halt, stopped = self._halted()
-            return [halt, *stopped.search([starts.resumed(stopped._now, first)], [], effort)]
+            again = [starts.resumed(stopped._now, first), *starts.afresh(stopped._now)]
+            return [halt, *stopped.search(again, [], effort)]
         plain = [leg._replace(points=drivable(leg.points)) for leg in searches[0]]
         return builder.completed(plain if self._is_clear(plain) else [builder.halt()])
 

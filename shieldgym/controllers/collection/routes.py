@@ -1,6 +1,6 @@
 """Ways round the detected obstacles, which keep a local optimiser from straddling one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
@@ -42,14 +42,27 @@ class Router:
     def route(self, start: complex, end: complex, without: Sequence[complex] = ()) -> Array | None:
         """Return the corners of the shortest route, or None if the obstacles leave none."""
         nodes = np.array([start, end, *(one for one in self._corners if one not in without)])
-        lengths, rooms = np.empty((len(nodes),) * 2), self.gaps(nodes).clip(max=self._now.room)
-        _fill_lengths(self._constants, self._now.ground_map, nodes, rooms - 1e-9, lengths)
+        lengths = self._straight_lengths(nodes)
         if np.isfinite(lengths[0, 1]):
             return nodes[:2]
         following, route = dijkstra(lengths, False, 1, return_predecessors=True)[1], [0]
         while following[route[-1]] >= 0:
             route.append(following[route[-1]])
         return nodes[route] if len(route) > 1 else None
+
+    def network(self, places: Array) -> tuple[Array, Callable[[int, int], Array]]:
+        """Return the length of the route between each two places, and a function that gives it."""
+        nodes, ends = np.append(places, self._corners), np.arange(len(places))
+        graph = self._straight_lengths(nodes)
+        lengths, following = dijkstra(graph, False, ends, return_predecessors=True)
+
+        def route(start: int, end: int) -> Array:
+            steps = [start]
+            while following[end, steps[-1]] >= 0:
+                steps.append(following[end, steps[-1]])
+            return nodes[steps]
+
+        return lengths[:, ends], route
 
     def detoured(self, points: Array, other_side: bool = False) -> Array:
         """Replace each part of a line that comes too near an obstacle by a route.
@@ -77,6 +90,11 @@ class Router:
             if route is not None:
                 line = np.concatenate([before, route[1:-1], after])
         return line
+
+    def _straight_lengths(self, nodes: Array) -> Array:
+        lengths, rooms = np.empty((len(nodes),) * 2), self.gaps(nodes).clip(max=self._now.room)
+        _fill_lengths(self._constants, self._now.ground_map, nodes, rooms - 1e-9, lengths)
+        return lengths
 
 
 @kernel

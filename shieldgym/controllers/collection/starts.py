@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from shieldgym.arrays import Array
+from shieldgym.controllers.collection import tours
 from shieldgym.controllers.collection.curves import NOWHERE, Draft, arc_lengths, drivable, resampled
 from shieldgym.controllers.collection.dash import dash_path, planned_force
 from shieldgym.controllers.collection.situation import Situation
@@ -52,6 +53,12 @@ def searches(now: Situation, route: Array) -> Iterator[list[Draft]]:
     yield with_stops(now, backwards, ())
     if hauls or now.laden:
         yield with_stops(now, backwards, tuple((0, k) for k in (*hauls, DEPOT)))
+
+
+def afresh(now: Situation) -> list[list[Draft]]:
+    """Among walls, return a search that is not made of the last one. Elsewhere that one serves."""
+    route = tours.tour(now) if tours.among_walls(now) else None
+    return [] if route is None else [with_stops(now, _useful(now, route), ())]
 
 
 def with_stops(now: Situation, route: Array, visits: Visits) -> list[Draft]:

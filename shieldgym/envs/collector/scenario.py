@@ -223,8 +223,8 @@ def hard_field() -> CollectorScenario:
         pockets=3,
         pocketed_objects=1,
         range_sensors=16,
-        time_limit=160.0,
-        step_cost=0.0125,
+        time_limit=125.0,
+        step_cost=0.016,
     )
 
 
