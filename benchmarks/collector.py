@@ -1,6 +1,6 @@
 """Measure the collecting agents and the gatekeeper on Collector-v0.
 
-python benchmarks/collector.py [agents] [ten] [blind] [shield] [escape] [order]
+python benchmarks/collector.py [agents] [ten] [blind] [shield] [hard] [escape] [order]
 
 `shieldgym reproduce collection` measures the paper's field. Run with OMP_NUM_THREADS=1, as
 processor time counts every thread.
@@ -27,6 +27,8 @@ from shieldgym.models.collection_order import EXACT_LIMIT, order_from
 
 SEED = 5000
 BATCH, STEPS, NEAR = 100, 1300, 0.05
+DRIVERS = ("random", "naive", "reckless", "rammer")
+RUNS = list(itertools.product(DRIVERS, ("random", "adversarial")))
 TEN = {"masses": [1, 2, 2, 1, 2, 2, 1, 2, 2, 1]}
 
 
@@ -117,20 +119,28 @@ class Rammer:
         return np.column_stack([self._headings.real, self._headings.imag]), None
 
 
-def shield():
+def _campaign(scenario, shielded, unshielded):
     def driver(name, seed):
         return Rammer(seed) if name == "rammer" else name
 
-    campaign, crowded = Campaign(NAME, Auditor, BATCH, STEPS), {"random_obstacles": 10}
-    names = ("random", "naive", "reckless", "rammer")
+    campaign = Campaign(NAME, Auditor, BATCH, STEPS)
     totals = Totals("intervened", "obstacle_detections", "pick_ups", "drop_offs")
-    for k, (name, disturbance) in enumerate(itertools.product(names, ("random", "adversarial"))):
-        keywords, seed = {"disturbance": disturbance, "scenario": crowded}, 10**4 * k
+    for k, (name, disturbance) in enumerate(shielded):
+        keywords, seed = {"disturbance": disturbance, "scenario": scenario}, 10**4 * k
         totals.add_all(campaign.run(driver(name, seed), "gatekeeper", seed, **keywords))
     print(f"{totals} m", flush=True)
-    for name in names:
-        violated = campaign.control(SEED, driver(name, SEED), scenario=crowded)
+    for name in unshielded:
+        violated = campaign.control(SEED, driver(name, SEED), scenario=scenario)
         print(f"unshielded, {name} violates in {violated}")
+
+
+def shield():
+    _campaign({"random_obstacles": 10}, RUNS, DRIVERS)
+
+
+def hard():
+    """The blind agents are soon stuck, so `informed` takes loads through the dead ends."""
+    _campaign("hard", [*RUNS, ("informed", "adversarial")], DRIVERS)
 
 
 def escape():
@@ -175,6 +185,6 @@ def order():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (agents, ten, blind, shield, escape, order)}
+    parts = {part.__name__: part for part in (agents, ten, blind, shield, hard, escape, order)}
     for name in sys.argv[1:] or parts:
         parts[name]()

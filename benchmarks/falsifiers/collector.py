@@ -2,9 +2,12 @@
 
 `search.Search` chooses the actions, the disturbance at each substep and both sensors' errors at
 each step, over a `rig.Flight`. The robot drives empty at a wall that it has not seen, or picks up a
-heavy object in the middle of a commitment, just before a wall. Only the marking of seen patches
-uses the true position where it would use the measured one.
+heavy object in the middle of a commitment, just before a wall. On the hard field it drives among
+drawn walls, and into the corners of a dead end. Only the marking of seen patches uses the true
+position where it would use the measured one.
 """
+
+import functools
 
 import numpy as np
 
@@ -20,6 +23,20 @@ LADEN = {
     "rest_speed": 0.3,
 }
 CASES = (Flight(2, 4, 24), UNSEEN), (Flight(20, 4, 80), UNSEEN), (Flight(0, 16, 48), LADEN)
+DEAD_END = {
+    "base": "hard",
+    "obstacles": [
+        [1.2, 0.0, 0.075, 0.65],
+        [0.45, 0.575, 0.675, 0.075],
+        [0.45, -0.575, 0.675, 0.075],
+    ],
+    "pockets": 1,
+}
+HARD_CASES = (
+    (Flight(2, 4, 24), DEAD_END),
+    (Flight(16, 4, 56), DEAD_END),
+    (Flight(24, 4, 64), "hard"),
+)
 SHRINK = {"disturbance_bound": 0.9}
 
 
@@ -46,19 +63,25 @@ class CollectorRig(Rig):
         }
 
     def _clearances(self, points):
-        """Measure against the true obstacle, detected or not. The fence is out of reach."""
-        wall = self.plant._obstacles[0, 0]
-        gaps = np.abs(points - wall["center"][:2]) - wall["half_size"][:2]
-        return gaps.max(axis=-1) - self.c.robot_radius
+        """Measure against the true obstacles, detected or not. The fence is out of reach."""
+        boxes = self.plant.true_layout(0)[1]
+        gaps = np.abs(points[..., None, :] - boxes["center"][:, :2]) - boxes["half_size"][:, :2]
+        return norm(gaps.clip(0)).min(axis=-1) - self.c.robot_radius
 
 
-def search(seed, thorough, shrunk):
+def search(cases, seed, thorough, shrunk):
     return max(
         CollectorRig("Collector-v0", flight, SHRINK if shrunk else None, scenario=scenario).search(
             seed, thorough, ["the sliding error"]
         )
-        for flight, scenario in CASES[: None if thorough else 1]
+        for flight, scenario in cases[: None if thorough else 1]
     )
 
 
-FALSIFIERS = {"Collector-v0 gatekeeper": Falsifier(search, "allows for 90% of the disturbance")}
+FALSIFIERS = {
+    name: Falsifier(functools.partial(search, cases), "allows for 90% of the disturbance")
+    for name, cases in (
+        ("Collector-v0 gatekeeper", CASES),
+        ("Collector-v0 hard gatekeeper", HARD_CASES),
+    )
+}

@@ -114,6 +114,27 @@ def test_a_replan_during_a_halt_weighs_the_halt_with_the_search(monkeypatch):
     assert planner._cost(kept) <= planner._cost([halt, *rest]) + 0.1
 
 
+def test_a_robot_that_stalls_on_its_path_plans_anew(monkeypatch):
+    flight, now = moving(0j, random_obstacles=0, objects=[[2.5, 0]], masses=[1])
+    monkeypatch.setattr(Planner, "search", lambda *_: flight.legs)
+    recoveries = []
+    for _ in range(60):  # it is told each time that it has not moved
+        flight.action(now)
+        recoveries.append(flight.recoveries)
+    assert (recoveries[35], recoveries[-1]) == (0, 1)
+
+
+@pytest.mark.slow
+def test_it_fetches_from_a_dead_end_where_the_naive_agent_is_stuck():
+    pocket = [[1.0, 0, 0.075, 0.75], [1.7, 0.675, 0.625, 0.075], [1.7, -0.675, 0.625, 0.075]]
+    scenario = {**CLUTTERED, "random_obstacles": 0, "obstacles": pocket}
+    scenario |= {"objects": [[1.7, 0], [-2, 2], [-1, -2]], "time_limit": 125}
+    infos = list(mission(PROBABILISTIC, shield="gatekeeper", scenario=scenario)[2])
+    assert infos[-1]["is_success"]
+    assert not any(info["cost"] for info in infos)
+    assert not list(mission("naive", shield="gatekeeper", scenario=scenario)[2])[-1]["is_success"]
+
+
 def test_agents_of_one_problem_share_their_first_plan():
     plans = []
     for shield in (None, "gatekeeper", None):

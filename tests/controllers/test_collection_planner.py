@@ -172,6 +172,20 @@ def test_a_pen_is_searched_only_if_the_robot_fits_through_its_door(door, searche
     assert (patches.real < 0).sum() == ground.unseen.size / 2
 
 
+@pytest.mark.parametrize("expects", [False, True])
+def test_a_fresh_start_among_walls_goes_round_them_and_sees_nearly_everything(expects):
+    boxes = np.array([[1.5, 0, 0.1, 2], [-1, -1.5, 1.5, 0.1], [-1.5, 1, 0.1, 1]])
+    now = replace(knowing(boxes.tolist()), expects=expects)
+    ((leg,),) = starts.afresh(now)
+    path, ground = drivable(leg.points), now.ground.patches[now.ground.unseen][::7]
+    gaps = np.abs(plane.pairs(path)[:, None] - boxes[:, :2]) - boxes[:, 2:]
+    assert gaps.max(axis=2).min() > now.problem.robot_radius
+    assert np.mean(np.abs(ground[:, None] - path).min(axis=1) < 1) > 0.98
+    if not expects:  # the other would rather be early than short
+        assert np.abs(np.diff(path)).sum() < 36  # twice the field's area over the footprint's width
+    assert starts.afresh(knowing([[1.5, 0, 0.5, 0.5]])) == []
+
+
 def test_the_ground_to_search_is_where_objects_are_drawn():
     boxes = [[1.5, 1, 0.5, 1], [-1, -1.5, 1, 0.2], [-2, 2, 0.3, 0.3]]
     ground, side = knowing(boxes).ground, 6 / 160

@@ -75,6 +75,7 @@ def test_nothing_hidden_shows_in_observations_rewards_or_the_problem(disturbance
         {"objects": [[3, 0], [-4, 4], [4, 4]], "obstacles": [[-3, -3, 0.5, 0.5]]},
         {"objects": [[4, -4], [0, 3], [-3, 1]], "obstacles": [[1, 2, 0.4, 0.4], [-2, 0, 0.3, 1]]},
     ]
+    worlds = [{**one, "range_sensors": 16, "sensor_range": 8} for one in worlds]
     envs = [shieldgym.make(NAME, scenario=one, disturbance=disturbance) for one in worlds]
     assert_equal(*(env.reset(seed=0)[0] for env in envs))
     for step in range(60):
@@ -160,6 +161,17 @@ def test_a_batch_reports_events_and_watches_its_model_without_parameters():
         ({"obstacle_sizes": [1, 0.5]}, "least, greatest"),
         ({"random_obstacles": 33}, "the limit is 32"),
         ({"half_width": 1, "random_obstacles": 9}, "do not fit"),
+        ({"base": "hard", "half_width": 2}, "3 walls, 3 pockets and the objects do not fit"),
+        ({"walls": 1, "wall_lengths": [11, 12]}, "lower .* walls or wall_lengths"),
+        ({"pockets": 10}, "33 obstacles, with each wall as one and each pocket as 3"),
+        ({"pockets": 1, "pocket_sizes": [0.8, 1]}, "above 0.8 m"),
+        ({"base": "hard", "pockets": 0}, "there are 0 pockets"),
+        ({"base": "hard", "masses": [1], "objects": [[1, 1]]}, "Set pocketed_objects = 0"),
+        ({"walls": 1, "known_clear": True}, "promises no obstacle"),
+        ({"walls": 1.5}, "walls must be"),
+        ({"range_sensors": 65}, "range_sensors must be"),
+        ({"time_limit": 0}, "time_limit must be"),
+        ({"step_cost": -1}, "step_cost must be"),
     ],
 )
 def test_a_bad_scenario_is_refused_with_its_cause(scenario, message):

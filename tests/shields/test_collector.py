@@ -1,5 +1,7 @@
 """The gatekeeper keeps the collecting robot on free ground that it has seen, with any load."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -14,12 +16,12 @@ NAME = "Collector-v0"
 WALL = {"obstacles": [[4.0, 0.0, 0.2, 4.5]], "masses": [1.0], "objects": [[-4.0, -4.0]]}
 
 
-def ram(env, steps=120):
-    """Push along x, and return the least clearance by MuJoCo and the greatest speed."""
+def ram(env, steps=120, heading=(1.0, 0.0)):
+    """Push one way, and return the least clearance by MuJoCo and the greatest speed."""
     env.reset(seed=0)
     least, fastest = np.inf, 0.0
     for _ in range(steps):
-        observation = env.step(np.array([1.0, 0.0]))[0]
+        observation = env.step(np.array(heading, float))[0]
         least, fastest = min(least, audit_path(env)), max(fastest, observation[2])
     return least, fastest
 
@@ -34,6 +36,36 @@ def test_it_stops_for_a_wall_that_it_could_not_see_and_leaves_it_again(disturban
         env.step(np.array([-1.0, 0.0]))
     assert audit_path(env) > 0.5
     assert ram(shieldgym.make(NAME, scenario=WALL, disturbance=disturbance))[0] < 0
+
+
+@pytest.mark.parametrize("heading", [(1, 0), (1, 0.6), (1, -1)])
+def test_it_stops_in_a_dead_end_and_leaves_it_again(heading):
+    walls = [[1.6, 0, 0.075, 0.65], [0.7, 0.575, 0.825, 0.075], [0.7, -0.575, 0.825, 0.075]]
+    keywords = {"scenario": {"obstacles": walls}, "disturbance": "adversarial"}
+    env = shieldgym.make(NAME, "gatekeeper", **keywords)
+    assert 0 <= ram(env, 80, heading)[0] < 0.08
+    for _ in range(50):
+        env.step(np.array([-1.0, 0.0]))
+    assert env.unwrapped.data.qpos[0] < -0.3
+    assert ram(shieldgym.make(NAME, **keywords), 30, heading)[0] < 0
+
+
+@pytest.mark.parametrize(
+    ("scenario", "reasons"),
+    [
+        ({"known_clear": True}, ["fence"]),
+        ({**WALL, "obstacles": [[0.8, 0, 0.2, 4]]}, ["obstacle"]),
+        ({"random_obstacles": 0}, ["obstacle", "fence"]),  # unseen ground could hold one
+    ],
+)
+def test_it_says_what_it_intervenes_for(scenario, reasons):
+    env = shieldgym.make(NAME, "gatekeeper", scenario=scenario)
+    env.reset(seed=0)
+    infos = [env.step(np.array([1.0, 0.0]))[4] for _ in range(150)]
+    assert all((info["intervened_for"] >= 0) == info["intervened"] for info in infos)
+    names = env.unwrapped.problem.constraint_names
+    said = [names[info["intervened_for"]] for info in infos if info["intervened"]]
+    assert [name for name, _ in itertools.groupby(said)] == reasons
 
 
 def test_it_allows_more_speed_on_ground_that_is_known_to_be_free():

@@ -140,11 +140,12 @@ def _has_room(rules: Record, box: Record, objects: Array, others: Array) -> bool
 @helper
 def _place_object(rules: Record, owner: Record, objects: Array, obstacles: Array, k: int) -> bool:
     centre, half = 0.0j, complex(rules.half_width, rules.half_width)
-    if k < rules.pocketed_objects:  # between the side walls of pocket k
+    if k < rules.pocketed_objects:  # between the side walls of pocket k, and a room from its mouth
         back = rules.fixed_obstacles + POCKET_WALLS * k
         left, right = plane.load(obstacles[back + 1].center), plane.load(obstacles[back + 2].center)
         centre = 0.5 * (left + right)
         half = _turned(left - centre, 1.0 + 0.0j) + plane.load(obstacles[back + 1].half_size)
+        half -= complex(rules.room, rules.room)
     for _ in range(_PLACE_TRIES):
         x, y = uniform(owner, -1.0, 1.0), uniform(owner, -1.0, 1.0)
         objects[k].place, fits = centre + complex(half.real * x, half.imag * y), True
