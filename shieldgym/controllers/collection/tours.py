@@ -51,7 +51,8 @@ def tour(now: Situation) -> Array | None:
         order[[k, nearest]] = order[[nearest, k]]
     while best := costs(trials := order[_moves(len(order))]).argmin():
         order = trials[best]
-    return np.concatenate([places[:1], *(route(i, j)[1:] for i, j in itertools.pairwise(order))])
+    legs = (route(i, j)[1:] for i, j in itertools.pairwise(map(int, order)))
+    return np.concatenate([places[:1], *legs])
 
 
 def _views(now: Situation, router: Router) -> tuple[Array, Array]:
@@ -62,9 +63,10 @@ def _views(now: Situation, router: Router) -> tuple[Array, Array]:
     grid = grid[router.gaps(grid) > math.sqrt(2) * now.room]
     offsets = grid[:, None] - targets["centre"]
     sees = (plane.dot(offsets, offsets) < now.problem.sight**2) * targets["share"]
-    chosen, shares, left = [], [], np.ones(len(targets))
+    chosen: list[int] = []
+    shares, left = [], np.ones(len(targets))
     while len(chosen) < _MOST_VIEWS and (gains := sees @ left).any():
-        chosen.append(gains.argmax())
+        chosen.append(int(gains.argmax()))
         shares.append(gains.max())
         left[sees[chosen[-1]] > 0] = 0.0
     return grid[chosen], np.array(shares)

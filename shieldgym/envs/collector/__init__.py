@@ -17,18 +17,20 @@ class CollectorEnv(PlantEnv):
     ## Observations
     Measured `position`, `velocity` and `mass`; a `goal` and its `goal_offset`; `object_offsets` and
     `object_states`; the `obstacle_direction` and `obstacle_clearance` of the nearest known
-    surface; and `explored`, a 10 × 10 map. Nothing in them depends on what has not been sensed.
+    surface; and `explored`, a 10 × 10 map. A scenario with `range_sensors` adds `ranges`. Nothing
+    in them depends on what has not been sensed.
 
     ## Reward
-    Less 0.01 a step, plus 0.1 for each metre gained towards the goal, 10 for searching the whole
-    field, and for each object 1 at its detection, 2 at its pick-up and 3 at its drop-off.
+    Less `step_cost` a step, by default 0.01. Plus 0.1 for each metre gained towards the goal, 10
+    for searching the whole field, and for each object 1 at its detection, 2 at its pick-up and 3 at
+    its drop-off.
 
     ## Start
     At rest at the depot, in a field with newly drawn objects and obstacles.
 
     ## End
     Terminated when every object is delivered, and at a violation if asked. Truncated after 3,000
-    steps (300 s).
+    steps (300 s), or at the scenario's `time_limit`.
 
     ## Arguments
     Those of `shieldgym.envs.options.Options`, and `render_mode`. Scenarios: `CollectorScenario`.
