@@ -217,3 +217,16 @@ def test_no_two_runs_share_an_episode_and_none_with_a_comparison(algo, own_regis
     runs.append(drawn_by(shieldgym.compare, episodes=8))
     assert len(set().union(*runs)) == sum(map(len, runs)) > 100
     assert trained(0) == runs[0]
+
+
+@pytest.mark.slow
+def test_the_network_sees_a_scenarios_own_sensors_for_all_of_its_time():
+    def trained(**tuning):
+        sizes = {"steps": 64, "num_envs": 2, "tuning": {"rollout": 64, **tuning}}
+        return shieldgym.train("Terrain-v0", scenario="hard", progress=False, **sizes)
+
+    ranges = shieldgym.make("Terrain-v0", scenario="hard").unwrapped.observation_layout["ranges"]
+    policy = trained()
+    assert policy.weights[0][:, ranges].any(axis=0).all()
+    assert policy.training["tuning"]["episode_steps"] is None
+    assert not trained(inputs=["velocity"]).weights[0][:, ranges].any()

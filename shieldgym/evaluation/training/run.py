@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import time
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import Any
 
 import gymnasium
@@ -79,6 +79,7 @@ def train(
     choice = choose_shield(shield, entry).with_options(shield_options)
     own_shields = {} if choice.is_built_in else {choice.name: choice}
     digests = fingerprints_of_setup(entry, own_shields, outside, keywords)
+    chosen = _for_scenario(chosen, entry, keywords, given=tuning or {})
     if chosen.episode_steps is not None:
         keywords.setdefault("max_episode_steps", chosen.episode_steps)
     envs = make_sb3(entry.name, chosen.num_envs, choice, wrappers=outside, **keywords)
@@ -117,6 +118,24 @@ def train(
         policy = _Run(learner, settings, actions, folder, envs.native).finish(progress)
         _warn_of_withdrawal(policy.training, entry.system and entry.system.horizon)
         return policy
+
+
+def _for_scenario(
+    tuning: Tuning, entry: registry.Environment, keywords: Mapping[str, Any], given: Container[str]
+) -> Tuning:
+    """Let the network see what a scenario adds to the observation, and use all of its time."""
+    if entry.make_batch is None or "scenario" not in keywords:
+        return tuning
+    plant, usual = (
+        load(entry.make_env)(**one).plant for one in ({"scenario": keywords["scenario"]}, {})
+    )
+    if tuning.inputs is not None and "inputs" not in given:
+        layout, known = plant.problem.observation_layout, usual.problem.observation_layout
+        added = [name for name in layout if name not in known]
+        tuning = dataclasses.replace(tuning, inputs=(*tuning.inputs, *added))
+    if plant.step_limit is not None and "episode_steps" not in given:
+        tuning = dataclasses.replace(tuning, episode_steps=None)
+    return tuning
 
 
 def _inputs(tuning: Tuning, env: Any, envs: Any, given: bool) -> tuple[Tuning, list[int]]:
