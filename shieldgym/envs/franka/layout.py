@@ -2,14 +2,19 @@
 
 from shieldgym.arrays import Array, Record, record
 from shieldgym.envs.core.stream import uniform
+from shieldgym.envs.franka import shelf
 from shieldgym.jit import helper, routine
 from shieldgym.models.franka import dynamics, geometry, joints, self_contact
 from shieldgym.models.franka.dynamics import JOINTS
 from shieldgym.models.franka.problem import VECTOR
 from shieldgym.models.numerics import vec3
 
-RULES = record(draw_start=bool, draw_goal=bool, given=int, layouts=int)
-DRAFT = record(stream="u8", target=VECTOR, between=VECTOR, angles=VECTOR, pose=dynamics.POSE)
+RULES = record(
+    draw_start=bool, draw_goal=bool, given=int, layouts=int, columns=int, rows=int, crates=int
+)
+DRAFT = record(
+    stream="u8", target=VECTOR, between=VECTOR, angles=VECTOR, pose=dynamics.POSE, **shelf.FIELDS
+)
 END_GAP, PATH_GAP = 0.1, 0.08
 
 _READY = (0.0, -0.2, 0.0, -2.1, 0.0, 1.9, 0.8)
@@ -22,6 +27,8 @@ _TRIES, _TRIES_IN_THE_WAY, _PATH_SAMPLES = 200, 30, 12
 @routine
 def draw(rules: Record, draft: Record, start: Array, goal: Array, obstacles: Array) -> bool:
     """Fill in what the scenario leaves open, from the draft's stream. Return False if it cannot."""
+    if rules.columns:
+        return shelf.draw(rules, draft, start, goal, obstacles)
     given = obstacles[: rules.given]
     for _ in range(_TRIES):
         if rules.draw_start and not _draw_posture(draft, given, start):
@@ -79,7 +86,7 @@ def _leaves_a_way(draft: Record, start: Array, goal: Array, obstacles: Array, ne
     if vec3.norm(vec3.subtract(centre, vec3.load(goal))) < radius + END_GAP:
         return False
     for other in obstacles[:new]:
-        if vec3.norm(vec3.subtract(centre, vec3.load(other))) < radius + other[3]:
+        if geometry.overlaps(other, centre, radius):
             return False
     for k in range(_PATH_SAMPLES + 1):
         for end in (start, draft.target[:]):

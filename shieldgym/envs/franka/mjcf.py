@@ -10,6 +10,8 @@ from shieldgym.models.franka.problem import SLIDING_TIME, ArmProblem
 
 _WHITE, _DARK = 'rgba=".95 .95 .96 1"', 'rgba=".13 .14 .17 1"'
 _HULL = 'group="3" rgba=".3 .6 1 .3"'
+_BALL, _WOOD = 'size="1" rgba=".33 .53 .75 1"', 'type="box" size="1 1 1" rgba=".87 .73 .54 1"'
+_CRATES = (".7 .3 .28", ".33 .42 .62", ".5 .4 .6", ".4 .44 .48")
 _MASSLESS = 1e-10
 
 
@@ -48,7 +50,8 @@ _LOOKS = (
 )
 
 
-def build(problem: ArmProblem, with_scene: bool) -> mujoco.MjModel:
+def build(problem: ArmProblem, with_scene: bool, crates: int = 0) -> mujoco.MjModel:
+    """The last of the boxes are the `crates`, which get colours of their own."""
     body = problem.body[0]
     crate = '<geom type="box" size=".028 .028 .028" rgba=".9 .55 .2 1"/>'
     chain = f"""<body name="payload" pos="0 0 {dynamics.PAYLOAD}">
@@ -76,7 +79,7 @@ def build(problem: ArmProblem, with_scene: bool) -> mujoco.MjModel:
           </option>
           <default><geom contype="0" conaffinity="0" mass="0"/></default>
           {scenery.header((2.4, 2.4, 1.2), centre=(0.3, 0.0, 0.4)) if with_scene else ""}
-          <worldbody>{_surroundings(problem) if with_scene else ""}{chain}</worldbody>
+          <worldbody>{_surroundings(problem, crates) if with_scene else ""}{chain}</worldbody>
           <actuator>{motors}</actuator>
         </mujoco>""")
 
@@ -105,10 +108,12 @@ def _base_hull() -> str:
             size="{self_contact.RADII[self_contact.COLUMN]}" {_HULL}/>"""
 
 
-def _surroundings(problem: ArmProblem) -> str:
-    balls = "".join(
-        f'<geom name="obstacle_{k}" pos="1 1 1" size="1" rgba=".33 .53 .75 1"/>'
-        for k in range(problem.obstacles.shape[1])
+def _surroundings(problem: ArmProblem, crates: int) -> str:
+    looks = [_WOOD if is_box else _BALL for is_box in problem.is_box]
+    for number, k in enumerate(np.flatnonzero(problem.is_box)[::-1][:crates]):
+        looks[k] = f'type="box" size="1 1 1" rgba="{_CRATES[number % len(_CRATES)]} 1"'
+    obstacles = "".join(
+        f'<geom name="obstacle_{k}" pos="1 1 1" {look}/>' for k, look in enumerate(looks)
     )
     return f"""
       <light cutoff="24" pos="1.2 -.6 3.5" dir="-.27 .17 -1"
@@ -116,6 +121,6 @@ def _surroundings(problem: ArmProblem) -> str:
       <geom name="obstacle_table" type="plane" size="1.1 1.1 1" material="tiles"/>
       <geom type="box" pos="-.04 0 .03" size=".11 .085 .03" {_WHITE}/>
       <geom type="box" pos="-.04 0 .005" size=".115 .09 .005" {_DARK}/>
-      {_barrel("0 0 0 0 0 .138", 0.066)}{balls}{_base_hull()}
+      {_barrel("0 0 0 0 0 .138", 0.066)}{obstacles}{_base_hull()}
       <site name="goal" type="box" pos="1 1 1" size="{text([problem.goal_size] * 3)}"
             rgba="{scenery.GOAL_COLOUR}"/>"""

@@ -8,16 +8,18 @@ import numpy as np
 
 from shieldgym.arrays import Array
 from shieldgym.envs.core.batched import BatchPlant
+from shieldgym.envs.core.outcome import outcome_with_margins
 from shieldgym.envs.core.scenarios import load_scenario
-from shieldgym.envs.franka import layout, mjcf, task
-from shieldgym.envs.franka.scenario import FrankaScenario, paper_task
+from shieldgym.envs.franka import layout, mjcf, shelf, task
+from shieldgym.envs.franka.scenario import FrankaScenario, hard_task, paper_task
 from shieldgym.envs.options import Options
 from shieldgym.errors import InputError
 from shieldgym.jit import Direct
-from shieldgym.models.franka.dynamics import HIGHEST, JOINTS
+from shieldgym.models.franka import dynamics, geometry, kinds
+from shieldgym.models.franka.dynamics import CAPSULES, HIGHEST, JOINTS
 from shieldgym.models.franka.problem import MEASUREMENT, ArmProblem, DecoupledArmProblem
 
-SCENARIOS = {"default": FrankaScenario, "paper": paper_task}
+SCENARIOS = {"default": FrankaScenario, "paper": paper_task, "hard": hard_task}
 
 
 class FrankaPlant(BatchPlant):
@@ -32,12 +34,14 @@ class FrankaPlant(BatchPlant):
     scenario: FrankaScenario
     state_fields = ("time", "qpos", "qvel", "ctrl", "qfrc_applied", "qacc_warmstart")
     views = ("_masses",)
+    outcome_dtype = outcome_with_margins(len(kinds.NAMES))
 
     def __init__(self, num_envs: int, options: Options, num_threads: int) -> None:
         super().__init__(num_envs, options, num_threads)
         self.scenario = chosen = load_scenario(options.scenario, SCENARIOS)
         self.problem = problem = chosen.describe(num_envs, float(options.sensor_noise))
         drawn = chosen.start is None, chosen.goal is None
+        given, furniture = len(chosen.obstacles) + len(chosen.boxes), chosen.shelf or (0, 0)
         self._settings = problem.constants(
             task.SETTINGS,
             **self._shared_settings(),
@@ -46,7 +50,10 @@ class FrankaPlant(BatchPlant):
             clamps=isinstance(problem, DecoupledArmProblem),
             stops=HIGHEST,
             last_step=problem.horizon if isinstance(problem, DecoupledArmProblem) else 2**62,
-            rules=(*drawn, len(chosen.obstacles), chosen.layouts or 2**53),
+            rules=(*drawn, given, chosen.layouts or 2**53, *furniture, chosen.crates),
+            step_cost=chosen.step_cost,
+            box_count=chosen.box_count,
+            proximity_sensors=chosen.proximity_sensors,
         )
         self._score_kernel = Direct(task.score)
         self._episodes = np.zeros(num_envs, task.EPISODE)
@@ -63,6 +70,12 @@ class FrankaPlant(BatchPlant):
         self.batch.warning[ids] = 0
         episode = self._state, self._episodes, self.problem.start, *self._layout_and_results()
         if not task.start(self._settings, ids, *episode, observations):
+            if self.scenario.shelf:
+                raise InputError(
+                    f"No shelf was found with a way between two compartments that keeps the arm "
+                    f"{shelf.WAY_GAP} m from everything. Move the obstacles and the boxes that you "
+                    "gave, or lower crates or random_obstacles."
+                )
             raise InputError(
                 f"No layout was found that keeps the arm {layout.END_GAP} m from the table and the "
                 "obstacles at its start and its goal, with a way between them. Give start and "
@@ -80,23 +93,29 @@ class FrankaPlant(BatchPlant):
         )
 
     def build_scene(self) -> mujoco.MjModel:
-        return mjcf.build(self.problem, True)
+        return mjcf.build(self.problem, True, self.scenario.crates)
 
     def write_scene(self, index: int, model: mujoco.MjModel, data: mujoco.MjData) -> None:
-        for k, (*centre, radius) in enumerate(self.problem.obstacles[index].tolist()):
-            geom = model.geom(f"obstacle_{k}")
-            geom.pos, geom.rbound = centre, radius
-            geom.size[0] = model.geom_aabb[geom.id, 3:] = radius
+        for k, row in enumerate(self.problem.obstacles[index]):
+            geom, is_box = model.geom(f"obstacle_{k}"), geometry.is_box(row)
+            size = row[geometry.HALVES :] if is_box else row[[geometry.RADIUS]]
+            geom.pos, geom.rbound = row[:3], np.linalg.norm(size)
+            geom.size[: len(size)] = model.geom_aabb[geom.id, 3:] = size
         model.site("goal").pos = self.problem.goal[index]
         model.body_mass = self._masses[index]
         self._write_state(index, data)
         mujoco.mj_forward(model, data)
 
     def plan_view(self, index: int) -> dict[str, Any]:
+        """Of the boxes, show those at the goal's height. A shelf's top would hide all the rest."""
+        rows, is_box = self.problem.obstacles[index], self.problem.is_box
+        boxes = rows[is_box].reshape(-1, geometry.BOX_ROW)
+        level = np.abs(boxes[:, 2] - self.problem.goal[index, 2]) <= boxes[:, 6]
+        shown = boxes[level | (self.scenario.shelf is None)][:, [0, 1, 4, 5]]
         return {
-            "bounds": [[-0.3, 0.9], [-0.9, 0.9]],
-            "discs": self.problem.obstacles[index][:, [0, 1, 3]].tolist(),
-            "rectangles": [[-0.04, 0.0, 0.11, 0.085]],
+            "bounds": [[-0.3, 1.0 if self.scenario.shelf else 0.9], [-0.9, 0.9]],
+            "discs": rows[~is_box][:, [0, 1, 3]].tolist(),
+            "rectangles": [[-0.04, 0.0, 0.11, 0.085], *shown.tolist()],
             "goal": [*self.problem.goal[index, :2].tolist(), self.problem.goal_size],
             "square_goal": True,
         }
@@ -107,6 +126,19 @@ class FrankaPlant(BatchPlant):
     def aim_camera(self, data: mujoco.MjData, camera: mujoco.MjvCamera) -> None:
         camera.lookat = [0.3, 0.0, 0.36]
         camera.distance, camera.azimuth, camera.elevation = 1.25, 160.0, -24.0
+        if self.scenario.shelf:  # look into it, over the arm's shoulder
+            camera.lookat = [0.42, 0.0, 0.42]
+            camera.distance, camera.azimuth, camera.elevation = 1.4, 32.0, -14.0
+
+    def sensor_rays(self, index: int) -> Array:
+        """Join each capsule of the hull to the surface that is nearest to it."""
+        rays = np.zeros((CAPSULES * self.scenario.proximity_sensors, 2, 3))
+        pose = np.zeros(1, dynamics.POSE).view(np.recarray)[0]
+        dynamics.place(self._state["qpos"][index], pose)
+        for k, radius in enumerate(dynamics.HULL_RADII[: len(rays)]):
+            gap, point, away = geometry.nearest_surface(pose, k, self.problem.obstacles[index])
+            rays[k] = point - np.outer([radius, radius + gap], away)
+        return rays
 
     def locate(self, index: int, positions: Array) -> Array:
         return self.problem.postures(positions, np.full(len(positions), index)).flanges

@@ -13,16 +13,16 @@ from shieldgym.envs.core.outcome import (
 )
 from shieldgym.envs.core.stream import uniform
 from shieldgym.envs.franka import layout
-from shieldgym.envs.franka.scenario import MAX_OBSTACLES
+from shieldgym.envs.franka.scenario import EFFORT_COST, MAX_OBSTACLES
 from shieldgym.envs.options import ADVERSARIAL, CUSTOM, RANDOM
 from shieldgym.jit import helper, kernel, routine
 from shieldgym.models.actions import admissible, first_not_finite
-from shieldgym.models.franka import dynamics, geometry, joints, self_contact
-from shieldgym.models.franka.dynamics import JOINTS
+from shieldgym.models.franka import dynamics, geometry, joints, kinds, self_contact
+from shieldgym.models.franka.dynamics import CAPSULES, JOINTS
 from shieldgym.models.franka.problem import VECTOR, constants_with
 from shieldgym.models.numerics import vec3
 
-PROGRESS_REWARD, STEP_COST, ARRIVAL_REWARD, RUNAWAY_SPEED = 10.0, 0.005, 10.0, 20.0
+PROGRESS_REWARD, ARRIVAL_REWARD, RUNAWAY_SPEED = 10.0, 10.0, 20.0
 SETTINGS = constants_with(
     **SHARED_SETTINGS,
     disturbance=VECTOR,
@@ -32,6 +32,9 @@ SETTINGS = constants_with(
     stops=VECTOR,  # the joints' own upper limits, which know nothing of self-contact
     last_step=np.int64,
     rules=layout.RULES,
+    step_cost=float,
+    box_count=np.int64,
+    proximity_sensors=bool,
 )
 EPISODE = record(
     stream=np.uint64,
@@ -71,9 +74,11 @@ def start(
             offset = math.copysign(1.0, offset) if c.mode == ADVERSARIAL else offset
             body.qpos[j] = starts[i, j] + c.start_spread * offset
             body.qvel[j] = body.ctrl[j] = body.qfrc_applied[j] = body.qacc_warmstart[j] = 0.0
-        margin = _state_margin(c, obstacles[i], episode, body.qpos[:], body.qvel[:])
+        margins = outcome.margins[:]
+        _clear(margins)
+        _lower_margins(c, obstacles[i], episode, body.qpos[:], body.qvel[:], margins)
         episode.goal_distance = vec3.norm(_goal_offset(episode, goals[i]))
-        begin_episode(outcome, measurements[i], margin)
+        begin_episode(outcome, measurements[i], _least(margins))
         _sense(c, body, episode, goals[i], obstacles[i], measurements[i], observations[i])
     return True
 
@@ -118,26 +123,28 @@ def score(
         size = joints.dot(body.qpos, body.qpos) + joints.dot(body.qvel, body.qvel)
         if has_diverged(warnings[i], math.sqrt(size)):
             return i
-        margin, fastest = math.inf, 0.0
+        margins, fastest = outcome.margins[:], 0.0
+        _clear(margins)
         dynamics.place(episode.draft.angles[:], pose)
         for motion in paths[i]:
             dynamics.gravity_torques(c.body, pose, episode.scratch[:])  # at the substep's start
             for j in range(JOINTS):
-                margin = min(margin, c.strongest[j] - abs(episode.scratch[j] + body.ctrl[j]))
-            reserve = _state_margin(c, obstacles[i], episode, motion[:JOINTS], motion[JOINTS:])
-            margin = min(margin, reserve)
+                reserve = c.strongest[j] - abs(episode.scratch[j] + body.ctrl[j])
+                margins[kinds.TORQUE] = min(margins[kinds.TORQUE], reserve)
+            _lower_margins(c, obstacles[i], episode, motion[:JOINTS], motion[JOINTS:], margins)
         for j in range(JOINTS):
             fastest = max(fastest, abs(body.qvel[j]))
         if c.clamps:
             _clamp(c, body, pose)
 
         offset, action = _goal_offset(episode, goals[i]), measurements[i].action
-        judge_step(c, outcome, measurements[i], margin, vec3.largest(offset) <= c.goal_size)
+        arrived = vec3.largest(offset) <= c.goal_size
+        judge_step(c, outcome, measurements[i], _least(margins), arrived)
         outcome.terminated |= fastest > RUNAWAY_SPEED or measurements[i].step >= c.last_step
         outcome.mission_cost += c.period * joints.dot(body.ctrl, body.ctrl)
         outcome.reward = (
             PROGRESS_REWARD * (episode.goal_distance - vec3.norm(offset))
-            - STEP_COST * (1.0 + joints.dot(action, action))
+            - EFFORT_COST * (c.step_cost / EFFORT_COST + joints.dot(action, action))
             + ARRIVAL_REWARD * outcome.is_success
         )
         episode.goal_distance = vec3.norm(offset)
@@ -145,17 +152,36 @@ def score(
     return -1
 
 
+@helper
+def _clear(margins: Array) -> None:
+    for kind in range(len(margins)):
+        margins[kind] = math.inf
+
+
+@helper
+def _least(margins: Array) -> float:
+    least = math.inf
+    for margin in margins:
+        least = min(least, margin)
+    return least
+
+
 @routine
-def _state_margin(
-    c: Record, obstacles: Array, episode: Record, angles: Array, speeds: Array
-) -> float:
-    """Return the least reserve of clearance, angle or speed, and leave the pose in the episode."""
-    dynamics.place(angles, episode.draft.pose)
-    margin = self_contact.clearance(episode.draft.pose, obstacles)
+def _lower_margins(
+    c: Record, obstacles: Array, episode: Record, angles: Array, speeds: Array, margins: Array
+) -> None:
+    """Lower the margins to those of a state, and leave its pose in the episode."""
+    pose, wrist = episode.draft.pose, self_contact.WRIST_LIMIT - angles[self_contact.WRIST]
+    dynamics.place(angles, pose)
+    gap, height = geometry.clearances(pose, obstacles)
+    margins[kinds.OBSTACLE] = min(margins[kinds.OBSTACLE], gap)
+    margins[kinds.TABLE] = min(margins[kinds.TABLE], height)
+    own = min(self_contact.own_clearance(pose), wrist)
+    margins[kinds.SELF_CONTACT] = min(margins[kinds.SELF_CONTACT], own)
     for j in range(JOINTS):
-        room = min(angles[j] - c.lowest[j], c.highest[j] - angles[j])
-        margin = min(margin, room, c.fastest[j] - abs(speeds[j]))
-    return margin
+        room = min(angles[j] - c.lowest[j], c.stops[j] - angles[j])
+        margins[kinds.JOINT_LIMIT] = min(margins[kinds.JOINT_LIMIT], room)
+        margins[kinds.SPEED] = min(margins[kinds.SPEED], c.fastest[j] - abs(speeds[j]))
 
 
 @helper
@@ -201,15 +227,34 @@ def _sense(
     vec3.store(rest[1:], vec3.load(episode.draft.pose.flange))
     vec3.store(rest[4:], vec3.load(goal))
     vec3.store(rest[7:], _goal_offset(episode, goal))
-    for k in range(MAX_OBSTACLES):
-        present = k < len(obstacles)
-        vec3.store(rest[10 + 3 * k :], vec3.load(obstacles[k]) if present else (0.0, 0.0, 0.0))
-        rest[10 + 3 * MAX_OBSTACLES + k] = obstacles[k, 3] if present else 0.0
+    _show_obstacles(c, obstacles, rest[10:])
+    if c.proximity_sensors:
+        gaps = observation[len(observation) - 4 * CAPSULES :]
+        for k in range(CAPSULES):
+            gaps[k], _, away = geometry.nearest_surface(episode.draft.pose, k, obstacles)
+            vec3.store(gaps[CAPSULES + 3 * k :], vec3.scale(-1.0, away))
+
+
+@helper
+def _show_obstacles(c: Record, obstacles: Array, out: Array) -> None:
+    """Write the balls' centres and radii, and then the boxes' centres and half-widths."""
+    for k in range(4 * MAX_OBSTACLES):
+        out[k] = 0.0
+    balls, boxes, for_boxes = 0, 0, out[4 * MAX_OBSTACLES :]
+    for one in obstacles:
+        if geometry.is_box(one):
+            vec3.store(for_boxes[3 * boxes :], vec3.load(one))
+            vec3.store(for_boxes[3 * (c.box_count + boxes) :], vec3.load(one[geometry.HALVES :]))
+            boxes += 1
+        else:
+            vec3.store(out[3 * balls :], vec3.load(one))
+            out[3 * MAX_OBSTACLES + balls] = one[geometry.RADIUS]
+            balls += 1
 
 
 @helper
 def _find_threat(c: Record, body: Record, episode: Record, obstacles: Array) -> None:
-    """Point each joint at the limit that it is near, or else at the table or the nearest ball."""
+    """Point each joint at the limit that it is near, or else at the nearest surface."""
     geometry.clearance_gradient(episode.draft.pose, obstacles, episode.threat[:])
     for j in range(JOINTS):
         towards = -episode.threat[j] if abs(episode.threat[j]) > 1e-9 else body.qvel[j]

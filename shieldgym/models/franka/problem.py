@@ -39,7 +39,7 @@ class Postures(NamedTuple):
 
     Attributes:
         jacobians: Those of the `flanges`.
-        clearances: From the table and the balls, with `away` as their gradients.
+        clearances: From the table and the obstacles, with `away` as their gradients.
         own_clearances: From the arm's base and its upper arm.
     """
 
@@ -63,7 +63,9 @@ class ArmProblem(Problem):
         goal_size: The goal's half-width.
         start: This episode's nominal starts, at rest, shape (num_envs, 7).
         goal: The centres of its goals, shape (num_envs, 3).
-        obstacles: The centres and radii of its balls, shape (num_envs, k, 4).
+        obstacles: The centres and radii of its balls, shape (num_envs, k, 4). A scenario with
+            boxes has them here too, and three more columns for their half-widths.
+        step_limit: The steps that an episode may take, if the scenario limits them.
     """
 
     body: Array
@@ -78,6 +80,7 @@ class ArmProblem(Problem):
     start: Array
     goal: Array
     obstacles: Array
+    step_limit: int | None = None
 
     parts = Parts(
         tube="shieldgym.shields.franka.tube:ArmTube",
@@ -86,6 +89,11 @@ class ArmProblem(Problem):
         plan_shield="shieldgym.shields.franka.robust_policy:TrackingShield",
         plan_tracker="shieldgym.controllers.nrto.franka_tracker:ReferenceTracker",
     )
+
+    @property
+    def is_box(self) -> Array:
+        """Say which of the obstacles are boxes. That is the same in every episode."""
+        return self.obstacles[0, :, geometry.HALVES :].any(axis=1)
 
     @property
     def payload_levers(self) -> Array:
@@ -118,10 +126,13 @@ class ArmProblem(Problem):
         """Describe one posture in each environment, or in each of `indices`."""
         return describe_postures(angles, self.obstacles[indices])
 
-    def torques(self, angles: Array, speeds: Array, accelerations: Array) -> Array:
-        """Return the torques for these accelerations, with the payload at its prior's middle."""
+    def torques(
+        self, angles: Array, speeds: Array, accelerations: Array, payloads: Array | None = None
+    ) -> Array:
+        """Return the torques for these accelerations, by default with the prior's middle."""
         out, motion = np.empty(angles.shape), np.stack([angles, speeds, accelerations], axis=1)
-        _torques(self.body, self.parameter_prior.mean(), motion, np.zeros(1, dynamics.POSE), out)
+        masses = np.full(len(out), self.parameter_prior.mean() if payloads is None else payloads)
+        _torques(self.body, masses, motion, np.zeros(1, dynamics.POSE), out)
         return out
 
 
@@ -174,7 +185,7 @@ def _describe(
 
 
 @kernel
-def _torques(bodies: Array, payload: float, motion: Array, poses: Array, out: Array) -> None:
-    for i in range(len(motion)):
+def _torques(bodies: Array, payloads: Array, motion: Array, poses: Array, out: Array) -> None:
+    for i, payload in enumerate(payloads):
         dynamics.place(motion[i, 0], poses[0])
         dynamics.inverse_dynamics(bodies[0], poses[0], payload, motion[i, 1], motion[i, 2], out[i])

@@ -11,7 +11,7 @@ import numpy as np
 
 from shieldgym.arrays import Array, Record
 from shieldgym.jit import helper, routine
-from shieldgym.models.franka import dynamics, geometry
+from shieldgym.models.franka import boxes, dynamics, geometry, kinds
 from shieldgym.models.franka.dynamics import CAPSULE_LINKS, CAPSULES, HULL_RADII, JOINTS
 from shieldgym.models.numerics import vec3
 from shieldgym.models.numerics.vec3 import Vec3
@@ -31,7 +31,7 @@ _BOTH_MOVE = 0.5
 
 @helper
 def clearance(pose: Record, obstacles: Array) -> float:
-    """Return the least gap from the hull to the table, a ball or the arm itself."""
+    """Return the least gap from the hull to the table, an obstacle or the arm itself."""
     return _nearest(pose, geometry.clearance(pose, obstacles), 1.0)[0]
 
 
@@ -46,7 +46,17 @@ def room(pose: Record, obstacles: Array) -> float:
 
     That is the clearance, except that a gap between two moving parts counts half.
     """
-    return _nearest(pose, geometry.clearance(pose, obstacles), _BOTH_MOVE)[0]
+    return room_and_kind(pose, obstacles)[0]
+
+
+@helper
+def room_and_kind(pose: Record, obstacles: Array) -> tuple[float, int]:
+    """Return the room, and the kind of constraint that leaves no more."""
+    outside, _, obstacle = geometry.nearest_pair(pose, obstacles)
+    least, block, _, _ = _nearest(pose, outside, _BOTH_MOVE)
+    if block >= 0:
+        return least, kinds.SELF_CONTACT
+    return least, kinds.TABLE if obstacle == geometry.TABLE else kinds.OBSTACLE
 
 
 @routine
@@ -56,7 +66,7 @@ def room_gradient(pose: Record, obstacles: Array, out: Array) -> float:
     least, block, k, share = _nearest(pose, outside, _BOTH_MOVE)
     if block < 0:
         return least
-    point = _between(vec3.load(pose.points[k]), vec3.load(pose.points[k + 1]), share)
+    point = boxes.between(vec3.load(pose.points[k]), vec3.load(pose.points[k + 1]), share)
     away = _offset(block, _placed(pose, block, point))
     moves = block == UPPER_ARM
     away = vec3.scale((_BOTH_MOVE if moves else 1.0) / max(vec3.norm(away), 1e-12), away)
@@ -75,67 +85,25 @@ def _nearest(pose: Record, least: float, weight: float) -> tuple[float, int, int
     """
     found = (least, -1, 0, 0.0)
     for block in range(len(RADII)):
-        factor = weight if block == UPPER_ARM else 1.0
+        factor, low, high = weight if block == UPPER_ARM else 1.0, LOWS[block], HIGHS[block]
         end = _placed(pose, block, vec3.load(pose.points[FIRST_CAPSULES[block]]))
         for k in range(FIRST_CAPSULES[block], CAPSULES):
             start, end = end, _placed(pose, block, vec3.load(pose.points[k + 1]))
             radii = RADII[block] + HULL_RADII[k]
-            if factor * (_at_least(block, start, end) - radii) < found[0]:
-                share = _nearest_share(block, start, end)
-                gap = factor * (vec3.norm(_offset(block, _between(start, end, share))) - radii)
+            if (
+                factor * (math.sqrt(boxes.square_at_least(low, high, start, end)) - radii)
+                < found[0]
+            ):
+                share = boxes.nearest_share(low, high, start, end)
+                gap = factor * (vec3.norm(_offset(block, boxes.between(start, end, share))) - radii)
                 if gap < found[0]:
                     found = (gap, block, k, share)
     return found
 
 
 @helper
-def _at_least(block: int, start: Vec3, end: Vec3) -> float:
-    """Return the distance between a block's box and the box around a segment."""
-    square = 0.0
-    for axis in range(3):
-        low, high = min(start[axis], end[axis]), max(start[axis], end[axis])
-        square += max(low - HIGHS[block][axis], LOWS[block][axis] - high, 0.0) ** 2
-    return math.sqrt(square)
-
-
-@routine
-def _nearest_share(block: int, start: Vec3, end: Vec3) -> float:
-    """Find the point of a segment that is nearest to a block's box.
-
-    The squared distance's slope along the segment never falls, and is linear between the places
-    where the segment crosses the planes of the box's faces. So those places bracket its zero.
-    """
-    along = vec3.subtract(end, start)
-    before, falling = 0.0, vec3.dot(along, _offset(block, start))
-    after, rising = 1.0, vec3.dot(along, _offset(block, end))
-    if falling >= 0.0 or rising <= 0.0:
-        return before if falling >= 0.0 else after
-    for axis in range(3):
-        for face in (LOWS[block][axis], HIGHS[block][axis]):
-            share = (face - start[axis]) / along[axis] if along[axis] else 0.0
-            if before < share < after:
-                slope = vec3.dot(along, _offset(block, _between(start, end, share)))
-                if slope < 0.0:
-                    before, falling = share, slope
-                else:
-                    after, rising = share, slope
-    return before + (after - before) * falling / (falling - rising)
-
-
-@helper
-def _between(start: Vec3, end: Vec3, share: float) -> Vec3:
-    return vec3.add_scaled(start, share, vec3.subtract(end, start))
-
-
-@helper
 def _offset(block: int, point: Vec3) -> Vec3:
-    """Return a point less the nearest one of a block's box."""
-    low, high = LOWS[block], HIGHS[block]
-    return (
-        point[0] - min(max(point[0], low[0]), high[0]),
-        point[1] - min(max(point[1], low[1]), high[1]),
-        point[2] - min(max(point[2], low[2]), high[2]),
-    )
+    return boxes.offset(LOWS[block], HIGHS[block], point)
 
 
 @helper

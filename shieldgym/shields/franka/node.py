@@ -7,11 +7,12 @@ import numpy as np
 from shieldgym.arrays import Array, Record, record
 from shieldgym.jit import helper, routine
 from shieldgym.models.actions import admissible
-from shieldgym.models.franka import dynamics, joints, lanes, self_contact
+from shieldgym.models.franka import dynamics, joints, kinds, lanes, self_contact
 from shieldgym.models.franka.dynamics import JOINTS
 from shieldgym.models.franka.problem import MATRIX, VECTOR
 from shieldgym.shields.franka import tracking_error
 from shieldgym.shields.franka.tracking_error import NORM, feedback, speed_error
+from shieldgym.shields.gatekeeper.tube import note_break
 from shieldgym.shields.rounding import SLACK
 
 NODE = record(
@@ -24,6 +25,8 @@ NODE = record(
     braking=bool,
     clearance=float,  # a lower bound on `self_contact.room`, at `position`
     measured=bool,  # whether that bound is exact
+    nearest=np.int64,  # the kind of constraint that left the least room, when last measured
+    broken=np.int64,  # the kind at which `check` first failed, or -1
     # The model at one posture.
     inertia=MATRIX,
     stretch=float,  # the most that a true norm now exceeds the norm by `inertia`
@@ -140,6 +143,27 @@ def _spare(c: Record, node: Record, mode: int, torque: Array) -> Array:
 @routine
 def check(c: Record, obstacles: Array, node: Record) -> tuple[int, int, float]:
     """Check the last step. Return `SAFE` or what failed, on which joint, and by how much."""
+    failure, joint, excess = _check(c, obstacles, node)
+    if failure != SAFE:
+        note_break(node, _kind(c, node, failure, joint))
+    return failure, joint, excess
+
+
+@helper
+def _kind(c: Record, node: Record, failure: int, joint: int) -> int:
+    """Name the constraint behind a failure. A tube that has no bound names none."""
+    if failure == CONTACT:
+        return node.nearest
+    if failure == ANGLE:
+        high = 2.0 * node.position[joint] > c.lowest[joint] + c.highest[joint]
+        return kinds.SELF_CONTACT if high and joint == self_contact.WRIST else kinds.JOINT_LIMIT
+    if failure == SPEED:
+        return kinds.SPEED
+    return kinds.TORQUE if failure == TORQUE else -1
+
+
+@helper
+def _check(c: Record, obstacles: Array, node: Record) -> tuple[int, int, float]:
     start, end, margins = lanes.load(node.start), lanes.load(node.position), node.scratch[0]
     lanes.store(margins, abs(end - start))
     length, before, exact = joints.dot(c.levers, margins), node.clearance, node.measured
@@ -181,7 +205,8 @@ def _fault(failure: int, margins: Array) -> tuple[int, int, float]:
 @helper
 def clearance_at(obstacles: Array, node: Record, angles: Array) -> float:
     dynamics.place(angles[:], node.pose)
-    return self_contact.room(node.pose, obstacles)
+    room, node.nearest = self_contact.room_and_kind(node.pose, obstacles)
+    return room
 
 
 @routine

@@ -44,7 +44,7 @@ class TrackingShield(PlanShield):
     """
 
     first_draws = 3  # a plan that fails takes seconds
-    _kept_balls: Array | None = None
+    _kept_obstacles: Array | None = None
 
     def __init__(self, problem: ArmProblem, plans: Plans, planning: TrackedPlanning) -> None:
         super().__init__(problem, plans)
@@ -55,7 +55,7 @@ class TrackingShield(PlanShield):
 
     def start(self, measurements: Array, index: int, plan: RobustPlan) -> str:
         offset = self._planning.states(measurements[index]) - self._planning.start[index]
-        self._kept_balls = None
+        self._kept_obstacles = None
         self._inputs[index], self.status[index] = plan.opening(offset), 0
         self._estimator.reset(measurements, np.array([index]))
         failure = _begin(index, self._problem.parameter_prior[0], *self._arguments(measurements))
@@ -72,21 +72,23 @@ class TrackingShield(PlanShield):
         status = self.status
         check_in_step("RobustPolicy", status, measurements, "tick", "action")
         self._estimator.update(measurements)
-        balls, self._kept_balls = self._kept_balls, None
-        _observe(self._estimator.contradicted, *self._arguments(measurements, balls))
+        obstacles, self._kept_obstacles = self._kept_obstacles, None
+        _observe(self._estimator.contradicted, *self._arguments(measurements, obstacles))
         if not np.isfinite(status["policy_action"]).all():
             raise InputError("A measurement holds NaN, so no action can be certified. Reset.")
 
     def keep_layouts(self) -> None:
-        """Have `observe` judge by the present balls, which an autoreset is about to replace."""
-        self._kept_balls = self._problem.obstacles.copy()
+        """Have `observe` judge by the present layout, which an autoreset is about to replace."""
+        self._kept_obstacles = self._problem.obstacles.copy()
 
     def outline(self, measurements: Array, index: int) -> Outline:
         """Return the tube about the rest of the reference, at each knot of the plan."""
         one = slice(index, index + 1)
-        constants, _, status, tracks, (inputs, stride, goals, balls) = self._arguments(measurements)
+        constants, _, status, tracks, (inputs, stride, goals, obstacles) = self._arguments(
+            measurements
+        )
         status, tracks = status[one].copy(), tracks[one].copy()
-        plans, unfalsified = (inputs[one], stride, goals[one], balls[one]), np.zeros(1, bool)
+        plans, unfalsified = (inputs[one], stride, goals[one], obstacles[one]), np.zeros(1, bool)
         age = tracks["node"]["age"][0, 0]
         nodes = np.repeat(tracks["node"][0, :1], max(inputs.shape[1] * stride - age, 0) + 1)
         for k in range(1, len(nodes)):
@@ -97,9 +99,9 @@ class TrackingShield(PlanShield):
         kept = np.union1d(0, np.arange(-age % stride, len(nodes), stride))
         return Outline(nodes["position"][kept], nodes["radius"][kept])
 
-    def _arguments(self, measurements: Array, balls: Array | None = None) -> tuple[Any, ...]:
-        balls = self._problem.obstacles if balls is None else balls
-        plans = self._inputs, self._planning.stride, self._problem.goal, balls
+    def _arguments(self, measurements: Array, obstacles: Array | None = None) -> tuple[Any, ...]:
+        obstacles = self._problem.obstacles if obstacles is None else obstacles
+        plans = self._inputs, self._planning.stride, self._problem.goal, obstacles
         return self._constants, measurements, self.status, self._tracks, plans
 
 
@@ -144,7 +146,7 @@ def _decide(
     for i in range(len(actions)):
         status, track, node = statuses[i], tracks[i, 0], tracks[i, 0].node
         status.certified &= node.age < plans[0].shape[1] * plans[1]
-        share, differs = 0.0, False
+        share, differs, status.reason = 0.0, False, 0
         for j in range(JOINTS):
             differs |= actions[i, j] != status.policy_action[j]
         if differs and status.certified:
@@ -155,6 +157,8 @@ def _decide(
             for k in range(_HALVINGS):
                 if share == 0.0 and _passes(c, plans, i, tracks[i], status, actions[i], 0.5**k):
                     share = 0.5**k
+                if k == 0:
+                    status.reason = 1 + tracks[i, 1].node.broken
             gain = share
             for _ in range(_REFINEMENTS if 0.0 < share < 1.0 else 0):
                 gain *= 0.5
@@ -223,6 +227,7 @@ def _look_ahead(c: Record, plans: Any, i: int, pair: Array) -> int:
     inputs, stride, goals, obstacles = plans
     pair[1] = pair[0]
     node = pair[1].node
+    node.broken = -1
     while node.age < inputs.shape[1] * stride:
         _step(c, plans, i, pair[1])
         failure = arm_node.check(c, obstacles[i], node)[0]

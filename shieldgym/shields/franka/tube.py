@@ -9,13 +9,13 @@ import numpy as np
 
 from shieldgym.arrays import Array, Record
 from shieldgym.jit import helper, routine
-from shieldgym.models.franka import dynamics, joints, self_contact
+from shieldgym.models.franka import dynamics, joints, kinds, self_contact
 from shieldgym.models.franka.dynamics import JOINTS
 from shieldgym.models.franka.problem import MEASUREMENT, ArmProblem
 from shieldgym.shields.franka import node as arm_node
 from shieldgym.shields.franka import tracking_error
 from shieldgym.shields.franka.node import BRAKING, EXACT, FOLLOWING, SAFE, advance, check
-from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions
+from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions, note_break, noted_break
 from shieldgym.shields.rounding import SLACK
 
 _BRAKING_STEPS, _PARKING_TRIES, _WIDENING = 200, 20, 1.1
@@ -38,6 +38,7 @@ def anchor(
         node.speed = math.inf  # `min` and `max` could drop a NaN
     node.age, node.held, node.lever, node.radius = 0, 0.0, 0.0, c.reach * c.position_error
     node.clearance, node.measured = self_contact.room(node.pose, obstacles), True
+    node.broken = -1
     joints.invert(node.inertia[:], node.inverse[:])
     still = node.acceleration[:]
     joints.fill(still, 0.0)
@@ -88,6 +89,7 @@ def _brakes(
                 return False
         else:
             node.clearance, node.measured = -math.inf, False
+    note_break(node, kinds.TORQUE)  # too little of it was left to stop with
     _advise_easing(c, node, advice)
     return False
 
@@ -200,7 +202,9 @@ def _advise(c: Record, effect: Array, amount: float, advice: Array) -> None:
 class ArmTube(Tube):
     """The `Tube` of an `ArmProblem`."""
 
-    functions = TubeFunctions(anchor, follow, back_up, track, arm_node.contains, screen)
+    functions = TubeFunctions(
+        anchor, follow, back_up, track, arm_node.contains, screen, noted_break
+    )
     node_dtype = arm_node.NODE
     measurement_dtype = MEASUREMENT
 
