@@ -5,6 +5,8 @@ computed torque: a plan's inputs are then the accelerations of a reference, whic
 """
 
 import functools
+import itertools
+import math
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -14,10 +16,11 @@ import numpy as np
 from shieldgym.arrays import Array
 from shieldgym.models.actions import admitted
 from shieldgym.models.constraint import Constraint
-from shieldgym.models.franka import dynamics, self_contact
+from shieldgym.models.franka import dynamics, geometry, routes, self_contact
 from shieldgym.models.franka.dynamics import JOINTS
 from shieldgym.models.franka.problem import ArmProblem, joint_motion
 from shieldgym.models.franka.self_contact import COLUMN, PLINTH, UPPER_ARM, UPPER_LINK
+from shieldgym.models.franka.smoothing import find_motions
 from shieldgym.models.robust.ellipsoid import Ellipsoid
 from shieldgym.models.robust.functions import Shared, Shifted, shared
 from shieldgym.models.robust.problem import RobustProblem, box_constraint, depth_in_ball
@@ -25,9 +28,16 @@ from shieldgym.models.symbolic.smooth import Smooth
 
 TAU, HORIZON = 0.01, 30
 _KNOT, _TYPICAL_TRAVEL = 0.1, 0.08  # a tracked plan's step in seconds, and a link's in metres
+_GENTLE_SPEEDS = (0.9, 0.7, 0.7, 0.7, 1.2, 1.2, 1.2)
+_BRISK_SPEEDS = (1.3, 1.4, 1.2, 1.7, 1.6, 2.0, 2.0)
+_PACE_SHARES = (0.62, 0.55, 0.33)  # of joints 2 to 4, in s/rad. Their speeds' shares add up to 1
+_PLANNED_SHARE, _LEAVING_STEPS = 0.95, 4
 _LEAST_SCALE = 1e-6
 # Plans check these points along the hull's chain, where k is its point k.
 _STATIONS = np.array([0, 0.5, 1, 2, 3, 3.5, 4, 5, 6])
+# A board is thin, so the points that keep clear of boxes are closer together.
+_FINE_STATIONS = np.array([0, 0.5, 1, 2, 2.5, 3, 3.25, 3.5, 3.75, 4, 4.5, 5, 5.5, 6])
+_GUESS_ROOM, _GUESSES = 0.045, 3
 _BULGES = ((0.0, 0.0), (-0.4, 0.2), (-0.8, 0.3), (0.0, -0.5), (0.0, 0.5))  # of joints 2 and 4
 
 
@@ -38,6 +48,7 @@ class _FixedParts(NamedTuple):
     self_contact: list[Constraint]
     radii: Array
     diagonals: Array
+    box_reach: Array  # how far each of the fine stations must stay from a box
 
 
 class ArmPlanning:
@@ -54,8 +65,10 @@ class ArmPlanning:
     horizon, axes, rest_input = HORIZON, JOINTS, np.zeros(JOINTS)
     steering = np.repeat([0.05, 10.0, 100.0], JOINTS)
     tracking_room: ClassVar[float] = 0.0
-    _speeds: ClassVar[Array]
-    _input_limits: ClassVar[Array]
+    _speeds: Array
+    _input_limits: Array
+    _cost_scale = 1.0
+    _clear_steps: range | None = None  # where plans keep clear of obstacles, if not everywhere
 
     def __init__(
         self, problem: ArmProblem, stride: int, damping: float, disturbance: Array | float
@@ -88,7 +101,7 @@ class ArmPlanning:
             problem.goal[index],
             problem.obstacles[index],
         )
-        numbers = problem.goal_size, problem.position_noise, problem.velocity_noise
+        numbers = self.stride, problem.goal_size, problem.position_noise, problem.velocity_noise
         return type(problem), *numbers, *(array.tobytes() for array in arrays)
 
     def states(self, measurements: Array) -> Array:
@@ -115,14 +128,19 @@ class ArmPlanning:
             self._fixed[room_to_steer, between_steps] = self._fixed_parts(
                 room_to_steer, between_steps
             )
-        before, after, radii, diagonals = self._fixed[room_to_steer, between_steps]
+        before, after, radii, diagonals, box_reach = self._fixed[room_to_steer, between_steps]
         size = np.full(6, problem.goal_size - room_to_steer)
         arrival = Shifted(_beyond_box(), goal, -size, "goal")
         constraints = [*before, Constraint("goal", arrival, [-1], True, of=_flange())]
-        for number, (*centre, radius) in enumerate(problem.obstacles[index].tolist(), start=1):
+        rows, is_box, steps = problem.obstacles[index], problem.is_box, self._clear_steps
+        for number, box in enumerate(rows[is_box], start=1):
+            corners = np.tile(geometry.corners(box), len(box_reach)).ravel()
+            depths = Shifted(_depths_in_box(), corners, box_reach, f"box {number}")
+            constraints.append(Constraint(depths.name, depths, steps, True, _fine_stations()))
+        for number, (*centre, radius) in enumerate(rows[~is_box, :4].tolist(), start=1):
             reach = _at_stations(np.hypot(radius + radii, diagonals / 2))
             depths = Shifted(_depths(), np.tile(centre, len(reach)), reach, f"obstacle {number}")
-            constraints.append(Constraint(depths.name, depths, concave=True, of=_stations()))
+            constraints.append(Constraint(depths.name, depths, steps, True, _stations()))
         return RobustProblem(
             self._dynamics,
             self.start[index],
@@ -130,11 +148,35 @@ class ArmPlanning:
             self._ellipsoid,
             (-self._input_limits, self._input_limits),
             [*constraints, *after],
-            gain_weight=0.05,
+            input_weight=self._cost_scale,
+            gain_weight=0.05 * math.sqrt(self._cost_scale),
             **self._errors(),
         )
 
     def guesses(self, problem: RobustProblem, index: int = 0) -> list[Array]:
+        """Among boxes, search for ways to the goal. Among balls alone, a few curves do."""
+        searched = self._searched_guesses(index) if self.problem.is_box.any() else []
+        return searched or problem.least_violating_first(self._bulging_guesses(index))
+
+    def _searched_guesses(self, index: int) -> list[Array]:
+        """Speed up along each motion for the first part of the plan, and then keep that pace."""
+        problem, guesses = self.problem, []
+        layout = problem.goal[index], problem.goal_size, problem.obstacles[index]
+        paces = np.minimum(np.arange(HORIZON + 1), _LEAVING_STEPS)
+        shares = np.r_[0, (paces[1:] + paces[:-1]).cumsum()]
+        for postures, _ in find_motions(problem.start[index], *layout, _GUESS_ROOM, _GUESSES):
+            knots = routes.at_lengths(
+                postures, routes.lengths_along(postures)[-1] * shares / shares[-1]
+            )
+            speeds = np.gradient(knots, self.period, axis=0)
+            speeds[0] = 0.0
+            guesses.append(self._inputs_for(speeds))
+        return guesses
+
+    def _inputs_for(self, speeds: Array) -> Array:
+        return np.diff(speeds, axis=0) / self.period + self._damping * speeds[:-1]
+
+    def _bulging_guesses(self, index: int) -> list[Array]:
         """Move from rest to rest, to a posture at the goal, along curves that bulge or do not."""
         start = self.problem.start[index]
         target = start[None].copy()
@@ -148,8 +190,8 @@ class ArmPlanning:
         for shoulder, elbow in _BULGES:
             bulge = np.array([0, shoulder, 0, elbow, 0, 0, 0]) * np.pi * np.sin(2 * np.pi * share)
             speeds = (6 * share * (1 - share) * (target - start) + bulge) / (HORIZON * self.period)
-            guesses.append(np.diff(speeds, axis=0) / self.period + self._damping * speeds[:-1])
-        return problem.least_violating_first(guesses)
+            guesses.append(self._inputs_for(speeds))
+        return guesses
 
     def _fixed_parts(self, room: float, between_steps: bool) -> _FixedParts:
         speeds = self._speeds if between_steps else dynamics.FASTEST
@@ -166,21 +208,33 @@ class ArmPlanning:
             _clear_of("the arm's base", (PLINTH, COLUMN), _stations(), radii, diagonals),
             _clear_of("the upper arm", (UPPER_ARM,), _stations(UPPER_LINK + 1), *folding),
         ]
-        return _FixedParts([*map(_traced, limits)], [*map(_traced, own)], radii, diagonals)
+        fine_radii, fine_diagonals = self._pieces(moving, room, _FINE_STATIONS)
+        return _FixedParts(
+            [*map(_traced, limits + self._more_limits())],
+            [*map(_traced, own)],
+            radii,
+            diagonals,
+            _at_stations(np.hypot(fine_radii, fine_diagonals / 2)),
+        )
 
-    def _pieces(self, speeds: Array, room: float) -> tuple[Array, Array]:
+    def _pieces(
+        self, speeds: Array, room: float, stations: Array = _STATIONS
+    ) -> tuple[Array, Array]:
         """Return the radius of each piece between two stations, and the diagonal of its sweep.
 
         A piece is bounded by the figures of its outer point.
         """
-        outer, (travel, sag) = np.ceil(_STATIONS[1:]).astype(int), self._sweep(speeds)
+        outer, (travel, sag) = np.ceil(stations[1:]).astype(int), self._sweep(speeds)
         radii = np.array(dynamics.HULL_RADII)[outer - 1] + sag[outer] + room
-        return radii, np.hypot(_piece_lengths(), travel[outer])
+        return radii, np.hypot(_piece_lengths(stations), travel[outer])
 
     def _sweep(self, speeds: Array) -> tuple[Array, Array]:
         """Return how far each point of the hull moves in a step, and strays from its chord."""
         travel = dynamics.levers() @ speeds * self.period
         return travel, travel * speeds.sum() * self.period / 4
+
+    def _more_limits(self) -> list[Constraint]:
+        return []
 
     def _errors(self) -> dict[str, Any]:
         return {}
@@ -200,13 +254,34 @@ class DecoupledPlanning(ArmPlanning):
 
 
 class TrackedPlanning(ArmPlanning):
-    """The full arm, whose plans are a reference. That feels the start offset alone."""
+    """The full arm, whose plans are a reference. That feels the start offset alone.
+
+    A time limit that the usual plan does not fit into shortens its steps, and raises its limits.
+    """
 
     tracking_room = 0.015
-    _speeds, _input_limits = np.array([0.9, 0.7, 0.7, 0.7, 1.2, 1.2, 1.2]), np.full(JOINTS, 3.0)
 
     def __init__(self, problem: ArmProblem) -> None:
-        super().__init__(problem, round(_KNOT / problem.period), damping=0.0, disturbance=0.0)
+        stride = usual = round(_KNOT / problem.period)
+        if problem.step_limit is not None:
+            stride = min(max(int(_PLANNED_SHARE * problem.step_limit / HORIZON), 1), usual)
+        self._hurried = stride < usual
+        self._speeds = np.array(_BRISK_SPEEDS if self._hurried else _GENTLE_SPEEDS)
+        self._input_limits = np.full(JOINTS, 10.0 if self._hurried else 3.0)
+        super().__init__(problem, stride, damping=0.0, disturbance=0.0)
+        if self._hurried or problem.is_box.any():
+            # Against the cost of such a plan the solver's first penalty would be too cheap: it
+            # would give up the goal, and with it the guess's way round the obstacles.
+            self._cost_scale = 0.02
+        if problem.is_box.any():
+            # A start in a tight place may lack the room that plans keep, and needs time to gain it.
+            self._clear_steps = range(_LEAVING_STEPS, HORIZON + 1)
+
+    def _more_limits(self) -> list[Constraint]:
+        """The tube cannot follow the shoulder's and the elbow's joints all at their brisk limits."""
+        rows = ca.DM(np.array([*itertools.product((-1, 1), repeat=3)]) * _PACE_SHARES)
+        pace = Constraint("joint speeds together", lambda x: rows @ x[JOINTS + 1 : JOINTS + 4] - 1)
+        return [pace] if self._hurried else []
 
     def _sweep(self, speeds: Array) -> tuple[Array, Array]:
         """Typical figures do here, because the tube checks every step exactly."""
@@ -245,18 +320,26 @@ def _flange() -> Smooth:
 def _stations(first_joint: int = 0) -> Smooth:
     """Place the stations as `_place` does. Those before `first_joint` mean nothing."""
 
-    def places(state: Any) -> list[Any]:
-        chain = [
-            _place(state, *one, first_joint)
-            for one in zip(dynamics.HULL_LINKS, dynamics.HULL_POINTS, strict=True)
-        ]
-        return [(chain[int(np.floor(k))] + chain[int(np.ceil(k))]) / 2 for k in _STATIONS]
-
-    return Smooth(places, (2 * JOINTS,), "hull")
+    return Smooth(lambda x: _along_hull(x, _STATIONS, first_joint), (2 * JOINTS,), "hull")
 
 
-def _piece_lengths() -> Array:
-    places = _stations()(np.zeros((1, 2 * JOINTS))).reshape(-1, 3)
+@functools.cache
+def _fine_stations() -> Smooth:
+    """List them twice, so that one `Shifted` can hold them to both corners of a box."""
+    return Smooth(lambda x: 2 * _along_hull(x, _FINE_STATIONS), (2 * JOINTS,), "fine hull")
+
+
+def _along_hull(state: Any, stations: Array, first_joint: int = 0) -> list[Any]:
+    chain = [
+        _place(state, *one, first_joint)
+        for one in zip(dynamics.HULL_LINKS, dynamics.HULL_POINTS, strict=True)
+    ]
+    ends = [(chain[math.floor(k)], chain[math.ceil(k)], k % 1) for k in stations.tolist()]
+    return [(1 - share) * a + share * b for a, b, share in ends]
+
+
+def _piece_lengths(stations: Array) -> Array:
+    places = np.array(_along_hull(np.zeros(JOINTS), stations)).reshape(-1, 3)
     return np.linalg.norm(np.diff(places, axis=0), axis=1)
 
 
@@ -273,6 +356,17 @@ def _depths() -> Shared:
         return depth_in_ball(ca.reshape(places, 3, -1), [0.0, 0.0, 0.0], 0.0)
 
     return shared(depths, (_stations().outputs,), "depths")
+
+
+@functools.cache
+def _depths_in_box() -> Shared:
+    """Return minus each fine station's distance from a box, given its offsets from the corners."""
+
+    def depths(offsets: Any) -> Any:
+        from_low, from_high = ca.horzsplit_n(ca.reshape(offsets, 3, -1), 2)
+        return depth_in_ball(ca.fmax(ca.fmax(-from_low, from_high), 0), [0.0, 0.0, 0.0], 0.0)
+
+    return shared(depths, (_fine_stations().outputs,), "box depths")
 
 
 @functools.cache

@@ -151,15 +151,13 @@ def check(c: Record, obstacles: Array, node: Record) -> tuple[int, int, float]:
 
 @helper
 def _kind(c: Record, node: Record, failure: int, joint: int) -> int:
-    """Name the constraint behind a failure. A tube that has no bound names none."""
+    """Name the constraint behind a failure. A tube loses its bound when the arm is too fast."""
     if failure == CONTACT:
         return node.nearest
     if failure == ANGLE:
         high = 2.0 * node.position[joint] > c.lowest[joint] + c.highest[joint]
         return kinds.SELF_CONTACT if high and joint == self_contact.WRIST else kinds.JOINT_LIMIT
-    if failure == SPEED:
-        return kinds.SPEED
-    return kinds.TORQUE if failure == TORQUE else -1
+    return kinds.TORQUE if failure == TORQUE else kinds.SPEED
 
 
 @helper
