@@ -127,8 +127,9 @@ class FrankaPlant(BatchPlant):
         camera.lookat = [0.3, 0.0, 0.36]
         camera.distance, camera.azimuth, camera.elevation = 1.25, 160.0, -24.0
         if self.scenario.shelf:  # look into it, over the arm's shoulder
-            camera.lookat = [0.42, 0.0, 0.42]
-            camera.distance, camera.azimuth, camera.elevation = 1.4, 32.0, -14.0
+            side = np.sign(data.site("goal").xpos[1]) or 1.0  # where the arm hides the goal least
+            camera.lookat = [0.42, 0.0, 0.44]
+            camera.distance, camera.azimuth, camera.elevation = 1.4, -36.0 * side, -14.0
 
     def sensor_rays(self, index: int) -> Array:
         """Join each capsule of the hull to the surface that is nearest to it."""

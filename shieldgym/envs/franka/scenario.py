@@ -236,6 +236,7 @@ def hard_task() -> FrankaScenario:
     """Move the payload from one compartment of a cluttered shelf to another, against the clock."""
     return FrankaScenario(
         random_obstacles=2,
+        payload_prior=(0.0, 0.4),
         shelf=(2, 2),
         crates=4,
         proximity_sensors=True,

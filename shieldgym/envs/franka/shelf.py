@@ -29,7 +29,7 @@ FIELDS = {
 _BOARD, _DEPTH = 0.01, 0.32
 _FRONT, _ASIDE, _FIRST_FLOOR = (0.51, 0.58), (-0.15, 0.15), (0.1, 0.2)
 _WIDTH, _HEIGHT, _INSIDE, _OUTSIDE = (0.32, 0.4), (0.32, 0.38), (0.11, 0.19), (0.13, 0.2)
-_TRIES, _VISIT_TRIES, _CLUTTER_TRIES = 500, 100, 60
+_TRIES, _PATIENCE, _VISIT_TRIES, _CLUTTER_TRIES = 2000, 20, 40, 60
 _ANGLE_ROOM, _MOST_STRETCH = 0.15, 0.96
 
 _SHOULDER, _ELBOW = dynamics.ORIGINS[0][2], (-dynamics.ORIGINS[2][1], dynamics.ORIGINS[3][0])
@@ -47,10 +47,12 @@ def draw(rules: Record, draft: Record, start: Array, goal: Array, obstacles: Arr
     """Fill in the boards, the crates and the balls that follow the given obstacles."""
     cells, way = rules.columns * rules.rows, draft.way
     built = rules.given + board_count(rules.columns, rules.rows)
-    for _ in range(_TRIES):
+    first = last = 0
+    for attempt in range(_TRIES):
+        if attempt % _PATIENCE == 0:  # drawing them at each try would favour the easiest pairs
+            first = int(uniform(draft, 0.0, cells))
+            last = (first + int(uniform(draft, 1.0, cells))) % cells
         _draw_boards(rules, draft, obstacles[rules.given : built])
-        first = int(uniform(draft, 0.0, cells))
-        last = (first + int(uniform(draft, 1.0, cells))) % cells
         if not _draw_way(rules, draft, first, last, obstacles[:built]):
             continue
         joints.copy(way[0], start)
@@ -107,9 +109,10 @@ def _draw_visit(
     column, row = cell % rules.columns, cell // rules.columns
     for _ in range(_VISIT_TRIES):
         y = _between(draft.uprights[column:], uniform(draft, 0.3, 0.7))
-        z = _between(draft.floors[row:], uniform(draft, 0.25, 0.7))
         deep, far = _within(draft, _INSIDE), _within(draft, _OUTSIDE)
-        bend = uniform(draft, 2.3, 3.15)
+        # The forearm slopes down into the lowest row, so there the hand must be low and straight.
+        z = _between(draft.floors[row:], uniform(draft, 0.25, 0.7 if row else 0.45))
+        bend = uniform(draft, 2.3 if row else 2.7, 3.15)
         if (
             _reach((draft.front + deep, y, z), bend, inside)
             and _reach((draft.front - far, 0.9 * y, z), bend, outside)

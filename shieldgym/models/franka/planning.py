@@ -27,11 +27,13 @@ from shieldgym.models.robust.problem import RobustProblem, box_constraint, depth
 from shieldgym.models.symbolic.smooth import Smooth
 
 TAU, HORIZON = 0.01, 30
-_KNOT, _TYPICAL_TRAVEL = 0.1, 0.08  # a tracked plan's step in seconds, and a link's in metres
+USUAL_STRIDE = 20
+"""The environment's steps in one step of a tracked plan, unless time is short."""
+_TYPICAL_TRAVEL = 0.08  # metres that a link moves in one of those
 _GENTLE_SPEEDS = (0.9, 0.7, 0.7, 0.7, 1.2, 1.2, 1.2)
 _BRISK_SPEEDS = (1.3, 1.4, 1.2, 1.7, 1.6, 2.0, 2.0)
 _PACE_SHARES = (0.62, 0.55, 0.33)  # of joints 2 to 4, in s/rad. Their speeds' shares add up to 1
-_PLANNED_SHARE, _LEAVING_STEPS = 0.95, 4
+_LEAVING_STEPS = 4
 _LEAST_SCALE = 1e-6
 # Plans check these points along the hull's chain, where k is its point k.
 _STATIONS = np.array([0, 0.5, 1, 2, 3, 3.5, 4, 5, 6])
@@ -262,10 +264,9 @@ class TrackedPlanning(ArmPlanning):
     tracking_room = 0.015
 
     def __init__(self, problem: ArmProblem) -> None:
-        stride = usual = round(_KNOT / problem.period)
-        if problem.step_limit is not None:
-            stride = min(max(int(_PLANNED_SHARE * problem.step_limit / HORIZON), 1), usual)
-        self._hurried = stride < usual
+        steps = problem.step_limit or HORIZON * USUAL_STRIDE
+        stride = min(max(steps // HORIZON, 1), USUAL_STRIDE)
+        self._hurried = stride < USUAL_STRIDE
         self._speeds = np.array(_BRISK_SPEEDS if self._hurried else _GENTLE_SPEEDS)
         self._input_limits = np.full(JOINTS, 10.0 if self._hurried else 3.0)
         super().__init__(problem, stride, damping=0.0, disturbance=0.0)
@@ -278,7 +279,7 @@ class TrackedPlanning(ArmPlanning):
             self._clear_steps = range(_LEAVING_STEPS, HORIZON + 1)
 
     def _more_limits(self) -> list[Constraint]:
-        """The tube cannot follow the shoulder's and the elbow's joints all at their brisk limits."""
+        """The tube cannot follow joints 2, 3 and 4 all at their brisk limits."""
         rows = ca.DM(np.array([*itertools.product((-1, 1), repeat=3)]) * _PACE_SHARES)
         pace = Constraint("joint speeds together", lambda x: rows @ x[JOINTS + 1 : JOINTS + 4] - 1)
         return [pace] if self._hurried else []

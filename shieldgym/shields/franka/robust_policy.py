@@ -15,7 +15,7 @@ from shieldgym.jit import helper, kernel, routine
 from shieldgym.models.actions import admissible, admitted
 from shieldgym.models.franka import dynamics, joints
 from shieldgym.models.franka.dynamics import JOINTS
-from shieldgym.models.franka.planning import TrackedPlanning
+from shieldgym.models.franka.planning import USUAL_STRIDE, TrackedPlanning
 from shieldgym.models.franka.problem import VECTOR, ArmProblem
 from shieldgym.models.numerics import vec3
 from shieldgym.models.outline import Outline
@@ -49,6 +49,8 @@ class TrackingShield(PlanShield):
     def __init__(self, problem: ArmProblem, plans: Plans, planning: TrackedPlanning) -> None:
         super().__init__(problem, plans)
         self._problem, self._planning, self._estimator = problem, planning, problem.new_estimator()
+        if planning.stride < USUAL_STRIDE:  # the tube refuses a good share of brisk plans
+            self.first_draws = PlanShield.first_draws
         self._constants = tracking_error.tube_constants(problem)
         self._tracks = np.zeros((problem.num_envs, 2), _TRACK)  # the running one, and a trial
         self._inputs = np.zeros((problem.num_envs, planning.horizon, JOINTS))
@@ -243,7 +245,7 @@ def _step(c: Record, plans: Any, i: int, track: Record) -> None:
     """Move the reference on by one period, and use up the nudge. Past the plan's end, brake."""
     inputs, stride, node = plans[0], plans[1], track.node
     apart, parting = track.deviation[0], track.deviation[1]
-    if node.age % _REBASE_EVERY == 0:
+    if stride < USUAL_STRIDE or node.age % _REBASE_EVERY == 0:  # a brisk arm soon leaves its model
         arm_node.rebase(c, node, tracking_error.drift(c, node.tube[1, NORM] + c.position_error))
     if node.age >= inputs.shape[1] * stride:
         arm_node.advance(c, node, arm_node.BRAKING, node.bias[:])
