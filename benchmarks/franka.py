@@ -1,6 +1,6 @@
 """Measure the gatekeeper and NRTO on Franka-v0.
 
-    python benchmarks/franka.py [soundness] [folding] [useful] [leave] [nrto] [speed]
+    python benchmarks/franka.py [soundness] [hard] [folding] [useful] [leave] [nrto] [speed]
 
 The audit shares no code with the shield or with the environment's `cost`. It asks MuJoCo for the
 distances and the gravity torques at every physics substep.
@@ -21,7 +21,7 @@ from shieldgym.models.franka.dynamics import STRONGEST
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 from tests.support import fly
-from tests.support.franka_audit import OWN_HULL, OWN_LINKS, SIGHT, ArmAuditor
+from tests.support.franka_audit import CLEARANCE, OWN_HULL, OWN_LINKS, SIGHT, ArmAuditor
 from tests.support.franka_folding import TOUCHING, Folder, contacts
 
 NAME, UNSEEN = "Franka-v0", 1_000_000
@@ -38,6 +38,31 @@ def soundness():
             keywords = {"disturbance": disturbance, "scenario": {"payload": payload}}
             totals.add_all(campaign.run(agent, "gatekeeper", 1000 * seed, **keywords))
         print(f"  {agent:9}{totals} {UNITS}", flush=True)
+
+
+def hard(batch=105):
+    """In the shelf. "ramming" rushes at postures that reach into other episodes' shelves."""
+    campaign, whole = Campaign(NAME, ArmAuditor, batch, 400), Totals()
+    others = shieldgym.make_vec(NAME, 200, scenario="hard")
+    others.reset(seed=UNSEEN)
+    problem = others.unwrapped.problem
+    for name in ("random", "naive", "reckless", "ramming"):
+
+        def agent(seed, name=name):
+            return Folder(problem, problem.start[:, None], seed, 100) if name == "ramming" else name
+
+        control = campaign.control(UNSEEN, agent(0), [CLEARANCE], scenario="hard")
+        totals, cases = Totals(), itertools.product(("adversarial", "random"), (0.0, 0.4, None))
+        for seed, (disturbance, payload) in enumerate(cases):
+            keywords = {
+                "disturbance": disturbance,
+                "scenario": {"base": "hard", "payload": payload},
+            }
+            for step in campaign.run(agent(seed), "gatekeeper", 1000 * seed, **keywords):
+                totals.add(step)
+                whole.add(step)
+        print(f"  {name:9}{totals}; unshielded, it hits something in {control}", flush=True)
+    print(f"  {'in all':9}{whole} {UNITS}")
 
 
 def folding():
@@ -175,7 +200,7 @@ def _episodes(agent_name, shield, count=500, **keywords):
 
 
 if __name__ == "__main__":
-    parts = {one.__name__: one for one in (soundness, folding, useful, leave, nrto, speed)}
+    parts = {one.__name__: one for one in (soundness, hard, folding, useful, leave, nrto, speed)}
     for part in sys.argv[1:] or parts:
         print(part, flush=True)
         parts[part]()

@@ -10,6 +10,7 @@ with it the signs of friction:
   reference itself, so this covers more than the planner would offer. The first actions steer.
 
 The shares are those of every bound in a node, with MuJoCo's inertia, places and gravity torques.
+In a shelf of the hard scenario, one more is the share of the last 5 cm to a surface.
 """
 
 import dataclasses
@@ -18,16 +19,18 @@ from types import SimpleNamespace
 import numpy as np
 from mujoco.batch import Batch
 
+import shieldgym
 from benchmarks.falsifiers import Falsifier
 from benchmarks.falsifiers.search import WIDTH, Search
 from shieldgym.envs.franka import FrankaScenario, mjcf
-from shieldgym.envs.franka.scenario import paper_task
+from shieldgym.envs.franka.scenario import hard_task, paper_task
 from shieldgym.models.franka.dynamics import JOINTS, STRONGEST
 from shieldgym.models.franka.planning import TrackedPlanning
 from shieldgym.models.franka.problem import MEASUREMENT
 from shieldgym.shields.franka.robust_policy import TrackingShield
 from shieldgym.shields.franka.tracking_error import tube_constants
 from shieldgym.shields.gatekeeper.shield import GatekeeperShield
+from tests.support.franka_audit import Gauge
 
 ALL, FREE_STEPS = np.arange(WIDTH), 2
 MIDDLE, SPREAD = np.array([[0, 0, 0, -1.6, 0, 1.9, 0], [2, 1.2, 2.5, 1.3, 2.5, 1.3, 2.5]])
@@ -35,14 +38,16 @@ KNOWN_PAYLOAD = FrankaScenario(payload_prior=(1.0, 1.0))  # which leaves the tub
 SLIDING, POSITION = "the norm of the sliding error", "the norm of the position error"
 ENTRY = "joint {}'s entry of the sliding error"
 OTHERS = "the path between samples", "the hull's distance", "the speed's error", "a torque"
+GAP, LAST_METRES, THINNER = "the last 5 cm to the shelf", 0.05, 0.009
 
 
 class ArmGame:
     """A game for `Search`. A subclass has a shield, and says how to `start` it and `decide`."""
 
+    middle, spread = MIDDLE, SPREAD  # of the first posture
+
     def __init__(self, scenario, steps, shrink):
-        open_space = {"obstacles": (), "random_obstacles": 0, "goal_size": 9.0}
-        self.problem = problem = dataclasses.replace(scenario, **open_space).describe(WIDTH)
+        self.problem = problem = self.describe(scenario)
         less = {name: shrink * getattr(problem, name) for name in ("friction", "disturbance_bound")}
         self.shield = self.new_shield(dataclasses.replace(problem, **less))
         self.steps, self.lam = steps, tube_constants(problem)["lam"].item()
@@ -58,13 +63,17 @@ class ArmGame:
             **dict.fromkeys(("position", "velocity"), (steps + 1, JOINTS)),
         }
 
+    def describe(self, scenario):
+        open_space = {"obstacles": (), "random_obstacles": 0, "shelf": None, "crates": 0}
+        return dataclasses.replace(scenario, **open_space, goal_size=9.0).describe(WIDTH)
+
     def __call__(self, choices):
         problem, plant, history = self.problem, self.plant, []
         plant.reset()
         for batch in (plant, self.gauge):
             payloads = np.interp(choices["payload"].ravel(), [-1, 1], problem.parameter_prior[0])
             batch.expand("body_mass")[:, -1] = payloads
-        plant.qpos[:] = MIDDLE + SPREAD * choices["posture"][:, 0]
+        plant.qpos[:] = self.middle + self.spread * choices["posture"][:, 0]
         plant.qvel[:] = self.first_speed * choices["motion"][:, 0]
         self._sense(choices, 0)
         started, root = self.start(choices["motion"][:, 0]), self._root()
@@ -151,6 +160,33 @@ class GatekeeperGame(ArmGame):
         return actions, self.shield.committed
 
 
+class ShelfGame(GatekeeperGame):
+    """The arm starts about where it does in one episode. The shield may see thinner boxes."""
+
+    spread = 0.12
+
+    def __init__(self, seed, steps, thinner):
+        self.env, self.thinner = shieldgym.make("Franka-v0", scenario="hard"), thinner
+        self.env.reset(seed=seed)
+        drawn = self.env.unwrapped.problem
+        self.middle, self.scene = drawn.start[0], Gauge(self.env.unwrapped.plant.build_scene())
+        self.scene.arrange(drawn.obstacles[0])
+        super().__init__(hard_task(), steps, 1.0)
+
+    def describe(self, scenario):
+        problem = scenario.describe(WIDTH)
+        problem.obstacles[:] = self.env.unwrapped.problem.obstacles
+        problem.obstacles[:, problem.is_box, 4:] -= self.thinner
+        return problem
+
+    def _after(self, nodes, root):
+        gaps = []
+        for angles in self.plant.qpos:
+            self.scene.place(angles)
+            gaps.append(self.scene.gap(self.scene.outside_pairs))
+        return super()._after(nodes, root) | {GAP: 1 - np.array(gaps) / LAST_METRES}
+
+
 class TrackingGame(ArmGame):
     first_speed = 0.0
 
@@ -193,8 +229,24 @@ def falsifier(game, shrink, *scenarios):
     return Falsifier(search, f"allows for {shrink:.0%} of friction and the disturbance")
 
 
+def search_shelves(seed, thorough, shrunk):
+    """The long form tries several shelves, and follows each backup to its end."""
+
+    def climb(shelf, steps, *how):
+        played = ShelfGame(shelf, steps, THINNER * shrunk)
+        return Search(played, played.shapes, seed).run(*how)
+
+    if not thorough:
+        return climb(seed, 4, [GAP], (1,), 2)
+    return max(climb(seed + k, 20, [GAP, SLIDING], (1,), 3) for k in range(4))
+
+
 FALSIFIERS = {
     "Franka-v0 gatekeeper": falsifier(GatekeeperGame, 0.55, KNOWN_PAYLOAD, FrankaScenario()),
     "Franka-v0 gatekeeper, paper's model": falsifier(GatekeeperGame, 0.9, paper_task()),
     "Franka-v0 nrto": falsifier(TrackingGame, 0.6, KNOWN_PAYLOAD, FrankaScenario()),
+    "Franka-v0 gatekeeper, hard": Falsifier(search_shelves, "sees boxes 9 mm smaller all round"),
+    "Franka-v0 nrto, hard": falsifier(
+        TrackingGame, 0.6, dataclasses.replace(hard_task(), payload_prior=(0.4, 0.4)), hard_task()
+    ),
 }

@@ -35,6 +35,19 @@ class Gauge:
             model.geom_margin[geoms] = model.body_margin[bodies] = SIGHT
         model.opt.disableflags = mujoco.mjtDisableBit.mjDSBL_MIDPHASE  # it was compiled without
         self.own_pairs = [(model.geom(a).id, model.geom(b).id) for a, b in OWN_PAIRS]
+        names = [model.geom(k).name for k in range(model.ngeom)]
+        self.hull, (self.table, *self.obstacles) = (
+            [k for k, name in enumerate(names) if name.startswith(prefix)]
+            for prefix in ("robot_", "obstacle_")
+        )
+        self.outside_pairs = [(a, b) for a in self.hull for b in (self.table, *self.obstacles)]
+
+    def arrange(self, rows):
+        """Move and size the obstacles. After its centre, a row has a radius or half-widths."""
+        for geom, row in zip(self.obstacles, rows, strict=True):
+            is_box = self.model.geom_type[geom] == mujoco.mjtGeom.mjGEOM_BOX
+            self.model.geom_pos[geom] = row[:3]
+            self.model.geom_size[geom] = row[4:] if is_box else row[3]
 
     def place(self, angles):
         self.data.qpos = angles
@@ -56,26 +69,19 @@ class ArmAuditor:
         self._base = base = envs.unwrapped
         self._gauge = Gauge(model := base.plant.build_scene())
         model.body("payload").mass = 0  # so that the bias at rest is the compensation's torque
-        names = [model.geom(k).name for k in range(model.ngeom)]
-        robots, self._obstacles = (
-            [k for k, name in enumerate(names) if name.startswith(prefix)]
-            for prefix in ("robot_", "obstacle_")
-        )
-        self._pairs = [(a, b) for a in robots for b in self._obstacles]
 
     def before_step(self):
         self._start = self._base.plant.batch.qpos.copy()
-        self._balls = self._base.problem.obstacles.copy()
+        self._layouts = self._base.problem.obstacles.copy()
 
     def reserves(self):
         """Return each environment's least reserve of each kind."""
-        gauge, paths, balls = self._gauge, self._base.plant.paths, self._obstacles[1:]
+        gauge, paths = self._gauge, self._base.plant.paths
         model, data, first_steps = gauge.model, gauge.data, self._base.reached["step"] == 1
         angles = np.concatenate([self._start[:, None], paths[..., :7]], axis=1)
         loads, gaps = np.zeros_like(angles[:, 1:]), np.full((*angles.shape[:2], 3), np.inf)
         for i, postures in enumerate(angles):
-            model.geom_pos[balls] = self._balls[i, :, :3]
-            model.geom_size[balls, 0] = self._balls[i, :, 3]
+            gauge.arrange(self._layouts[i])
             for k, posture in enumerate(postures):
                 gauge.place(posture)
                 if k < loads.shape[1]:
@@ -83,7 +89,7 @@ class ArmAuditor:
                     mujoco.mj_comVel(model, data)
                     mujoco.mj_rne(model, data, 0, loads[i, k])
                 if k or first_steps[i]:  # any other step starts where the last was measured
-                    hull = gauge.gap(self._pairs), gauge.gap(gauge.own_pairs)
+                    hull = gauge.gap(gauge.outside_pairs), gauge.gap(gauge.own_pairs)
                     gaps[i, k] = *hull, gauge.drawn_gap()
         loads += self._base.reached["action"][:, None] * STRONGEST
         limits = (

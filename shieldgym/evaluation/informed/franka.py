@@ -15,11 +15,12 @@ from shieldgym.shields.gatekeeper.shield import GatekeeperShield
 
 # A path's points are evenly spaced in the length that `routes.WEIGHTS` gives.
 _POINT = record(angles=VECTOR, tangent=VECTOR, bend=VECTOR, speed=float, push=float)
-_POINTS, _WAYS, _ROOM = 80, 4, 0.018
-_TORQUE_SHARE, _SPEED_SHARE, _CRAWL, _HALVINGS = 0.5, 0.92, 0.3, 6
-_LOST = 0.3  # further than this from its path, the arm plans again
-_NARROWER = 0.03  # kg. A set that narrows by this much earns new speeds
-_GAIN = 30.0
+_POINTS, _WAYS, _HALVINGS = 80, 4, 6
+_ROOM = 0.018  # metres that a path aims to keep from every surface
+_TORQUE_SHARE, _MOST_TORQUE = 0.5, 0.97  # of each limit: for a path's own motion, and in all
+_SPEED_SHARE, _CRAWL = 0.92, 0.3  # of the certified speed, and the least speed where that is none
+_GAIN, _LOST = 30.0, 0.3  # of the feedback in 1/s, and how far from its path the arm plans again
+_NARROWER = 0.03  # kg. A set of payloads that narrows by this much earns new speeds
 
 
 class Informed(InformedAgent):
@@ -61,7 +62,10 @@ class Informed(InformedAgent):
             + gain**2 / 3 * (here["angles"] + ahead[:, None] * here["tangent"] - angles)
         )
         friction = problem.friction * np.tanh(speeds / 0.05)
-        return (problem.torques(angles, speeds, wanted, payloads) + friction) / STRONGEST
+        torques = problem.torques(angles, speeds, wanted, payloads) + friction
+        left = _MOST_TORQUE * STRONGEST - np.sign(torques) * problem.compensation(angles)
+        excess = (np.abs(torques) / left).max(axis=1, keepdims=True)
+        return torques / excess.clip(1.0) / STRONGEST
 
     def _nearest_points(self, angles: Array) -> tuple[Array, Array]:
         """Return each path's nearest point, and how far the arm is ahead of that."""

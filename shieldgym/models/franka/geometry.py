@@ -48,16 +48,25 @@ def nearest_pair(pose: Record, obstacles: Array) -> tuple[float, int, int]:
 def nearest_obstacle(pose: Record, k: int, obstacles: Array, least: float) -> tuple[float, int]:
     """Return capsule k's least gap and its obstacle, or `least` and `TABLE` if none is less."""
     start, end, found = vec3.load(pose.points[k]), vec3.load(pose.points[k + 1]), TABLE
+    middle, span = boxes.between(start, end, 0.5), vec3.scale(0.5, vec3.subtract(end, start))
     for n in range(len(obstacles)):
-        if is_box(obstacles[n]):
-            low, high = corners(obstacles[n])
-            if boxes.square_at_least(low, high, start, end) > max(least + HULL_RADII[k], 0.0) ** 2:
+        one = obstacles[n]
+        if is_box(one):
+            # The box around the capsule's axis is mostly too far already.
+            x = abs(one[0] - middle[0]) - one[HALVES] - abs(span[0])
+            if x > max(least + HULL_RADII[k], 0.0):
                 continue
+            y = abs(one[1] - middle[1]) - one[HALVES + 1] - abs(span[1])
+            z = abs(one[2] - middle[2]) - one[HALVES + 2] - abs(span[2])
+            square = max(x, 0.0) ** 2 + max(y, 0.0) ** 2 + max(z, 0.0) ** 2
+            if square > max(least + HULL_RADII[k], 0.0) ** 2:
+                continue
+            low, high = corners(one)
             gap = boxes.approach(low, high, start, end)[0] - HULL_RADII[k]
         else:
-            centre = vec3.load(obstacles[n])
+            centre = vec3.load(one)
             apart = vec3.norm(vec3.subtract(_nearest_point(start, end, centre), centre))
-            gap = apart - obstacles[n, RADIUS] - HULL_RADII[k]
+            gap = apart - one[RADIUS] - HULL_RADII[k]
         if gap < least:
             least, found = gap, n
     return least, found

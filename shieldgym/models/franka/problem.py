@@ -135,6 +135,12 @@ class ArmProblem(Problem):
         _torques(self.body, masses, motion, np.zeros(1, dynamics.POSE), out)
         return out
 
+    def compensation(self, angles: Array) -> Array:
+        """Return the torques that hold the bare arm. They count towards the limits too."""
+        out = np.empty(angles.shape)
+        _compensate(self.body, np.array(angles, order="C"), np.zeros(1, dynamics.POSE), out)
+        return out
+
 
 class DecoupledArmProblem(ArmProblem):
     """The paper's joint model, whose episodes have a fixed length."""
@@ -189,3 +195,10 @@ def _torques(bodies: Array, payloads: Array, motion: Array, poses: Array, out: A
     for i, payload in enumerate(payloads):
         dynamics.place(motion[i, 0], poses[0])
         dynamics.inverse_dynamics(bodies[0], poses[0], payload, motion[i, 1], motion[i, 2], out[i])
+
+
+@kernel
+def _compensate(bodies: Array, angles: Array, poses: Array, out: Array) -> None:
+    for i in range(len(angles)):
+        dynamics.place(angles[i], poses[0])
+        dynamics.gravity_torques(bodies[0], poses[0], out[i])

@@ -159,8 +159,6 @@ def _decide(
             for k in range(_HALVINGS):
                 if share == 0.0 and _passes(c, plans, i, tracks[i], status, actions[i], 0.5**k):
                     share = 0.5**k
-                if k == 0:
-                    status.reason = 1 + tracks[i, 1].node.broken
             gain = share
             for _ in range(_REFINEMENTS if 0.0 < share < 1.0 else 0):
                 gain *= 0.5
@@ -219,8 +217,12 @@ def _blend(c: Record, track: Record, status: Record, proposal: Array, share: flo
 def _passes(
     c: Record, plans: Any, i: int, pair: Array, status: Record, proposal: Array, share: float
 ) -> bool:
+    """Try a share. The last that fails is the least, so its reason is what holds the agent back."""
     _blend(c, pair[0], status, proposal, share)
-    return _look_ahead(c, plans, i, pair) == arm_node.SAFE
+    safe = _look_ahead(c, plans, i, pair) == arm_node.SAFE
+    if not safe:
+        status.reason = 1 + pair[1].node.broken
+    return safe
 
 
 @routine
