@@ -10,7 +10,7 @@ import shieldgym
 from shieldgym.errors import InputError
 from shieldgym.models.franka import boxes, dynamics
 from shieldgym.models.franka.planning import TrackedPlanning
-from tests.support import fly
+from tests.support import audit_path, fly
 from tests.support.franka_audit import ANGLE, CLEARANCE, SPEED, TORQUE, ArmAuditor, Gauge
 
 NAME = "Franka-v0"
@@ -246,6 +246,17 @@ def test_nrto_goes_round_boxes_and_as_a_shield_takes_a_naive_agent_along(scenari
     assert NAMES.index("obstacle") in {info["intervened_for"] for info in infos}
 
 
+@pytest.mark.slow
+def test_on_the_papers_model_nrto_keeps_a_reckless_agent_off_a_box():
+    scenario, least = {"base": "paper", "obstacles": [], "random_obstacles": 0}, {}
+    scenario["boxes"] = [[0.5, 0.03, 0.2, 0.08, 0.02, 0.2]]
+    for shield in ("none", "nrto"):
+        env = shieldgym.make(NAME, shield, scenario=scenario, disturbance="adversarial")
+        infos = fly(env, shieldgym.make_agent("reckless", env), seed=0)
+        least[shield] = min(audit_path(env) for _ in infos)
+    assert least["none"] < 0 < least["nrto"]
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -258,7 +269,7 @@ def test_nrto_goes_round_boxes_and_as_a_shield_takes_a_naive_agent_along(scenari
         ({"shelf": [2, 1.5]}, "rows"),
         ({"shelf": [1, 1]}, "two compartments"),
         ({"crates": 1}, "Give shelf too"),
-        ({"base": "hard", "crates": 9}, "crates"),
+        ({"base": "hard", "crates": 9}, "9 crates; the limit is 8"),
         ({"base": "hard", "goal": [0.5, 0, 0.5]}, "Leave those two out"),
         ({"base": "hard", "model": "decoupled", "payload_prior": [0, 0]}, 'needs model="full"'),
         ({"base": "hard", "obstacles": [[0.4, 0, 0.5, 0.3]]}, "No shelf was found"),

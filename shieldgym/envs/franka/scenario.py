@@ -9,7 +9,7 @@ import numpy as np
 from shieldgym.arrays import Array
 from shieldgym.envs.core import fields
 from shieldgym.envs.core.scenarios import check_count, total_count
-from shieldgym.envs.franka.shelf import MAX_COLUMNS, MAX_CRATES, MAX_ROWS, board_count
+from shieldgym.envs.franka.shelf import CRATES_EACH, MAX_COLUMNS, MAX_ROWS, board_count
 from shieldgym.errors import InputError
 from shieldgym.models.constants import GRAVITY
 from shieldgym.models.franka import bounds, dynamics, geometry, kinds, self_contact
@@ -54,7 +54,7 @@ class FrankaScenario:
         boxes: Boxes along the axes, each its centre [x, y, z] and then its three half-widths.
         shelf: The [columns, rows] of a shelf that each episode draws, with the start in one
             compartment and the goal in another.
-        crates: How many boxes to stand in that shelf.
+        crates: How many boxes to stand in that shelf, up to two for each compartment.
         proximity_sensors: Observe how far each capsule is from a surface, and in which direction.
         time_limit: The seconds after which an episode is truncated.
         step_cost: The reward that each step loses.
@@ -168,7 +168,7 @@ class FrankaScenario:
         fields.check(self, fields.optional(fields.integer(1, 2**53)), "layouts")
         fields.check(self, _boxes, "boxes")
         fields.check(self, fields.optional(_compartments), "shelf")
-        fields.check(self, fields.integer(0, MAX_CRATES), "crates")
+        fields.check(self, fields.integer(0), "crates")
         fields.check(self, fields.flag, "proximity_sensors")
         fields.check(self, fields.optional(fields.positive), "time_limit")
         fields.check(self, fields.not_negative, "step_cost")
@@ -186,6 +186,8 @@ class FrankaScenario:
             raise InputError(
                 'A shelf needs model="full". The episodes of the decoupled model are too short.'
             )
+        else:
+            check_count("crates", self.crates, CRATES_EACH * self.shelf[0] * self.shelf[1])
 
     def _check_start(self, start: Any) -> None:
         for j in np.flatnonzero((start < dynamics.LOWEST) | (start > dynamics.HIGHEST)):

@@ -15,7 +15,7 @@ from shieldgym.models.franka.geometry import HALVES, RADIUS
 from shieldgym.models.numerics import vec3
 from shieldgym.models.numerics.vec3 import Vec3
 
-MAX_COLUMNS, MAX_ROWS, MAX_CRATES = 3, 2, 8
+MAX_COLUMNS, MAX_ROWS, CRATES_EACH = 3, 2, 2
 WAY_GAP = 0.035
 _STOPS = 5  # the start, before its compartment, halfway, before the goal's, and the goal
 FIELDS = {
@@ -29,7 +29,7 @@ FIELDS = {
 _BOARD, _DEPTH = 0.01, 0.32
 _FRONT, _ASIDE, _FIRST_FLOOR = (0.51, 0.58), (-0.15, 0.15), (0.1, 0.2)
 _WIDTH, _HEIGHT, _INSIDE, _OUTSIDE = (0.32, 0.4), (0.32, 0.38), (0.11, 0.19), (0.13, 0.2)
-_TRIES, _PATIENCE, _VISIT_TRIES, _CLUTTER_TRIES = 2000, 20, 40, 60
+_TRIES, _PATIENCE, _VISIT_TRIES, _CLUTTER_TRIES = 20_000, 20, 40, 60
 _ANGLE_ROOM, _MOST_STRETCH = 0.15, 0.96
 
 _SHOULDER, _ELBOW = dynamics.ORIGINS[0][2], (-dynamics.ORIGINS[2][1], dynamics.ORIGINS[3][0])

@@ -16,14 +16,14 @@ import numpy as np
 from shieldgym.arrays import Array
 from shieldgym.models.actions import admitted
 from shieldgym.models.constraint import Constraint
-from shieldgym.models.franka import dynamics, geometry, routes, self_contact
+from shieldgym.models.franka import dynamics, geometry, routes, self_contact, stations
 from shieldgym.models.franka.dynamics import JOINTS
 from shieldgym.models.franka.problem import ArmProblem, joint_motion
 from shieldgym.models.franka.self_contact import COLUMN, PLINTH, UPPER_ARM, UPPER_LINK
 from shieldgym.models.franka.smoothing import find_motions
 from shieldgym.models.robust.ellipsoid import Ellipsoid
-from shieldgym.models.robust.functions import Shared, Shifted, shared
-from shieldgym.models.robust.problem import RobustProblem, box_constraint, depth_in_ball
+from shieldgym.models.robust.functions import Shifted, shared
+from shieldgym.models.robust.problem import RobustProblem, box_constraint
 from shieldgym.models.symbolic.smooth import Smooth
 
 TAU, HORIZON = 0.01, 30
@@ -32,13 +32,9 @@ USUAL_STRIDE = 20
 _TYPICAL_TRAVEL = 0.08  # metres that a link moves in one of those
 _GENTLE_SPEEDS = (0.9, 0.7, 0.7, 0.7, 1.2, 1.2, 1.2)
 _BRISK_SPEEDS = (1.3, 1.4, 1.2, 1.7, 1.6, 2.0, 2.0)
-_PACE_SHARES = (0.62, 0.55, 0.33)  # of joints 2 to 4, in s/rad. Their speeds' shares add up to 1
+_PACE_SHARES = (0.62, 0.55, 0.33)  # the speeds of joints 2 to 4, times these, add up to at most 1
 _LEAVING_STEPS = 4
 _LEAST_SCALE = 1e-6
-# Plans check these points along the hull's chain, where k is its point k.
-_STATIONS = np.array([0, 0.5, 1, 2, 3, 3.5, 4, 5, 6])
-# A board is thin, so the points that keep clear of boxes are closer together.
-_FINE_STATIONS = np.array([0, 0.5, 1, 2, 2.5, 3, 3.25, 3.5, 3.75, 4, 4.5, 5, 5.5, 6])
 _GUESS_ROOM, _GUESSES = 0.045, 3
 _BULGES = ((0.0, 0.0), (-0.4, 0.2), (-0.8, 0.3), (0.0, -0.5), (0.0, 0.5))  # of joints 2 and 4
 
@@ -132,17 +128,19 @@ class ArmPlanning:
             )
         before, after, radii, diagonals, box_reach = self._fixed[room_to_steer, between_steps]
         size = np.full(6, problem.goal_size - room_to_steer)
-        arrival = Shifted(_beyond_box(), goal, -size, "goal")
-        constraints = [*before, Constraint("goal", arrival, [-1], True, of=_flange())]
+        arrival = Shifted(stations.beyond_cube(), goal, -size, "goal")
+        constraints = [*before, Constraint("goal", arrival, [-1], True, of=stations.flange())]
         rows, is_box, steps = problem.obstacles[index], problem.is_box, self._clear_steps
         for number, box in enumerate(rows[is_box], start=1):
             corners = np.tile(geometry.corners(box), len(box_reach)).ravel()
-            depths = Shifted(_depths_in_box(), corners, box_reach, f"box {number}")
-            constraints.append(Constraint(depths.name, depths, steps, True, _fine_stations()))
+            depths = Shifted(stations.box_depths(), corners, box_reach, f"box {number}")
+            constraints.append(Constraint(depths.name, depths, steps, True, stations.fine()))
         for number, (*centre, radius) in enumerate(rows[~is_box, :4].tolist(), start=1):
-            reach = _at_stations(np.hypot(radius + radii, diagonals / 2))
-            depths = Shifted(_depths(), np.tile(centre, len(reach)), reach, f"obstacle {number}")
-            constraints.append(Constraint(depths.name, depths, steps, True, _stations()))
+            reach = stations.from_pieces(np.hypot(radius + radii, diagonals / 2))
+            depths = Shifted(
+                stations.ball_depths(), np.tile(centre, len(reach)), reach, f"obstacle {number}"
+            )
+            constraints.append(Constraint(depths.name, depths, steps, True, stations.coarse()))
         return RobustProblem(
             self._dynamics,
             self.start[index],
@@ -204,31 +202,41 @@ class ArmPlanning:
         folding = self._pieces(moving * (np.arange(JOINTS) > UPPER_LINK), room)
         limits = [
             box_constraint("joint limits", np.r_[low, -speeds], np.r_[high, speeds]),
-            Constraint("table", lambda p: _at_stations(radii) - p[2::3], None, True, _stations()),
+            Constraint(
+                "table",
+                lambda p: stations.from_pieces(radii) - p[2::3],
+                None,
+                True,
+                stations.coarse(),
+            ),
         ]
         own = [
-            _clear_of("the arm's base", (PLINTH, COLUMN), _stations(), radii, diagonals),
-            _clear_of("the upper arm", (UPPER_ARM,), _stations(UPPER_LINK + 1), *folding),
+            stations.clear_of(
+                "the arm's base", (PLINTH, COLUMN), stations.coarse(), radii, diagonals
+            ),
+            stations.clear_of(
+                "the upper arm", (UPPER_ARM,), stations.coarse(UPPER_LINK + 1), *folding
+            ),
         ]
-        fine_radii, fine_diagonals = self._pieces(moving, room, _FINE_STATIONS)
+        fine_radii, fine_diagonals = self._pieces(moving, room, stations.FINE)
         return _FixedParts(
             [*map(_traced, limits + self._more_limits())],
             [*map(_traced, own)],
             radii,
             diagonals,
-            _at_stations(np.hypot(fine_radii, fine_diagonals / 2)),
+            stations.from_pieces(np.hypot(fine_radii, fine_diagonals / 2)),
         )
 
     def _pieces(
-        self, speeds: Array, room: float, stations: Array = _STATIONS
+        self, speeds: Array, room: float, places: Array = stations.COARSE
     ) -> tuple[Array, Array]:
         """Return the radius of each piece between two stations, and the diagonal of its sweep.
 
         A piece is bounded by the figures of its outer point.
         """
-        outer, (travel, sag) = np.ceil(stations[1:]).astype(int), self._sweep(speeds)
+        outer, (travel, sag) = np.ceil(places[1:]).astype(int), self._sweep(speeds)
         radii = np.array(dynamics.HULL_RADII)[outer - 1] + sag[outer] + room
-        return radii, np.hypot(_piece_lengths(stations), travel[outer])
+        return radii, np.hypot(stations.piece_lengths(places), travel[outer])
 
     def _sweep(self, speeds: Array) -> tuple[Array, Array]:
         """Return how far each point of the hull moves in a step, and strays from its chord."""
@@ -304,93 +312,6 @@ def _joint_model(period: float, substeps: int, damping: float) -> Smooth:
     return Smooth(step, (2 * JOINTS, JOINTS), "dynamics")
 
 
-def _place(state: Any, link: int, point: Any, first_joint: int = 0) -> Any:
-    """Express a link's point in the frame that carries `first_joint`: by default, the world's."""
-    for j in range(link, first_joint - 1, -1):
-        turned = dynamics.to_parent(j, ca.cos(state[j]), ca.sin(state[j]), point)
-        point = [a + b for a, b in zip(turned, dynamics.ORIGINS[j], strict=True)]
-    return ca.vertcat(*point)
-
-
-@functools.cache
-def _flange() -> Smooth:
-    return Smooth(lambda x: _place(x, JOINTS - 1, (0, 0, dynamics.FLANGE)), (2 * JOINTS,), "flange")
-
-
-@functools.cache
-def _stations(first_joint: int = 0) -> Smooth:
-    """Place the stations as `_place` does. Those before `first_joint` mean nothing."""
-
-    return Smooth(lambda x: _along_hull(x, _STATIONS, first_joint), (2 * JOINTS,), "hull")
-
-
-@functools.cache
-def _fine_stations() -> Smooth:
-    """List them twice, so that one `Shifted` can hold them to both corners of a box."""
-    return Smooth(lambda x: 2 * _along_hull(x, _FINE_STATIONS), (2 * JOINTS,), "fine hull")
-
-
-def _along_hull(state: Any, stations: Array, first_joint: int = 0) -> list[Any]:
-    chain = [
-        _place(state, *one, first_joint)
-        for one in zip(dynamics.HULL_LINKS, dynamics.HULL_POINTS, strict=True)
-    ]
-    ends = [(chain[math.floor(k)], chain[math.ceil(k)], k % 1) for k in stations.tolist()]
-    return [(1 - share) * a + share * b for a, b, share in ends]
-
-
-def _piece_lengths(stations: Array) -> Array:
-    places = np.array(_along_hull(np.zeros(JOINTS), stations)).reshape(-1, 3)
-    return np.linalg.norm(np.diff(places, axis=0), axis=1)
-
-
-def _at_stations(pieces: Array) -> Array:
-    """Give each station the greater figure of the pieces on its two sides."""
-    return np.maximum(np.r_[pieces[0], pieces], np.r_[pieces, pieces[-1]])
-
-
-@functools.cache
-def _depths() -> Shared:
-    """Return how deep each station is in a ball of no size at the origin."""
-
-    def depths(places: Any) -> Any:
-        return depth_in_ball(ca.reshape(places, 3, -1), [0.0, 0.0, 0.0], 0.0)
-
-    return shared(depths, (_stations().outputs,), "depths")
-
-
-@functools.cache
-def _depths_in_box() -> Shared:
-    """Return minus each fine station's distance from a box, given its offsets from the corners."""
-
-    def depths(offsets: Any) -> Any:
-        from_low, from_high = ca.horzsplit_n(ca.reshape(offsets, 3, -1), 2)
-        return depth_in_ball(ca.fmax(ca.fmax(-from_low, from_high), 0), [0.0, 0.0, 0.0], 0.0)
-
-    return shared(depths, (_fine_stations().outputs,), "box depths")
-
-
-@functools.cache
-def _beyond_box() -> Shared:
-    return shared(lambda offset: [-offset, offset], (3,), "box")
-
-
 def _traced(constraint: Constraint) -> Constraint:
     size = constraint.of.outputs if isinstance(constraint.of, Smooth) else 2 * JOINTS
     return replace(constraint, function=shared(constraint.function, (size,), constraint.name))
-
-
-def _clear_of(
-    name: str, blocks: tuple[int, ...], stations: Smooth, radii: Array, diagonals: Array
-) -> Constraint:
-    """Keep the pieces that can reach some of the arm's own blocks out of them."""
-
-    def depths(places: Any, block: int) -> Any:
-        first = int(np.searchsorted(_STATIONS, self_contact.FIRST_CAPSULES[block]))
-        reach = np.hypot(self_contact.RADII[block] + radii, diagonals / 2)[first:]
-        points = ca.reshape(places, 3, -1)[:, first:]
-        low, high = ca.DM(self_contact.LOWS[block]), ca.DM(self_contact.HIGHS[block])
-        offsets = ca.fmax(ca.fmax(low - points, points - high), 0)
-        return depth_in_ball(offsets, [0.0, 0.0, 0.0], _at_stations(reach))
-
-    return Constraint(name, lambda p: [depths(p, k) for k in blocks], concave=True, of=stations)
