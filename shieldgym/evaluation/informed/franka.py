@@ -45,9 +45,11 @@ class Informed(InformedAgent):
         self._check_goal(observations, problem.goal)
         new = (self._read(observations, "time")[:, 0] == 0) | (self._goals != problem.goal).any(1)
         apart = routes.WEIGHTS * (angles - self._nearest_points(angles)[0]["angles"])
-        for i in np.flatnonzero(new | starts | (np.linalg.norm(apart, axis=1) > _LOST)):
+        for i in np.flatnonzero(new | starts | (np.linalg.norm(apart, axis=1) > _LOST)).tolist():
             self._plan(i, angles[i])
-        for i in np.flatnonzero(np.ptp(self._covered(), axis=1) < self._widths - _NARROWER):
+        for i in np.flatnonzero(
+            np.ptp(self._covered(), axis=1) < self._widths - _NARROWER
+        ).tolist():
             self._set_speeds(i, self._paths[i])
 
         here, ahead = self._nearest_points(angles)

@@ -93,7 +93,7 @@ class ArmProblem(Problem):
     @property
     def is_box(self) -> Array:
         """Say which of the obstacles are boxes. That is the same in every episode."""
-        return self.obstacles[0, :, geometry.HALVES :].any(axis=1)
+        return self.obstacles[0, :, geometry.HALVES :].sum(axis=1) > 0
 
     @property
     def payload_levers(self) -> Array:
