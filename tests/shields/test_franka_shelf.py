@@ -9,7 +9,7 @@ from scipy.optimize import minimize_scalar
 import shieldgym
 from shieldgym.errors import InputError
 from shieldgym.models.franka import boxes, dynamics
-from shieldgym.models.franka.planning import TrackedPlanning
+from shieldgym.models.franka.planning import DecoupledPlanning, TrackedPlanning
 from tests.support import audit_path, fly
 from tests.support.franka_audit import ANGLE, CLEARANCE, SPEED, TORQUE, ArmAuditor, Gauge
 
@@ -213,6 +213,14 @@ def test_informed_holds_still_if_there_is_no_way():
     env = shieldgym.make(NAME, scenario=FREE | {"start": READY})
     assert not any(info["cost"] for info in fly(env, shieldgym.make_agent("informed", env), 0, 100))
     assert_allclose(env.unwrapped.data.qpos, READY, atol=0.01)
+
+
+def test_the_constraints_of_a_plan_have_their_kinds():
+    scenario = {"base": "paper", "boxes": [[-0.6, 0, 0.2, 0.1, 0.1, 0.2]]}
+    problem = shieldgym.make(NAME, scenario=scenario).unwrapped.problem
+    names = [block.smooth.name for block in DecoupledPlanning(problem).robust_problem().blocks]
+    kinds = {problem.constraint_aliases.get(name, name) for name in names}
+    assert kinds == {"obstacle", "table", "self-contact", "torque", "joint limits", "goal"}
 
 
 def test_a_plans_constraint_for_a_box_is_broken_wherever_mujoco_finds_contact():

@@ -91,6 +91,16 @@ class ArmProblem(Problem):
     )
 
     @property
+    def constraint_aliases(self) -> dict[str, str]:
+        """The kinds of the constraints of plans. The one on both angles and speeds has none."""
+        numbers, ends = range(1, self.obstacles.shape[1] + 1), ("lower", "upper")
+        return {
+            **{f"{shape} {k}": "obstacle" for shape in ("obstacle", "box") for k in numbers},
+            **dict.fromkeys(("the arm's base", "the upper arm"), "self-contact"),
+            **{f"{end} bound of input {j}": "torque" for end in ends for j in range(JOINTS)},
+        }
+
+    @property
     def is_box(self) -> Array:
         """Say which of the obstacles are boxes. That is the same in every episode."""
         return self.obstacles[0, :, geometry.HALVES :].sum(axis=1) > 0
