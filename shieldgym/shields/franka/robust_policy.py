@@ -15,7 +15,7 @@ from shieldgym.jit import helper, kernel, routine
 from shieldgym.models.actions import admissible, admitted
 from shieldgym.models.franka import dynamics, joints
 from shieldgym.models.franka.dynamics import JOINTS
-from shieldgym.models.franka.planning import TrackedPlanning
+from shieldgym.models.franka.planning import USUAL_STRIDE, TrackedPlanning
 from shieldgym.models.franka.problem import VECTOR, ArmProblem
 from shieldgym.models.numerics import vec3
 from shieldgym.models.outline import Outline
@@ -44,18 +44,20 @@ class TrackingShield(PlanShield):
     """
 
     first_draws = 3  # a plan that fails takes seconds
-    _kept_balls: Array | None = None
+    _kept_obstacles: Array | None = None
 
     def __init__(self, problem: ArmProblem, plans: Plans, planning: TrackedPlanning) -> None:
         super().__init__(problem, plans)
         self._problem, self._planning, self._estimator = problem, planning, problem.new_estimator()
+        if planning.stride < USUAL_STRIDE:  # the tube refuses a good share of brisk plans
+            self.first_draws = PlanShield.first_draws
         self._constants = tracking_error.tube_constants(problem)
         self._tracks = np.zeros((problem.num_envs, 2), _TRACK)  # the running one, and a trial
         self._inputs = np.zeros((problem.num_envs, planning.horizon, JOINTS))
 
     def start(self, measurements: Array, index: int, plan: RobustPlan) -> str:
         offset = self._planning.states(measurements[index]) - self._planning.start[index]
-        self._kept_balls = None
+        self._kept_obstacles = None
         self._inputs[index], self.status[index] = plan.opening(offset), 0
         self._estimator.reset(measurements, np.array([index]))
         failure = _begin(index, self._problem.parameter_prior[0], *self._arguments(measurements))
@@ -72,21 +74,23 @@ class TrackingShield(PlanShield):
         status = self.status
         check_in_step("RobustPolicy", status, measurements, "tick", "action")
         self._estimator.update(measurements)
-        balls, self._kept_balls = self._kept_balls, None
-        _observe(self._estimator.contradicted, *self._arguments(measurements, balls))
+        obstacles, self._kept_obstacles = self._kept_obstacles, None
+        _observe(self._estimator.contradicted, *self._arguments(measurements, obstacles))
         if not np.isfinite(status["policy_action"]).all():
             raise InputError("A measurement holds NaN, so no action can be certified. Reset.")
 
     def keep_layouts(self) -> None:
-        """Have `observe` judge by the present balls, which an autoreset is about to replace."""
-        self._kept_balls = self._problem.obstacles.copy()
+        """Have `observe` judge by the present layout, which an autoreset is about to replace."""
+        self._kept_obstacles = self._problem.obstacles.copy()
 
     def outline(self, measurements: Array, index: int) -> Outline:
         """Return the tube about the rest of the reference, at each knot of the plan."""
         one = slice(index, index + 1)
-        constants, _, status, tracks, (inputs, stride, goals, balls) = self._arguments(measurements)
+        constants, _, status, tracks, (inputs, stride, goals, obstacles) = self._arguments(
+            measurements
+        )
         status, tracks = status[one].copy(), tracks[one].copy()
-        plans, unfalsified = (inputs[one], stride, goals[one], balls[one]), np.zeros(1, bool)
+        plans, unfalsified = (inputs[one], stride, goals[one], obstacles[one]), np.zeros(1, bool)
         age = tracks["node"]["age"][0, 0]
         nodes = np.repeat(tracks["node"][0, :1], max(inputs.shape[1] * stride - age, 0) + 1)
         for k in range(1, len(nodes)):
@@ -97,9 +101,9 @@ class TrackingShield(PlanShield):
         kept = np.union1d(0, np.arange(-age % stride, len(nodes), stride))
         return Outline(nodes["position"][kept], nodes["radius"][kept])
 
-    def _arguments(self, measurements: Array, balls: Array | None = None) -> tuple[Any, ...]:
-        balls = self._problem.obstacles if balls is None else balls
-        plans = self._inputs, self._planning.stride, self._problem.goal, balls
+    def _arguments(self, measurements: Array, obstacles: Array | None = None) -> tuple[Any, ...]:
+        obstacles = self._problem.obstacles if obstacles is None else obstacles
+        plans = self._inputs, self._planning.stride, self._problem.goal, obstacles
         return self._constants, measurements, self.status, self._tracks, plans
 
 
@@ -144,7 +148,7 @@ def _decide(
     for i in range(len(actions)):
         status, track, node = statuses[i], tracks[i, 0], tracks[i, 0].node
         status.certified &= node.age < plans[0].shape[1] * plans[1]
-        share, differs = 0.0, False
+        share, differs, status.reason = 0.0, False, 0
         for j in range(JOINTS):
             differs |= actions[i, j] != status.policy_action[j]
         if differs and status.certified:
@@ -213,8 +217,12 @@ def _blend(c: Record, track: Record, status: Record, proposal: Array, share: flo
 def _passes(
     c: Record, plans: Any, i: int, pair: Array, status: Record, proposal: Array, share: float
 ) -> bool:
+    """Try a share. The last that fails is the least, so its reason is what holds the agent back."""
     _blend(c, pair[0], status, proposal, share)
-    return _look_ahead(c, plans, i, pair) == arm_node.SAFE
+    safe = _look_ahead(c, plans, i, pair) == arm_node.SAFE
+    if not safe:
+        status.reason = 1 + pair[1].node.broken
+    return safe
 
 
 @routine
@@ -223,6 +231,7 @@ def _look_ahead(c: Record, plans: Any, i: int, pair: Array) -> int:
     inputs, stride, goals, obstacles = plans
     pair[1] = pair[0]
     node = pair[1].node
+    node.broken = -1
     while node.age < inputs.shape[1] * stride:
         _step(c, plans, i, pair[1])
         failure = arm_node.check(c, obstacles[i], node)[0]
@@ -238,7 +247,7 @@ def _step(c: Record, plans: Any, i: int, track: Record) -> None:
     """Move the reference on by one period, and use up the nudge. Past the plan's end, brake."""
     inputs, stride, node = plans[0], plans[1], track.node
     apart, parting = track.deviation[0], track.deviation[1]
-    if node.age % _REBASE_EVERY == 0:
+    if stride < USUAL_STRIDE or node.age % _REBASE_EVERY == 0:  # a brisk arm soon leaves its model
         arm_node.rebase(c, node, tracking_error.drift(c, node.tube[1, NORM] + c.position_error))
     if node.age >= inputs.shape[1] * stride:
         arm_node.advance(c, node, arm_node.BRAKING, node.bias[:])
