@@ -27,7 +27,7 @@ HEADINGS += ("Overridden", "Chatter", "Agent ms", "Failed episodes")
 
 def section(name, folder):
     entry, scenario, rows = registry.ENVIRONMENTS[name], SCENARIOS.get(name, "default"), []
-    for agent in entry.agents:
+    for agent in (one for one in entry.agents if one != "informed"):
         rows += shieldgym.compare(
             name,
             agent,

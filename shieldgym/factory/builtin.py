@@ -144,7 +144,7 @@ def _register(name: str, robot: str, controllers: dict[str, str], **details: Any
     stem = f"shieldgym.envs.{robot}:{name.partition('-')[0]}"
     controllers = {"random": "baselines.uniform:RandomAgent", **controllers}
     agents = {key: f"shieldgym.controllers.{path}" for key, path in controllers.items()}
-    if (Path(__file__).parents[1] / "evaluation" / "informed" / f"{robot}.py").exists():
+    if robot != "course":
         agents["informed"] = f"shieldgym.evaluation.informed.{robot}:Informed"
     register(
         name,

@@ -46,7 +46,7 @@ def warning(*arguments, **keywords):
     return str(one.message), results
 
 
-@pytest.mark.parametrize("name", [UNICYCLE, "Quadcopter-v0"])
+@pytest.mark.parametrize("name", [UNICYCLE, "Quadcopter-v0", "Franka-v0"])
 def test_the_held_out_pool_is_as_large_and_shares_nothing_with_any_other(name):
     pool, held = (set(goals(name, 99, scenario={"layouts": 9}, held_out=x)) for x in (False, True))
     larger = set(goals(name, scenario={"layouts": 40}))

@@ -10,7 +10,14 @@ from shieldgym.models.franka.problem import VECTOR
 from shieldgym.models.numerics import vec3
 
 RULES = record(
-    draw_start=bool, draw_goal=bool, given=int, layouts=int, columns=int, rows=int, crates=int
+    draw_start=bool,
+    draw_goal=bool,
+    given=int,
+    layouts=int,
+    columns=int,
+    rows=int,
+    crates=int,
+    first=int,
 )
 DRAFT = record(
     stream="u8", target=VECTOR, between=VECTOR, angles=VECTOR, pose=dynamics.POSE, **shelf.FIELDS

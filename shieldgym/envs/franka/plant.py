@@ -42,6 +42,7 @@ class FrankaPlant(BatchPlant):
         self.problem = problem = chosen.describe(num_envs, float(options.sensor_noise))
         drawn = chosen.start is None, chosen.goal is None
         given, furniture = len(chosen.obstacles) + len(chosen.boxes), chosen.shelf or (0, 0)
+        first = 2**53 if options.held_out and chosen.layouts else 0  # beyond every training pool
         self._settings = problem.constants(
             task.SETTINGS,
             **self._shared_settings(),
@@ -50,7 +51,7 @@ class FrankaPlant(BatchPlant):
             clamps=isinstance(problem, DecoupledArmProblem),
             stops=HIGHEST,
             last_step=problem.horizon if isinstance(problem, DecoupledArmProblem) else 2**62,
-            rules=(*drawn, given, chosen.layouts or 2**53, *furniture, chosen.crates),
+            rules=(*drawn, given, chosen.layouts or 2**53, *furniture, chosen.crates, first),
             step_cost=chosen.step_cost,
             box_count=chosen.box_count,
             proximity_sensors=chosen.proximity_sensors,

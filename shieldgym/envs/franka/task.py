@@ -65,6 +65,7 @@ def start(
     for i in ids:
         body, episode, outcome = state[i], episodes[i], outcomes[i]
         episode.draft.stream = np.uint64(uniform(episode, 0.0, float(c.rules.layouts)))
+        episode.draft.stream += np.uint64(c.rules.first)
         if not layout.draw(c.rules, episode.draft, starts[i], goals[i], obstacles[i]):
             return False
         episode.payload = uniform(episode, c.payload_range[0], c.payload_range[1])
