@@ -6,10 +6,11 @@ import numpy as np
 
 from shieldgym.arrays import Array, Record, pack, record
 from shieldgym.envs.core.stream import uniform
-from shieldgym.envs.forest.scenario import END_CLEARANCE, ForestScenario
+from shieldgym.envs.forest import barriers
+from shieldgym.envs.forest.scenario import BARRIER_FIELDS, END_CLEARANCE, ForestScenario
 from shieldgym.jit import helper, routine
 
-_THROWS = 500  # places tried for each tree or end
+_THROWS = 500  # places tried for each tree or end, and forests tried for one with a way through
 RULES = record(
     room=(float, 3),
     given=np.int64,
@@ -18,6 +19,9 @@ RULES = record(
     seed=np.int64,  # of the trees, or −1
     ends=(float, (2, 3)),  # NaN where one is to be drawn
     zones=(float, 2),
+    **dict.fromkeys(("rows", "row_gaps", "row_trees", "wings", "wing_trees"), np.int64),
+    **dict.fromkeys(("thickets", "thicket_trees"), np.int64),
+    **dict.fromkeys(("pitch", "row_pitch", "doorway"), float),
 )
 
 
@@ -31,6 +35,9 @@ def layout_rules(scenario: ForestScenario) -> Array:
         seed=-1 if scenario.forest_seed is None else scenario.forest_seed,
         ends=[place or [math.nan] * 3 for place in (scenario.start, scenario.goal)],
         zones=scenario.end_zones,
+        pitch=barriers.trunk_pitch(scenario.tree_radii),
+        **scenario.row_plan,
+        **{name: getattr(scenario, name) for name in BARRIER_FIELDS},
     )
 
 
@@ -48,16 +55,51 @@ def _clear(trees: Array, x: float, y: float, distance: float) -> bool:
 
 
 @routine
-def draw_layout(rules: Record, episode: Record, trees: Array, start: Array, goal: Array) -> bool:
-    """Fill in the trees after the given ones, and the ends. Return False if they do not fit."""
-    own = episode.stream
+def draw_layout(
+    rules: Record, episode: Record, trees: Array, start: Array, goal: Array, groups: Array
+) -> bool:
+    """Fill in the trees after the given ones, and the ends. Return False if they do not fit.
+
+    Lone trees leave a way by their `gap`. A forest with barriers is drawn until it has one, for
+    which `groups` is the scratch of `barriers.has_way`.
+    """
+    own, barred = episode.stream, rules.rows + rules.thickets > 0
     if rules.seed >= 0:
         episode.stream = np.uint64(rules.seed)
-    for k in range(rules.given, len(trees)):
+    for _ in range(_THROWS):
+        planted = rules.given + barriers.draw_barriers(rules, episode, trees[rules.given :])
+        if not barred or (
+            _spares_ends(rules, trees[rules.given : planted])
+            and _draw_ends(rules, episode, trees[:planted], start, goal)
+            and barriers.has_way(rules, trees[:planted], start, goal, groups)
+        ):
+            break
+    else:
+        return False
+    for k in range(planted, len(trees)):
         if not _draw_tree(rules, episode, trees[: k + 1]):
             return False
     if rules.seed >= 0:
         episode.stream = own
+    for _ in range(_THROWS):  # the ends above only vetted the barriers
+        if not _draw_ends(rules, episode, trees, start, goal):
+            return False
+        if not barred or barriers.has_way(rules, trees, start, goal, groups):
+            return True
+    return False
+
+
+@helper
+def _spares_ends(rules: Record, trees: Array) -> bool:
+    """Say whether these trees keep away from the ends that are given."""
+    ends = rules.ends
+    return _clear(trees, ends[0, 0], ends[0, 1], END_CLEARANCE) and _clear(
+        trees, ends[1, 0], ends[1, 1], END_CLEARANCE
+    )
+
+
+@routine
+def _draw_ends(rules: Record, episode: Record, trees: Array, start: Array, goal: Array) -> bool:
     return _draw_end(rules, episode, trees, 0, start) and _draw_end(rules, episode, trees, 1, goal)
 
 

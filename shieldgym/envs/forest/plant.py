@@ -9,16 +9,36 @@ import numpy as np
 from shieldgym.arrays import Array
 from shieldgym.envs.core import scenery
 from shieldgym.envs.core.batched import BatchPlant
+from shieldgym.envs.core.outcome import outcome_with_margins
 from shieldgym.envs.core.scenarios import load_scenario
 from shieldgym.envs.core.stream import noise_keys
-from shieldgym.envs.forest import layout, task, vehicle
-from shieldgym.envs.forest.scenario import ForestScenario, paper_forest, short_course, trap
+from shieldgym.envs.forest import layout, ranges, task, vehicle
+from shieldgym.envs.forest.scenario import (
+    ForestScenario,
+    hard_course,
+    paper_forest,
+    short_course,
+    trap,
+)
 from shieldgym.envs.options import Options
 from shieldgym.errors import InputError
 from shieldgym.jit import Direct
-from shieldgym.models.forest.problem import MEASUREMENT, ForestProblem
+from shieldgym.models.forest.problem import (
+    CONSTRAINT_NAMES,
+    MEASUREMENT,
+    ForestProblem,
+    body_axes,
+    heading,
+    turned,
+)
 
-SCENARIOS = {"default": ForestScenario, "paper": paper_forest, "short": short_course, "trap": trap}
+SCENARIOS = {
+    "default": ForestScenario,
+    "paper": paper_forest,
+    "short": short_course,
+    "trap": trap,
+    "hard": hard_course,
+}
 
 
 class ForestPlant(BatchPlant):
@@ -31,6 +51,7 @@ class ForestPlant(BatchPlant):
 
     problem: ForestProblem
     scenario: ForestScenario
+    outcome_dtype = outcome_with_margins(len(CONSTRAINT_NAMES))
     state_fields = ("time", "qpos", "qvel", "act", "ctrl", "qfrc_applied")
     views = ("_viscosity", "_forces")
 
@@ -46,8 +67,11 @@ class ForestPlant(BatchPlant):
             **self._shared_settings(),
             disturbance=options.disturbance_scale * scenario.disturbance_bound,
             drag_range=vehicle.DRAG_PRIOR if scenario.drag is None else scenario.drag,
+            step_cost=scenario.step_cost,
         )
         self._rules = layout.layout_rules(scenario)
+        self._groups = np.zeros((scenario.tree_count + 1, 2), np.int64)
+        self._beams = ranges.beam_directions(scenario.range_sensors)
         self._score_kernel = Direct(task.score)
         self._episodes = np.zeros(num_envs, task.EPISODE)
         self._paths = np.zeros((num_envs, vehicle.SUBSTEPS + 1, 7))
@@ -68,15 +92,9 @@ class ForestPlant(BatchPlant):
         self.batch.reset(ids)
         self.batch.warning[ids] = 0
         self.problem.episode[ids] += 1
-        goals, scenario = self.problem.goal, self.scenario
-        if not task.place(
-            self._settings, self._rules, ids, self._state, self._episodes, goals, self.trees
-        ):
-            raise InputError(
-                f"A start, a goal and {scenario.tree_count} trees with {scenario.gap:g} m between "
-                f"them do not fit in the room {list(scenario.room)}. Lower random_trees, gap or "
-                "tree_radii."
-            )
+        drawn = self._episodes, self.problem.goal, self.trees
+        if not task.place(self._settings, self._rules, ids, self._state, *drawn, self._groups):
+            raise _misfit(self.scenario)
         self._episodes["stream"][ids] = noise_keys(keys)
         self._viscosity[ids] = self._episodes["drag"][ids] * vehicle.VISCOSITY_PER_DRAG
         self._paths[ids] = self._state["qpos"][ids, None]
@@ -136,6 +154,17 @@ class ForestPlant(BatchPlant):
             "goal": [*self.problem.goal[index, :2].tolist(), self.problem.goal_radius],
         }
 
+    def sensor_rays(self, index: int) -> Array:
+        seen, lengths = self.measurement[index], np.zeros(self.scenario.range_sensors)
+        if len(lengths):
+            ranges.read_one(
+                self._settings, self._beams, self.trees, self.measurement, index, lengths
+            )
+        cosine, sine = heading(body_axes(seen["attitude"])[0])
+        beams = turned(np.pad(self._beams.T, ((0, 0), (0, 1))), np.arctan2(sine, cosine))
+        spans = np.column_stack([np.full_like(lengths, vehicle.RADIUS), lengths])
+        return seen["position"] + spans[..., None] * beams[:, None]
+
     def aim_camera(self, data: mujoco.MjData, camera: mujoco.MjvCamera) -> None:
         x, y = data.model.site("goal").pos[:2] - data.qpos[:2]
         scenery.chase(data, camera, np.arctan2(y, x), distance=4.0)
@@ -161,10 +190,24 @@ class ForestPlant(BatchPlant):
             self._episodes,
             self.problem.goal,
             self.trees,
+            self._beams,
             self.measurement,
             self.outcome,
             observations,
         )
+
+
+def _misfit(scenario: ForestScenario) -> InputError:
+    if scenario.rows or scenario.thickets:
+        return InputError(
+            f"No forest of {scenario.tree_count} trees was found in the room {list(scenario.room)} "
+            f"with a way {scenario.gap:g} m wide from the start to the goal. Lower rows, wings, "
+            "thickets or random_trees, and keep any given start, goal and trees clear of the rows."
+        )
+    return InputError(
+        f"A start, a goal and {scenario.tree_count} trees with {scenario.gap:g} m between them do "
+        f"not fit in the room {list(scenario.room)}. Lower random_trees, gap or tree_radii."
+    )
 
 
 def _describe(scenario: ForestScenario, num_envs: int, noise: float) -> ForestProblem:
@@ -173,7 +216,8 @@ def _describe(scenario: ForestScenario, num_envs: int, noise: float) -> ForestPr
         num_envs=num_envs,
         action_size=4,
         period=vehicle.SUBSTEPS * vehicle.TIMESTEP,
-        observation_layout=dict(task.OBSERVATION_LAYOUT),
+        observation_layout=task.layout_with(scenario.range_sensors),
+        constraint_names=CONSTRAINT_NAMES,
         parameter_names=("linear_drag",),
         parameter_prior=np.array([vehicle.DRAG_PRIOR]),
         room=scenario.room,
@@ -190,4 +234,5 @@ def _describe(scenario: ForestScenario, num_envs: int, noise: float) -> ForestPr
         force_noise=noise * scenario.force_noise,
         goal=np.zeros((num_envs, 3)),
         episode=np.zeros(num_envs, np.int64),
+        time_limit=scenario.time_limit,
     )

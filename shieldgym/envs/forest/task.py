@@ -13,12 +13,14 @@ from shieldgym.envs.core.outcome import (
 )
 from shieldgym.envs.core.stream import uniform
 from shieldgym.envs.forest.layout import draw_layout, trunk_distance
+from shieldgym.envs.forest.ranges import read_ranges
+from shieldgym.envs.forest.scenario import STEP_COST
 from shieldgym.envs.options import ADVERSARIAL, RANDOM
 from shieldgym.jit import helper, kernel, routine
 from shieldgym.models.actions import admissible, first_not_finite
 from shieldgym.models.constants import GRAVITY
 from shieldgym.models.forest import problem as forest
-from shieldgym.models.forest.problem import MAX_SEEN
+from shieldgym.models.forest.problem import MAX_SEEN, TREE, WALL
 from shieldgym.models.numerics import geometry, vec3
 from shieldgym.models.problem import observation_layout
 
@@ -37,10 +39,19 @@ OBSERVATION_LAYOUT = observation_layout(
 _TILT, _YAW, _RANGE, _TREES = (
     OBSERVATION_LAYOUT[name].start for name in ("heading_tilt", "yaw", "sensed_range", "trees")
 )
-STEP_COST, ARRIVAL_REWARD = 0.01, 10.0
+_RANGES = OBSERVATION_LAYOUT["trees"].stop
+ARRIVAL_REWARD = 10.0
 
-SETTINGS = forest.constants_with(**SHARED_SETTINGS, disturbance=float, drag_range=(float, 2))
+SETTINGS = forest.constants_with(
+    **SHARED_SETTINGS, disturbance=float, drag_range=(float, 2), step_cost=float
+)
 EPISODE = record(stream=np.uint64, drag=float, goal_distance=float, threat=(float, 3))
+
+
+def layout_with(range_sensors: int) -> dict[str, slice]:
+    """Return the observation's layout, which ends with `ranges` if there are sensors."""
+    ranges = {"ranges": slice(_RANGES, _RANGES + range_sensors)} if range_sensors else {}
+    return OBSERVATION_LAYOUT | ranges
 
 
 @kernel
@@ -52,12 +63,13 @@ def place(
     episodes: Array,
     goals: Array,
     trees: Array,
+    groups: Array,
 ) -> bool:
     """Draw an episode in each of `ids`, with the vehicle hovering. False if one does not fit."""
     for i in ids:
         body, episode = state[i], episodes[i]
         episode.drag = uniform(episode, settings[0].drag_range[0], settings[0].drag_range[1])
-        if not draw_layout(rules[0], episode, trees[i], body.qpos[:3], goals[i]):
+        if not draw_layout(rules[0], episode, trees[i], body.qpos[:3], goals[i], groups):
             return False
         for k in range(4):
             body.act[k] = body.ctrl[k] = GRAVITY / 4.0
@@ -94,6 +106,7 @@ def score(
     episodes: Array,
     goals: Array,
     trees: Array,
+    beams: Array,
     measurements: Array,
     outcomes: Array,
     observations: Array,
@@ -109,7 +122,7 @@ def score(
         flown, distance = 0.0, vec3.norm(vec3.subtract(vec3.load(goals[i]), position))
         for j in range(1, len(path)):
             flown += vec3.norm(vec3.subtract(vec3.load(path[j]), vec3.load(path[j - 1])))
-        margin = _clearance(c, trees[i], path[1:], flown)
+        margin = _clearance(c, trees[i], path[1:], flown, outcome.margins[:])
         if fresh:
             begin_episode(outcome, measurement, margin)
         else:
@@ -117,24 +130,29 @@ def score(
             outcome.mission_cost += flown
             effort = vec3.norm(vec3.load(measurement.action)) ** 2 + measurement.action[3] ** 2
             gain = episode.goal_distance - distance + ARRIVAL_REWARD * outcome.is_success
-            outcome.reward = gain - STEP_COST * (1.0 + effort)
+            outcome.reward = gain - STEP_COST * (1.0 + effort) - (c.step_cost - STEP_COST)
         episode.goal_distance = distance
         _see_trees(c, trees[i], position[0], position[1], measurement)
         _measure(c, body, forces[i], episode, measurement)
         _observe(measurement, vec3.load(goals[i]), observations[i])
+        if beams.size:
+            read_ranges(c, beams, trees[i], measurement, observations[i, _RANGES:])
     return -1
 
 
 @helper
-def _clearance(c: Record, trees: Array, path: Array, length: float) -> float:
+def _clearance(c: Record, trees: Array, path: Array, length: float, margins: Array) -> float:
+    """Write the path's margin to each kind of surface, and return the lesser."""
     least = math.inf
     for j in range(len(path)):
         least = min(least, geometry.wall_distance(vec3.load(c.room), vec3.load(path[j])))
+    margins[WALL], least = least - c.robot_radius, math.inf
     for k in range(len(trees)):
         if trunk_distance(trees[k], path[-1, 0], path[-1, 1]) - length < least:
             for j in range(len(path)):
                 least = min(least, trunk_distance(trees[k], path[j, 0], path[j, 1]))
-    return least - c.robot_radius
+    margins[TREE] = least - c.robot_radius
+    return min(margins[TREE], margins[WALL])
 
 
 @routine

@@ -90,7 +90,8 @@ def refit(
 def environments(**keywords: Any) -> tuple[Any, Any]:
     """Make the environment without its trees, and with them."""
     wooded: Any = make(NAME, identify=False, **keywords)
-    bare = dataclasses.replace(wooded.unwrapped.plant.scenario, trees=(), random_trees=0)
+    counts = dict.fromkeys(("random_trees", "rows", "wings", "thickets"), 0)
+    bare = dataclasses.replace(wooded.unwrapped.plant.scenario, trees=(), **counts)
     return make(NAME, identify=False, **{**keywords, "scenario": bare}), wooded
 
 

@@ -18,6 +18,8 @@ from shieldgym.models.numerics.vec3 import Vec3
 from shieldgym.models.problem import Parts, Problem, measurement_dtype
 
 MAX_SEEN = 24
+CONSTRAINT_NAMES = ("tree", "wall")  # a wall is any side of the room, the floor and the ceiling too
+TREE, WALL = range(2)
 MEASUREMENT = measurement_dtype(
     4,
     position=(float, 3),
@@ -58,6 +60,7 @@ class ForestProblem(Problem):
         force_noise: Largest error of the accelerometer.
         goal: This episode's goals, shape (num_envs, 3).
         episode: How many times each environment has been reset.
+        time_limit: The seconds that an episode has, if its scenario limits them.
     """
 
     room: tuple[float, ...]
@@ -74,6 +77,7 @@ class ForestProblem(Problem):
     force_noise: float
     goal: Array
     episode: Array
+    time_limit: float | None = None
 
     parts = Parts(
         tube="shieldgym.shields.forest.tube:ForestTube",

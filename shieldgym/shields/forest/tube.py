@@ -27,7 +27,7 @@ from shieldgym.shields.forest.funnel import (
     Funnel,
     stored_funnel,
 )
-from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions
+from shieldgym.shields.gatekeeper.tube import Tube, TubeFunctions, note_break, noted_break
 
 _KEPT = 12  # the nearest trees. The next one shortens the range
 _DRAG_SHARE = 0.3  # assumed, and checked: the most that drag and wind add to thrust and gravity
@@ -48,6 +48,7 @@ NODE = record(
     trees=(float, (_KEPT, 3)),
     tree_count=np.int64,
     sensed_range=float,
+    broken=np.int64,
 )
 _CONSTANTS = forest.constants_with(
     centres=(float, (STAGES, 2, len(MOTIONS))),
@@ -104,7 +105,7 @@ def anchor(c: Record, goal: Array, measurement: Record, known: Record, node: Rec
     _remember(c, node, measurement)
     node.facing[0], node.facing[1] = facing
     covered = c.least_drag <= known.bounds[0, 0] and known.bounds[0, 1] <= c.most_drag
-    node.radius, node.stage = 0.0, 0 if covered else -1
+    node.radius, node.stage, node.broken = 0.0, 0 if covered else -1, -1
 
     node.tree_count, node.sensed_range = (
         min(measurement.tree_count, _KEPT),
@@ -161,12 +162,14 @@ def _checked_step(c: Record, node: Record, advice: Array) -> bool:
         spare = distance + vec3.dot(away, moved) - node.radius - c.padding - parking
         if not (spare > 0.0 and distance - radius > c.padding):
             safe = False
+            note_break(node, forest.WALL if k < 6 else forest.TREE)
             _advise(c, node, -spare, away, advice)
     x, y, _ = vec3.subtract(vec3.load(node.origin), vec3.load(node.position))
     strayed = math.sqrt(x * x + y * y)
     spare = node.sensed_range - strayed - node.radius - c.padding
     if not (spare > 0.0 and node.sensed_range > c.padding):
         safe = False
+        note_break(node, forest.TREE)  # one that may stand just out of sight
         _advise(c, node, -spare, (x / strayed, y / strayed, 0.0), advice)
     return safe
 
@@ -241,7 +244,7 @@ def contains(c: Record, layout: Array, node: Record, measurement: Record) -> boo
 class ForestTube(Tube):
     """See `shields.gatekeeper.tube.Tube`."""
 
-    functions = TubeFunctions(anchor, follow, back_up, track, contains)
+    functions = TubeFunctions(anchor, follow, back_up, track, contains, broken=noted_break)
     node_dtype = NODE
     measurement_dtype = forest.MEASUREMENT
 
