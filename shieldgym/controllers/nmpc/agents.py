@@ -1,6 +1,7 @@
 """The agents nmpc and gp-nmpc: one flight for each environment."""
 
 import functools
+import math
 import os
 import warnings
 from pathlib import Path
@@ -35,10 +36,12 @@ class NMPC(Agent):
         horizon: Steps in a plan.
         speed: The reference's cruising speed, in m/s.
         margin: The gap that a plan keeps between the vehicle and every surface, in metres.
-        regenerate: Make a new reference when the vehicle is 2 m off, or stuck.
+        regenerate: Make a new reference when the vehicle is 2 m off or stuck, or sees a wall.
         waypoints: Places to pass on the way to the goal, shape (n, 3).
         solver: "sqp", "fatrop", or the paper's "ipopt".
         model: A `ResidualModel` of the velocity or its file, to augment the dynamics with.
+        diagonal: Face 45° off the way, so that `speed` holds both forwards and sideways and the
+            vehicle is √2 times as fast. None does so if the scenario has a `time_limit`.
     """
 
     problem: ForestProblem
@@ -53,11 +56,15 @@ class NMPC(Agent):
         waypoints: npt.ArrayLike | None = None,
         solver: str = "sqp",
         model: ResidualModel | PathLike | None = None,
+        *,
+        diagonal: bool | None = None,
     ) -> None:
         super().__init__(problem)
         check_choice("solver", solver, SOLVERS)
         if regenerate not in (True, False):
             raise InputError(f"regenerate must be True or False, not {regenerate!r}.")
+        if diagonal not in (True, False, None):
+            raise InputError(f"diagonal must be True, False or None, not {diagonal!r}.")
         if check_number("speed", speed, low=0.05) > problem.speed_limit:
             raise InputError(f"speed must be at most {problem.speed_limit:g} m/s, not {speed}.")
         clearance = problem.robot_radius + check_number("margin", margin, low=0)
@@ -66,8 +73,10 @@ class NMPC(Agent):
             raise InputError(f"margin must be at most {most:g} m, not {margin}.")
         horizon = check_integer("horizon", horizon, low=2, high=100)
         shape = Shape(horizon, problem.period, self._residual(model), solver)
-        self.speed = speed
-        self._settings = Settings(shape, speed, clearance, regenerate, self._places(waypoints))
+        diagonal = problem.time_limit is not None if diagonal is None else bool(diagonal)
+        self.speed = speed * math.sqrt(2) if diagonal else speed
+        places = self._places(waypoints)
+        self._settings = Settings(shape, self.speed, clearance, regenerate, places, diagonal)
         self._flights: dict[int, Flight] = {}
         self._episodes = np.full(problem.num_envs, -1)
 

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from shieldgym.arrays import Array
 from shieldgym.controllers.grid_routes import GridRoutes
 from shieldgym.jit import helper, kernel
+from shieldgym.models.forest.plane import crosses
 from shieldgym.models.forest.problem import ForestProblem
 
 REACH = 2.0
@@ -39,6 +40,10 @@ class DistanceMap:
         if len(trees):
             _enter(self.values, self.spacing, trees)
             self.trees = np.vstack([self.trees, trees])
+
+    def is_walled(self, corners: Array, clearance: float) -> bool:
+        """Say whether a polyline runs between two trunks that leave no room for `clearance`."""
+        return _is_walled(self.trees, corners, 2 * clearance)
 
     def route(self, start: Array, end: Array, clearance: float) -> Array | None:
         """Return the corners in x and y of a short way that keeps `clearance`, if there is one."""
@@ -84,6 +89,20 @@ def _enter(values: Array, spacing: float, trees: Array) -> None:
         for i in range(max(int(x - cells), 0), min(int(x + cells) + 1, values.shape[0])):
             for j in range(max(int(y - cells), 0), min(int(y + cells) + 1, values.shape[1])):
                 values[i, j] = min(values[i, j], spacing * math.hypot(i - x, j - y) - radius)
+
+
+@kernel
+def _is_walled(trees: Array, corners: Array, width: float) -> bool:
+    for i in range(len(trees)):
+        for j in range(i):
+            one, other = (trees[i, 0], trees[i, 1]), (trees[j, 0], trees[j, 1])
+            reach = trees[i, 2] + trees[j, 2] + width
+            if (one[0] - other[0]) ** 2 + (one[1] - other[1]) ** 2 < reach**2:
+                for k in range(1, len(corners)):
+                    tail, head = corners[k - 1], corners[k]
+                    if crosses(one, other, (tail[0], tail[1]), (head[0], head[1])):
+                        return True
+    return False
 
 
 @kernel

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from shieldgym.arrays import Array
-from shieldgym.controllers.grid_routes import arc_lengths
+from shieldgym.controllers.grid_routes import along, arc_lengths
 from shieldgym.controllers.nmpc.distance_map import DistanceMap, distance
 from shieldgym.controllers.nmpc.dynamics import COMMANDS, POSE
 from shieldgym.controllers.nmpc.local_planner import LocalPlanner
-from shieldgym.controllers.nmpc.reference import Reference
+from shieldgym.controllers.nmpc.reference import INTERVAL, Reference, run_up
 from shieldgym.controllers.nmpc.replanner import Replanner
 from shieldgym.controllers.nmpc.solvers import Shape
 from shieldgym.jit import kernel
@@ -26,17 +26,19 @@ _STUCK_TIME, _STUCK_SHARE = (
     3.0,
     1 / 12,
 )  # or when, for that long, it has not kept this share of pace
+_ONWARD = 1.0  # a way sets off towards the place that is this far along it, in metres
 _PASSED = 0.5  # a waypoint counts as passed this long before the reference is there, in seconds
 
 
 class Settings(NamedTuple):
-    """See `NMPC`. The clearance is from the vehicle's centre."""
+    """See `NMPC`. The speed is along the way, and the clearance is from the vehicle's centre."""
 
     shape: Shape
     speed: float
     clearance: float
     regenerate: bool
     waypoints: Array
+    diagonal: bool = False
 
 
 class Flight:
@@ -61,7 +63,7 @@ class Flight:
         self._ahead, self._yaw = np.vstack([settings.waypoints, goal]), 0.0
         self.failures = self.regenerations = self._steps = 0
         self.target, self.blocked = start, False
-        self._follow(start[None])
+        self._follow(start[None], np.zeros(3))
 
     def act(self, position: Array, yaw: float, velocity: Array, trees: Array) -> Array:
         """Return the command. Where the solver fails that is 0, which brakes."""
@@ -70,9 +72,11 @@ class Flight:
         self.distances.add(trees)
         self._recent.append(position)
         if self._settings.regenerate and self._lost(position):
-            self._regenerate(position)
+            self._regenerate(position, np.zeros(3))
+        elif self._settings.regenerate and not self.blocked and self._runs_into_a_wall():
+            self._regenerate(position, velocity)
         time = self._steps * period
-        if self._steps % _REFINE_EVERY == 0:
+        if (self._steps - self._joined) % _REFINE_EVERY == 0:
             self._replanner.refine(self.reference, time, self.distances)
         self.reference.sample(time, period, self._yaw, self._slice)
         self.target, self._steps = self._slice[0, :3].copy(), self._steps + 1
@@ -88,17 +92,28 @@ class Flight:
         stuck = waited and all(math.dist(one, position) < way for one in self._recent)
         return stuck or math.dist(position, self.target) > DEVIATION
 
-    def _regenerate(self, position: Array) -> None:
-        """Take the shortest way round the known trees to the next waypoint, or else the goal."""
+    def _runs_into_a_wall(self) -> bool:
+        """The replanner can push a reference off a lone trunk, but not out of a row of them."""
+        time, passed = self._steps * self._problem.period, self._passed()
+        until = self.reference.passing_times[passed - len(self._ahead)]
+        stretch = self.reference.points[int(time / INTERVAL) + 1 : int(until / INTERVAL) + 2]
+        return self.distances.is_walled(stretch, self._settings.clearance)
+
+    def _passed(self) -> int:
+        """Count the waypoints that this reference has passed."""
         times = self.reference.passing_times[-len(self._ahead) : -1]
-        self._ahead = self._ahead[np.sum(times - _PASSED <= self._steps * self._problem.period) :]
+        return int(np.sum(times - _PASSED <= self._steps * self._problem.period))
+
+    def _regenerate(self, position: Array, velocity: Array) -> None:
+        """Take the shortest way round the known trees to the next waypoint, or else the goal."""
+        self._ahead = self._ahead[self._passed() :]
         end, clearance = self._ahead[0], self._settings.clearance
         corners = self.distances.route(position, end, clearance)
         self.blocked = corners is None or (len(self._ahead) == 1 and self._goal_is_too_near())
         way = position[None, :2] if corners is None else np.vstack([position[:2], corners[1:-1]])
         lengths = arc_lengths(np.vstack([way, end[:2]]))
         heights = np.interp(lengths[:-1], [0.0, lengths[-1]], [position[2], end[2]])
-        self._follow(np.column_stack([way, heights]))
+        self._follow(np.column_stack([way, heights]), velocity)
         self.regenerations += 1
 
     def _goal_is_too_near(self) -> bool:
@@ -108,9 +123,18 @@ class Flight:
         gaps += (np.linalg.norm(trees[:, :2] - goal[:2], axis=1) - trees[:, 2]).tolist()
         return min(gaps) + self._problem.goal_radius < self._settings.clearance
 
-    def _follow(self, way: Array) -> None:
-        self.reference = Reference(np.vstack([way, self._ahead]), self._settings.speed)
+    def _follow(self, way: Array, velocity: Array) -> None:
+        """A vehicle that is moving the right way joins a reference that began behind it."""
+        corners, settings = np.vstack([way, self._ahead]), self._settings
+        onward = along(corners, np.array([_ONWARD]))[0] - corners[0]
+        onward /= max(np.linalg.norm(onward), 1e-9)
         self._steps = 0
+        if (speed := min(velocity @ onward, settings.speed)) > 0:
+            length, time = run_up(speed)
+            corners = np.vstack([corners[0] - length * onward, corners])
+            self._steps = round(time / self._problem.period)
+        self.reference = Reference(corners, settings.speed, settings.diagonal)
+        self._joined = self._steps
         self._recent.clear()
 
 

@@ -18,12 +18,15 @@ _STILL = 0.2  # below this horizontal speed, in m/s, the reference has no headin
 class Reference:
     """Flies along a polyline from rest to rest, and stays at its end.
 
+    With `diagonal` it faces 45° off its way, so that two of the commands share the speed.
+
     Attributes:
         points: The control points. From knot k to the next, the curve depends on k to k + 3.
         passing_times: About when it passes each corner.
     """
 
-    def __init__(self, corners: Array, speed: float) -> None:
+    def __init__(self, corners: Array, speed: float, diagonal: bool = False) -> None:
+        self._diagonal = diagonal
         lengths = arc_lengths(corners)
         top = max(min(speed, math.sqrt(_ACCELERATION * lengths[-1])), 1e-9)
         ramp, cruise = top / _ACCELERATION, lengths[-1] / top
@@ -37,9 +40,14 @@ class Reference:
     def sample(self, time: float, period: float, yaw: float, out: Array) -> None:
         """Fill each row of `out`, a period apart, with the position, yaw, velocity and yaw rate.
 
-        The yaw faces along the curve, as near to `yaw` as can be. The velocity is in its frame.
+        The yaw follows the curve, as near to `yaw` as can be. The velocity is in its frame.
         """
-        _sample(self.points, time, period, yaw, out)
+        _sample(self.points, time, period, yaw, self._diagonal, out)
+
+
+def run_up(speed: float) -> tuple[float, float]:
+    """Return the distance and the time in which a reference gets from rest to `speed`."""
+    return speed**2 / (2 * _ACCELERATION), speed / _ACCELERATION + INTERVAL
 
 
 @helper
@@ -50,7 +58,8 @@ def basis(s: float) -> tuple[float, float, float, float]:
 
 
 @kernel
-def _sample(points: Array, time: float, period: float, yaw: float, out: Array) -> None:
+def _sample(points: Array, time: float, period: float, yaw: float, diagonal: bool, out: Array) -> None:
+    offset, cycle = (math.pi / 4, math.pi / 2) if diagonal else (0.0, math.tau)
     for k in range(len(out)):
         place = min((time + k * period) / INTERVAL, len(points) - 3.0)
         first = min(int(place), len(points) - 4)
@@ -64,7 +73,7 @@ def _sample(points: Array, time: float, period: float, yaw: float, out: Array) -
                 row[4 + axis] += slopes[j] * points[first + j, axis] / INTERVAL
         x, y = row[4], row[5]
         if math.hypot(x, y) > _STILL:
-            yaw += (math.atan2(y, x) - yaw + math.pi) % math.tau - math.pi
+            yaw += (math.atan2(y, x) + offset - yaw + cycle / 2) % cycle - cycle / 2
         row[3], row[7] = yaw, 0.0
         row[4] = math.cos(yaw) * x + math.sin(yaw) * y
         row[5] = math.cos(yaw) * y - math.sin(yaw) * x

@@ -5,6 +5,7 @@ import math
 from shieldgym.arrays import Array, Record
 from shieldgym.envs.core.stream import uniform
 from shieldgym.jit import helper, routine
+from shieldgym.models.forest.plane import crosses
 
 MOST_SPACE = 0.3
 """Between two trunks of a row, a wing or a thicket, in metres. The vehicle is 0.4 m wide."""
@@ -82,27 +83,27 @@ def has_way(rules: Record, trees: Array, start: Array, goal: Array, groups: Arra
         groups: Scratch, with a row for each tree and one for the sides. A row holds its parent
             among those that it is linked to, and the parity of the crossings on the way there.
     """
-    sides = len(groups) - 1
+    sides, first, last = len(groups) - 1, (start[0], start[1]), (goal[0], goal[1])
     for k in range(len(groups)):
         groups[k, 0], groups[k, 1] = k, 0
     for k in range(len(trees)):
         x, y, reach = trees[k, 0], trees[k, 1], trees[k, 2] + rules.gap
         for foot in ((0.0, y), (rules.room[0], y), (x, 0.0), (x, rules.room[1])):
             near = abs(x - foot[0]) + abs(y - foot[1]) < reach
-            if near and not _link(groups, k, sides, _crosses((x, y), foot, start, goal)):
+            if near and not _link(groups, k, sides, crosses((x, y), foot, first, last)):
                 return False
         for j in range(k):
             other = trees[j, 0], trees[j, 1]
             near = (x - other[0]) ** 2 + (y - other[1]) ** 2 < (reach + trees[j, 2]) ** 2
-            if near and not _link(groups, k, j, _crosses((x, y), other, start, goal)):
+            if near and not _link(groups, k, j, crosses((x, y), other, first, last)):
                 return False
     return True
 
 
 @helper
-def _link(groups: Array, one: int, other: int, crosses: bool) -> bool:
+def _link(groups: Array, one: int, other: int, odd: bool) -> bool:
     """Join two groups. Return False if they are one already, and this closes an odd ring."""
-    parity = int(crosses)
+    parity = int(odd)
     while groups[one, 0] != one:
         one, parity = groups[one, 0], parity ^ groups[one, 1]
     while groups[other, 0] != other:
@@ -111,17 +112,3 @@ def _link(groups: Array, one: int, other: int, crosses: bool) -> bool:
         return parity == 0
     groups[one, 0], groups[one, 1] = other, parity
     return True
-
-
-@helper
-def _crosses(
-    one: tuple[float, float], other: tuple[float, float], start: Array, goal: Array
-) -> bool:
-    first, last = (start[0], start[1]), (goal[0], goal[1])
-    parted = _is_left(one, other, first) != _is_left(one, other, last)
-    return parted and _is_left(first, last, one) != _is_left(first, last, other)
-
-
-@helper
-def _is_left(tail: tuple[float, float], head: tuple[float, float], at: tuple[float, float]) -> bool:
-    return (head[0] - tail[0]) * (at[1] - tail[1]) > (head[1] - tail[1]) * (at[0] - tail[0])

@@ -177,6 +177,6 @@ def hard_course() -> ForestScenario:
         wings=2,
         thickets=3,
         range_sensors=32,
-        time_limit=32.0,
-        step_cost=20 / 320,
+        time_limit=25.0,
+        step_cost=0.08,
     )

@@ -26,7 +26,7 @@ _ROTORS = ((1.0, 1.0), (-1.0, 1.0), (-1.0, -1.0), (1.0, -1.0))
 _WIDTH, _HEIGHT = math.sqrt(6 * _INERTIA[2]), math.sqrt(6 * (2 * _INERTIA[0] - _INERTIA[2]))
 VISCOSITY_PER_DRAG = 1 / (math.pi * (2 * _WIDTH + _HEIGHT))
 
-_VELOCITY_GAIN, _MOST_ACCELERATION = 2.5, 5.0
+VELOCITY_GAIN, MOST_ACCELERATION = 2.5, 5.0
 _TILT_GAIN, _RATE_GAIN, _YAW_GAIN, _MOST_YAW_TORQUE = 90.0, 17.0, 8.0, 0.04
 
 
@@ -76,12 +76,12 @@ def control(measurements: Array, state: Array) -> None:
         wanted = forest.turn(
             vec3.scale(SPEED_LIMIT, vec3.load(action)), forest.heading(forward), 1.0
         )
-        x, y, z = vec3.scale(_VELOCITY_GAIN, vec3.subtract(wanted, vec3.load(body.qvel)))
-        share = _MOST_ACCELERATION / max(math.sqrt(x * x + y * y), _MOST_ACCELERATION)
+        x, y, z = vec3.scale(VELOCITY_GAIN, vec3.subtract(wanted, vec3.load(body.qvel)))
+        share = MOST_ACCELERATION / max(math.sqrt(x * x + y * y), MOST_ACCELERATION)
         push = (
             share * x,
             share * y,
-            GRAVITY + min(max(z, -_MOST_ACCELERATION), _MOST_ACCELERATION),
+            GRAVITY + min(max(z, -MOST_ACCELERATION), MOST_ACCELERATION),
         )
         tilt = vec3.scale(1.0 / vec3.norm(push), vec3.cross(up, push))
         roll = _INERTIA[0] * (_TILT_GAIN * vec3.dot(tilt, forward) - _RATE_GAIN * body.qvel[3])
