@@ -26,6 +26,7 @@ from shieldgym.models.forest.problem import ForestProblem
 from shieldgym.models.sparse_gp import ResidualModel
 
 SHIPPED_MODEL = Path(__file__).with_name("residual.npz")
+_DIAGONAL_MODEL = SHIPPED_MODEL.with_name("residual-diagonal.npz")
 _MOST_CLEARANCE = 1.0  # half of the narrowest room
 
 
@@ -72,8 +73,8 @@ class NMPC(Agent):
             most = _MOST_CLEARANCE - problem.robot_radius
             raise InputError(f"margin must be at most {most:g} m, not {margin}.")
         horizon = check_integer("horizon", horizon, low=2, high=100)
-        shape = Shape(horizon, problem.period, self._residual(model), solver)
         diagonal = problem.time_limit is not None if diagonal is None else bool(diagonal)
+        shape = Shape(horizon, problem.period, self._residual(model, diagonal), solver)
         self.speed = speed * math.sqrt(2) if diagonal else speed
         places = self._places(waypoints)
         self._settings = Settings(shape, self.speed, clearance, regenerate, places, diagonal)
@@ -124,11 +125,13 @@ class NMPC(Agent):
                 )
         return places
 
-    def _residual(self, model: ResidualModel | PathLike | None) -> ResidualModel | None:
+    def _residual(
+        self, model: ResidualModel | PathLike | None, diagonal: bool
+    ) -> ResidualModel | None:
         if model is None:
             return None
         if isinstance(model, str | os.PathLike):
-            model = _shipped() if model == SHIPPED_MODEL else ResidualModel.load(model)
+            model = _shipped(diagonal) if model == SHIPPED_MODEL else ResidualModel.load(model)
         if not isinstance(model, ResidualModel):
             raise InputError(f"model must be a ResidualModel or its file, not {model!r}.")
         period = self.problem.period
@@ -146,12 +149,15 @@ class NMPC(Agent):
 
 
 class GPNMPC(NMPC):
-    """`NMPC` with a learned residual. The default `model` was fitted to this vehicle."""
+    """`NMPC` with a learned residual. The default `model` was fitted to this vehicle.
+
+    That one has seen little fast sideways flight, so with `diagonal` a second takes its place.
+    """
 
     __init__ = functools.partialmethod(NMPC.__init__, model=SHIPPED_MODEL)
 
 
 @functools.cache
-def _shipped() -> ResidualModel:
+def _shipped(diagonal: bool) -> ResidualModel:
     """One object, so that agents share the solver that is built for it."""
-    return ResidualModel.load(SHIPPED_MODEL)
+    return ResidualModel.load(_DIAGONAL_MODEL if diagonal else SHIPPED_MODEL)

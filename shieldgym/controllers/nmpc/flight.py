@@ -26,6 +26,8 @@ _STUCK_TIME, _STUCK_SHARE = (
     3.0,
     1 / 12,
 )  # or when, for that long, it has not kept this share of pace
+_TRUST = 1.2  # m/s, for a diagonal flight, which turns back at speed
+_DOUBT = 0.1  # m: half a cell of the routes' grid
 _ONWARD = 1.0  # a way sets off towards the place that is this far along it, in metres
 _PASSED = 0.5  # a waypoint counts as passed this long before the reference is there, in seconds
 
@@ -56,7 +58,8 @@ class Flight:
     ) -> None:
         self._problem, self._settings = problem, settings
         self.distances = DistanceMap(problem)
-        self.planner = LocalPlanner(problem, settings.shape, settings.clearance)
+        trust = _TRUST if settings.diagonal else None
+        self.planner = LocalPlanner(problem, settings.shape, settings.clearance, trust)
         self._replanner = Replanner(problem, settings.speed, settings.clearance)
         self._slice = np.zeros((settings.shape.horizon + 1, POSE + COMMANDS))
         self._recent: deque[Array] = deque(maxlen=math.ceil(_STUCK_TIME / problem.period))
@@ -69,11 +72,12 @@ class Flight:
         """Return the command. Where the solver fails that is 0, which brakes."""
         period = self._problem.period
         self._yaw += math.remainder(yaw - self._yaw, math.tau)  # continuous, as the last plan's is
+        known = len(self.distances.trees)
         self.distances.add(trees)
         self._recent.append(position)
         if self._settings.regenerate and self._lost(position):
             self._regenerate(position, np.zeros(3))
-        elif self._settings.regenerate and not self.blocked and self._runs_into_a_wall():
+        elif self._settings.regenerate and not self.blocked and self._runs_into_a_wall(known):
             self._regenerate(position, velocity)
         time = self._steps * period
         if (self._steps - self._joined) % _REFINE_EVERY == 0:
@@ -92,12 +96,17 @@ class Flight:
         stuck = waited and all(math.dist(one, position) < way for one in self._recent)
         return stuck or math.dist(position, self.target) > DEVIATION
 
-    def _runs_into_a_wall(self) -> bool:
-        """The replanner can push a reference off a lone trunk, but not out of a row of them."""
+    def _runs_into_a_wall(self, known: int) -> bool:
+        """The replanner can push a reference off a lone trunk, but not out of a row of them.
+
+        When more than the `known` trunks are seen, an opening that is barely wide enough counts as
+        closed too. The routes' grid may miss it, and would then find no way back out.
+        """
         time, passed = self._steps * self._problem.period, self._passed()
         until = self.reference.passing_times[passed - len(self._ahead)]
         stretch = self.reference.points[int(time / INTERVAL) + 1 : int(until / INTERVAL) + 2]
-        return self.distances.is_walled(stretch, self._settings.clearance)
+        doubt = _DOUBT if len(self.distances.trees) > known else 0.0
+        return self.distances.is_walled(stretch, self._settings.clearance + doubt)
 
     def _passed(self) -> int:
         """Count the waypoints that this reference has passed."""

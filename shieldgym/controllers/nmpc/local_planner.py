@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from shieldgym.arrays import Array
-from shieldgym.controllers.nmpc.dynamics import COMMANDS, state_size
+from shieldgym.controllers.nmpc.dynamics import COMMANDS, POSE, state_size
 from shieldgym.controllers.nmpc.solvers import DISCS, Shape, improve
 from shieldgym.jit import kernel
-from shieldgym.models.forest.problem import ForestProblem
+from shieldgym.models.forest.problem import ForestProblem, turned
 
 _PASSES, _NEAR = 3, 0.3  # "sqp" linearises again while an entry of the plan moves by more than this
 _RETREAT_SPEED, _RETREAT_ACCELERATION = 0.2, 0.4
@@ -20,11 +20,17 @@ class LocalPlanner:
     A vehicle that is already nearer cannot be clear at once, so it must retreat at a set pace.
     Between two surfaces it cannot retreat from both, and then it must only come no nearer.
 
+    With a `trust`, in m/s, each planned command stays that near the planned velocity. A learned
+    model has seen few commands beyond, and there its slope can have the wrong sign.
+
     Attributes:
         plan: For each step, the state and then the command. The last row has no command.
     """
 
-    def __init__(self, problem: ForestProblem, shape: Shape, clearance: float) -> None:
+    def __init__(
+        self, problem: ForestProblem, shape: Shape, clearance: float, trust: float | None = None
+    ) -> None:
+        self._trust, self._limit = None if shape.model is None else trust, problem.speed_limit
         self._shape, self._clearance, self._size = shape, clearance, state_size(shape.model)
         self._room, self._solved = np.array(problem.room), False
         times = shape.period * np.arange(1, shape.horizon + 1)
@@ -59,6 +65,11 @@ class LocalPlanner:
         guess, bounds = plan.ravel()[:-COMMANDS], self._bounds.reshape(2, -1)[:, :-COMMANDS]
         for _ in range(_PASSES if self._shape.solver == "sqp" else 1):
             _confine(plan, trees, self._room, self._clearance, retreat, self._bounds, self._discs)
+            if self._trust is not None:
+                near = np.add.outer(
+                    [-self._trust, self._trust], turned(plan[:, POSE:size], -plan[:, 3])
+                )
+                self._bounds[:, :, size : size + 3] = near.clip(-self._limit, self._limit)
             step = improve(self._shape, guess, reference, self._discs, bounds)
             self._solved = step is not None
             if step is None:

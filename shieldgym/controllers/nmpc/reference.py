@@ -58,7 +58,9 @@ def basis(s: float) -> tuple[float, float, float, float]:
 
 
 @kernel
-def _sample(points: Array, time: float, period: float, yaw: float, diagonal: bool, out: Array) -> None:
+def _sample(
+    points: Array, time: float, period: float, yaw: float, diagonal: bool, out: Array
+) -> None:
     offset, cycle = (math.pi / 4, math.pi / 2) if diagonal else (0.0, math.tau)
     for k in range(len(out)):
         place = min((time + k * period) / INTERVAL, len(points) - 3.0)
