@@ -1,12 +1,13 @@
 """Measure the planners and the gatekeeper on Forest-v0.
 
-python benchmarks/forest.py [forests] [trap] [speed] [shield] [escape]
+python benchmarks/forest.py [forests] [trap] [speed] [shield] [hard] [escape]
 """
 
 import copy
 import itertools
 import sys
 
+import mujoco
 import numpy as np
 from campaign import Campaign, Totals
 
@@ -88,6 +89,51 @@ def shield():
     print(f"{totals} m\nunshielded, reckless violates in {campaign.control(SEEDS[0])}")
 
 
+class GeometryAuditor:
+    """Has MuJoCo measure, at each substep, the distance to every side and to the trunks nearby."""
+
+    NEARBY = 1.0  # m, from the trunk's surface to the vehicle's centre at the end of the step
+
+    def __init__(self, envs):
+        self._plant = plant = envs.unwrapped.plant
+        self._models = [plant.build_scene() for _ in range(envs.num_envs)]
+        model = self._models[0]
+        self._data, self._episodes = mujoco.MjData(model), np.full(envs.num_envs, -1)
+        self._hull, self._first = model.geom("robot_hull").id, model.geom("obstacle_0").id
+        self._sides = np.flatnonzero(model.geom_type == mujoco.mjtGeom.mjGEOM_PLANE).tolist()
+
+    def before_step(self):
+        for i in np.flatnonzero(self._episodes != self._plant.problem.episode):
+            self._plant.write_scene(i, self._models[i], self._data)
+        self._episodes[:] = self._plant.problem.episode
+
+    def reserves(self):
+        plant, data, measure = self._plant, self._data, mujoco.mj_geomDistance
+        offsets = plant.trees[..., :2] - plant.paths[:, -1:, :2]
+        nearby = np.linalg.norm(offsets, axis=2) - plant.trees[..., 2] < self.NEARBY
+        least = np.empty(len(nearby))
+        for i, model in enumerate(self._models):
+            geoms, gaps = self._sides + (self._first + np.flatnonzero(nearby[i])).tolist(), []
+            for pose in plant.paths[i]:
+                data.qpos = pose
+                mujoco.mj_kinematics(model, data)
+                gaps += [measure(model, data, self._hull, geom, 1.0, None) for geom in geoms]
+            least[i] = min(gaps)
+        return least
+
+
+def hard(steps=1500):
+    """The hard scenario's campaign. Only informed gets deep into the forest, so it flies too."""
+    campaign, totals = Campaign(NAME, GeometryAuditor, BATCH, steps), Totals("intervened")
+    cases = itertools.product(("random", "naive", "reckless"), ("random", "adversarial"))
+    for k, (agent, disturbance) in enumerate([*cases, ("informed", "adversarial")]):
+        keywords = {"disturbance": disturbance, "scenario": "hard"}
+        totals.add_all(campaign.run(agent, "gatekeeper", 10**5 * (k + 1), **keywords))
+    print(f"{totals} m")
+    for agent in ("naive", "reckless"):
+        print(f"unshielded, {agent} violates in {campaign.control(0, agent, scenario='hard')}")
+
+
 def escape():
     """Press vehicles against the nearest surface, and then fly each straight back for 3 s."""
     envs = shieldgym.make_vec(NAME, 1000, "gatekeeper", scenario="short", disturbance="adversarial")
@@ -103,6 +149,6 @@ def escape():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (forests, trap, speed, shield, escape)}
+    parts = {part.__name__: part for part in (forests, trap, speed, shield, hard, escape)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -10,7 +10,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from benchmarks.falsifiers import Falsifier, Finding
+from benchmarks.falsifiers import Falsifier, Finding, forest_rows
 from benchmarks.falsifiers import forest_trials as trials
 from benchmarks.falsifiers.forest_trials import HOLDING, SHAKING, SIZE, parts
 from shieldgym.shields.forest.funnel import STAGES, stored_funnel
@@ -100,4 +100,7 @@ def search(seed, thorough, shrunk):
     return Finding(shares.max(), f"the ball after {shares.argmax() + 1} steps")
 
 
-FALSIFIERS = {"Forest-v0 gatekeeper": Falsifier(search, f"radii × {SHRUNK}")}
+FALSIFIERS = {
+    "Forest-v0 gatekeeper": Falsifier(search, f"radii × {SHRUNK}"),
+    "Forest-v0 hard gatekeeper": Falsifier(forest_rows.search, "only the nearest trunk is kept"),
+}

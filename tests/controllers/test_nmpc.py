@@ -46,6 +46,32 @@ def test_only_regeneration_escapes_the_trap():
         assert crossing.margin > 0
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["nmpc", "gp-nmpc"])
+def test_it_finds_the_gaps_of_a_hard_forest_in_time_only_if_it_hurries(name):
+    env = shieldgym.make(NAME, "gatekeeper", scenario="hard")
+    for options, arrives in (({}, True), ({"diagonal": False}, False)):
+        crossing = cross(env, shieldgym.make_agent(name, env, **options), seed=5)
+        assert crossing.success == arrives
+        assert crossing.margin > 0.15
+
+
+def test_it_turns_from_a_wall_when_it_sees_it_and_does_not_slow_down():
+    wall = [[12, 28.2 + 0.7 * k, 0.3] for k in range(5)]
+    env = shieldgym.make(NAME, scenario={"trees": wall, "start": [3, 30, 5], "goal": [25, 30, 5]})
+    agent = shieldgym.make_agent("gp-nmpc", env)
+    flown = [info["mission_cost"] for info in fly(env, agent, seed=0, steps=110)]
+    assert agent.flight().regenerations > 0
+    assert env.unwrapped.data.qpos[0] > 13
+    assert np.diff(flown)[20:].min() > 0.09
+
+
+def test_gp_nmpc_turns_back_from_a_dead_end_at_speed_and_keeps_its_margin():
+    env = shieldgym.make(NAME, scenario="hard")
+    agent = shieldgym.make_agent("gp-nmpc", env)
+    assert min(cross(env, agent, seed).margin for seed in (0, 5)) > 0.3
+
+
 def test_a_vehicle_that_is_stuck_gets_a_new_reference_before_it_is_far_off():
     env = shieldgym.make(NAME, scenario="short")
     agent, observation = shieldgym.make_agent("nmpc", env, speed=0.3), env.reset(seed=0)[0]
@@ -155,6 +181,7 @@ print(shieldgym.make_agent("gp-nmpc", env).predict(env.reset(seed=0)[0])[0].any(
         ({"speed": 2}, "at most 1.5"),
         ({"margin": 1}, "at most 0.8"),
         ({"regenerate": "no"}, "True or False"),
+        ({"diagonal": "no"}, "True, False or None"),
         ({"waypoints": [1, 2, 3]}, "shape"),
         ({"waypoints": [[1, 2, 30]]}, "outside the room"),
         ({"model": "missing.npz"}, "missing.npz"),

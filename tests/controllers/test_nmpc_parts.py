@@ -94,6 +94,13 @@ def test_the_reference_is_a_cubic_b_spline_from_rest_to_rest():
     assert rows[-1, 3] == pytest.approx(np.arctan2(0.5, -4))
 
 
+def test_a_diagonal_reference_shares_its_speed_between_two_commands():
+    plain, diagonal = (sampled(Reference(LINE, 1.7, one), 30, time=3.0) for one in (False, True))
+    assert_allclose(diagonal[:, :3], plain[:, :3])
+    assert_allclose(np.abs(diagonal[:, 4:6]), 1.7 / np.sqrt(2))
+    assert_allclose(turned(diagonal[:, 4:7], diagonal[:, 3]), plain[:, 4:7], atol=1e-12)
+
+
 @pytest.mark.slow
 def test_the_replanners_gradient_matches_finite_differences(problem):
     replanner, distances = Replanner(problem, 1.2, 0.6), mapped(problem)

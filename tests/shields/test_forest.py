@@ -13,14 +13,31 @@ POST = {"trees": [[15, 30, 0.5]], "start": [5, 30, 5], "goal": [25, 30, 5]}
 
 
 @pytest.mark.slow
-def test_mujocos_geometry_finds_no_violation_at_any_substep():
+@pytest.mark.parametrize(("scenario", "name"), [("short", "reckless"), ("hard", "naive")])
+def test_mujocos_geometry_finds_no_violation_at_any_substep(scenario, name):
     def least(shield, seed):
-        env = shieldgym.make(NAME, shield, scenario="short", disturbance="adversarial")
-        agent = shieldgym.make_agent("reckless", env)
-        return min(audit_path(env) for _ in fly(env, agent, seed, 40))
+        env = shieldgym.make(NAME, shield, scenario=scenario, disturbance="adversarial")
+        agent = shieldgym.make_agent(name, env)
+        return min(audit_path(env) for _ in fly(env, agent, seed, 50))
 
     for seed in range(3):
         assert least(None, seed) < 0 < least("gatekeeper", seed)
+
+
+@pytest.mark.parametrize(
+    ("action", "scenario", "kind"),
+    [
+        ([1, 0, 0, 0], {}, "tree"),
+        ([-1, 0, 0, 0], {}, "wall"),
+        ([0, 0, 1, 0], {}, "wall"),
+        ([0, 1, 0, 0], {"sensing_radius": 0.6}, "tree"),
+    ],
+)
+def test_an_intervention_names_what_was_in_the_way(action, scenario, kind):
+    env = shieldgym.make(NAME, "gatekeeper", scenario=POST | scenario)
+    env.reset(seed=0)
+    reasons = {env.step(action)[4]["intervened_for"] for _ in range(85)}
+    assert reasons - {-1} == {env.unwrapped.problem.constraint_names.index(kind)}
 
 
 @pytest.mark.slow

@@ -29,6 +29,7 @@ _CLEARANCE, _WIDENING = 0.45, 0.08  # the gatekeeper asks about this, in m, and 
 _INTRUSION = 60.0  # the price of a square metre of it, in metres of way
 _ROOMY, _TIGHT, _BLOCKED = 0.65, 0.47, 1000.0  # a way is dearer from one clearance to the other
 _WITHIN = 0.95  # the share of the goal's radius that a plan must come within
+_TURNING = 2.0  # metres that it flies while it turns its heading off its way
 _FINE_CELLS = 100_000  # a map with more is solved on every other cell
 
 _SETTINGS = forest.constants_with(step_cost=float, spacing=float, way_spacing=float)
@@ -40,6 +41,7 @@ _STATE = record(
     goal=(float, 3),
     drag=float,
     price=float,  # the least that a metre costs
+    surcharge=float,  # what it costs more along the heading, where the vehicle is slower
 )
 
 
@@ -77,7 +79,8 @@ class Informed(InformedAgent):
         efforts = np.linspace(0.5, math.sqrt(2), 20)
         drag = state["drag"] + problem.quadratic_drag * problem.speed_limit
         speeds = efforts * problem.speed_limit * VELOCITY_GAIN / (VELOCITY_GAIN + drag)
-        state["price"] = np.min((step_cost + STEP_COST * efforts**2) / (speeds * problem.period))
+        prices = (step_cost + STEP_COST * efforts**2) / (speeds * problem.period)
+        state["price"], state["surcharge"] = prices.min(), prices[efforts < 1].min() - prices.min()
 
         trunks = DistanceMap(problem)
         trunks.add(self.plant.trees[index])
@@ -149,7 +152,8 @@ def _improve(
 def _cost(c: Record, gaps: Array, ways: Array, state: Record, plan: Array) -> float:
     """Fly a plan on a model with a lagging tilt. Return its cost and that of the way left."""
     place, velocity = vec3.load(state.position), vec3.load(state.velocity)
-    push, goal, facing = vec3.load(state.push), vec3.load(state.goal), _facing(state.yaw)
+    push, goal = vec3.load(state.push), vec3.load(state.goal)
+    facing = math.cos(state.yaw), math.sin(state.yaw)
     total, left = 0.0, vec3.norm(vec3.subtract(goal, place))
     for action in plan:
         turn = c.period * c.yaw_rate_limit * action[3]
@@ -177,12 +181,9 @@ def _cost(c: Record, gaps: Array, ways: Array, state: Record, plan: Array) -> fl
             return total + share * cost
         total += cost
     way = math.hypot(distance(ways, c.way_spacing, place[0], place[1])[0], goal[2] - place[2])
-    return total + state.price * way
-
-
-@helper
-def _facing(yaw: float) -> tuple[float, float]:
-    return math.cos(yaw), math.sin(yaw)
+    ahead, aside, _ = forest.turn(velocity, facing, -1.0)
+    aligned = 1.0 - 2.0 * abs(ahead * aside) / (ahead * ahead + aside * aside + 1e-9)
+    return total + state.price * way + state.surcharge * aligned * min(way, _TURNING)
 
 
 @helper
