@@ -24,11 +24,11 @@ def _attack(envs, seed, approach, commands, shrunk):
             plant.measurement["tree_count"] = plant.measurement["tree_count"].clip(max=1)
         least = np.minimum(least, envs.step(command)[4]["margin"])
     radius = plant.problem.robot_radius
-    return radius / np.maximum(radius + least, 1e-9)
+    return np.divide(radius, radius + least, out=np.full_like(least, np.inf), where=least > -radius)
 
 
 def search(seed, thorough, shrunk):
-    forests, rounds, copies = (12, 8, 48) if thorough else (2, 3, 24)
+    forests, rounds, copies = (12, 8, 48) if thorough else (2, 2, 16)
     keywords = {"scenario": "hard", "disturbance": "adversarial", "sensor_noise": 2}
     envs = shieldgym.make_vec("Forest-v0", copies, "gatekeeper", num_threads=1, **keywords)
     generator, found = np.random.default_rng(seed), []

@@ -86,8 +86,17 @@ def test_each_range_ends_where_mujoco_has_the_vehicle_touch_something():
         *way, end = (clearance(place + x * beam) for x in np.linspace(0, reading - 0.2, 25))
         assert min(way) > 0
         assert end > 0 if reading == 5 else end == pytest.approx(0, abs=1e-6)
-    assert observation[parts["sensed_range"]] < ranges.max() == 5
+    assert ranges.min() < 1 < ranges.max() == 5
     assert_allclose(base.plant.sensor_rays(0)[:, 1], place + ranges[:, None] * beams)
+
+
+def test_a_crowd_of_trunks_shortens_the_list_of_trees_but_not_the_beams():
+    crowd = [[8 - 0.2 * (k % 5), 29.5 + 0.2 * (k // 5), 0.1] for k in range(30)]
+    scenario = {"trees": [*crowd, [14.8, 30, 0.3]], "start": [10, 30, 5], "range_sensors": 4}
+    env = shieldgym.make(NAME, scenario=scenario, sensor_noise=0)
+    observation, parts = env.reset(seed=0)[0], env.unwrapped.observation_layout
+    assert observation[parts["sensed_range"]] < 3
+    assert observation[parts["ranges"]][0] == pytest.approx(4.5)
 
 
 def test_the_ranges_show_nothing_beyond_the_sensing_radius_and_change_nothing_else():

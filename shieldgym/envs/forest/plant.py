@@ -168,6 +168,8 @@ class ForestPlant(BatchPlant):
     def aim_camera(self, data: mujoco.MjData, camera: mujoco.MjvCamera) -> None:
         x, y = data.model.site("goal").pos[:2] - data.qpos[:2]
         scenery.chase(data, camera, np.arctan2(y, x), distance=4.0)
+        if self.scenario.rows or self.scenario.thickets:  # from the side, they hide the way
+            camera.distance, camera.azimuth, camera.elevation = 8.0, 90.0, -78.0
 
     def clear_view(self, data: mujoco.MjData, eye: Array) -> None:
         scenery.fade_obstacles(data, eye)

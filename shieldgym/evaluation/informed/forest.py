@@ -29,7 +29,7 @@ _CLEARANCE, _WIDENING = 0.45, 0.08  # the gatekeeper asks about this, in m, and 
 _INTRUSION = 60.0  # the price of a square metre of it, in metres of way
 _ROOMY, _TIGHT, _BLOCKED = 0.65, 0.47, 1000.0  # a way is dearer from one clearance to the other
 _WITHIN = 0.95  # the share of the goal's radius that a plan must come within
-_TURNING = 2.0  # metres that it flies while it turns its heading off its way
+_TURNING = 0.25  # metres of surcharge for ending along the heading, which nudges it to turn
 _FINE_CELLS = 100_000  # a map with more is solved on every other cell
 
 _SETTINGS = forest.constants_with(step_cost=float, spacing=float, way_spacing=float)
@@ -182,7 +182,7 @@ def _cost(c: Record, gaps: Array, ways: Array, state: Record, plan: Array) -> fl
         total += cost
     way = math.hypot(distance(ways, c.way_spacing, place[0], place[1])[0], goal[2] - place[2])
     ahead, aside, _ = forest.turn(velocity, facing, -1.0)
-    aligned = 1.0 - 2.0 * abs(ahead * aside) / (ahead * ahead + aside * aside + 1e-9)
+    aligned = ((ahead**2 - aside**2) / (ahead**2 + aside**2 + 1e-9)) ** 4
     return total + state.price * way + state.surcharge * aligned * min(way, _TURNING)
 
 
