@@ -65,7 +65,7 @@ class Informed(InformedAgent):
         states["yaw"] = self._read(observations, "yaw")[:, 0]
         tilts = np.pad(self._read(observations, "heading_tilt"), ((0, 0), (0, 1)))
         states["push"] = GRAVITY * turned(tilts, states["yaw"])
-        for i in np.flatnonzero(starts | (self._episodes != problem.episode)):
+        for i in np.flatnonzero(starts | (self._episodes != problem.episode)).tolist():
             self._begin(i)
         for i, plan in enumerate(self._plans):
             _improve(*self._maps[i], states[i : i + 1], plan, self._trial)
