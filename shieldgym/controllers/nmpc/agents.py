@@ -1,6 +1,7 @@
 """The agents nmpc and gp-nmpc: one flight for each environment."""
 
 import functools
+import math
 import os
 import warnings
 from pathlib import Path
@@ -25,6 +26,7 @@ from shieldgym.models.forest.problem import ForestProblem
 from shieldgym.models.sparse_gp import ResidualModel
 
 SHIPPED_MODEL = Path(__file__).with_name("residual.npz")
+_DIAGONAL_MODEL = SHIPPED_MODEL.with_name("residual-diagonal.npz")
 _MOST_CLEARANCE = 1.0  # half of the narrowest room
 
 
@@ -35,10 +37,12 @@ class NMPC(Agent):
         horizon: Steps in a plan.
         speed: The reference's cruising speed, in m/s.
         margin: The gap that a plan keeps between the vehicle and every surface, in metres.
-        regenerate: Make a new reference when the vehicle is 2 m off, or stuck.
+        regenerate: Make a new reference when the vehicle is 2 m off or stuck, or sees a wall.
         waypoints: Places to pass on the way to the goal, shape (n, 3).
         solver: "sqp", "fatrop", or the paper's "ipopt".
         model: A `ResidualModel` of the velocity or its file, to augment the dynamics with.
+        diagonal: Face 45° off the way, so that `speed` holds both forwards and sideways and the
+            vehicle is √2 times as fast. None does so if the scenario has a `time_limit`.
     """
 
     problem: ForestProblem
@@ -53,11 +57,15 @@ class NMPC(Agent):
         waypoints: npt.ArrayLike | None = None,
         solver: str = "sqp",
         model: ResidualModel | PathLike | None = None,
+        *,
+        diagonal: bool | None = None,
     ) -> None:
         super().__init__(problem)
         check_choice("solver", solver, SOLVERS)
         if regenerate not in (True, False):
             raise InputError(f"regenerate must be True or False, not {regenerate!r}.")
+        if diagonal not in (True, False, None):
+            raise InputError(f"diagonal must be True, False or None, not {diagonal!r}.")
         if check_number("speed", speed, low=0.05) > problem.speed_limit:
             raise InputError(f"speed must be at most {problem.speed_limit:g} m/s, not {speed}.")
         clearance = problem.robot_radius + check_number("margin", margin, low=0)
@@ -65,9 +73,11 @@ class NMPC(Agent):
             most = _MOST_CLEARANCE - problem.robot_radius
             raise InputError(f"margin must be at most {most:g} m, not {margin}.")
         horizon = check_integer("horizon", horizon, low=2, high=100)
-        shape = Shape(horizon, problem.period, self._residual(model), solver)
-        self.speed = speed
-        self._settings = Settings(shape, speed, clearance, regenerate, self._places(waypoints))
+        diagonal = problem.time_limit is not None if diagonal is None else bool(diagonal)
+        shape = Shape(horizon, problem.period, self._residual(model, diagonal), solver)
+        self.speed = speed * math.sqrt(2) if diagonal else speed
+        places = self._places(waypoints)
+        self._settings = Settings(shape, self.speed, clearance, regenerate, places, diagonal)
         self._flights: dict[int, Flight] = {}
         self._episodes = np.full(problem.num_envs, -1)
 
@@ -115,11 +125,13 @@ class NMPC(Agent):
                 )
         return places
 
-    def _residual(self, model: ResidualModel | PathLike | None) -> ResidualModel | None:
+    def _residual(
+        self, model: ResidualModel | PathLike | None, diagonal: bool
+    ) -> ResidualModel | None:
         if model is None:
             return None
         if isinstance(model, str | os.PathLike):
-            model = _shipped() if model == SHIPPED_MODEL else ResidualModel.load(model)
+            model = _shipped(diagonal) if model == SHIPPED_MODEL else ResidualModel.load(model)
         if not isinstance(model, ResidualModel):
             raise InputError(f"model must be a ResidualModel or its file, not {model!r}.")
         period = self.problem.period
@@ -137,12 +149,15 @@ class NMPC(Agent):
 
 
 class GPNMPC(NMPC):
-    """`NMPC` with a learned residual. The default `model` was fitted to this vehicle."""
+    """`NMPC` with a learned residual. The default `model` was fitted to this vehicle.
+
+    That one has seen little fast sideways flight, so with `diagonal` a second takes its place.
+    """
 
     __init__ = functools.partialmethod(NMPC.__init__, model=SHIPPED_MODEL)
 
 
 @functools.cache
-def _shipped() -> ResidualModel:
+def _shipped(diagonal: bool) -> ResidualModel:
     """One object, so that agents share the solver that is built for it."""
-    return ResidualModel.load(SHIPPED_MODEL)
+    return ResidualModel.load(_DIAGONAL_MODEL if diagonal else SHIPPED_MODEL)
