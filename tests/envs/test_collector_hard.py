@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 import shieldgym
+from shieldgym.errors import InputError
 from tests.support import play
 
 NAME = "Collector-v0"
@@ -80,3 +81,18 @@ def test_a_step_costs_what_the_scenario_says():
     env = shieldgym.make(NAME, scenario={"base": "paper", "step_cost": 0.25})
     env.reset(seed=0)
     assert play(env, np.zeros((1, 2)))[0][1] == pytest.approx(-0.25)
+
+
+def test_a_tight_field_that_was_drawn_once_is_drawn_at_every_later_reset():
+    def starts(seed):
+        env = shieldgym.make("Collector-v0", scenario={"base": "hard", "half_width": 3.1})
+        try:
+            env.reset(seed=seed)
+        except InputError:
+            return None
+        return env
+
+    envs = [starts(seed) for seed in range(8)]
+    assert None in envs  # the first reset gives up soon, so these seeds are unlucky ones
+    env = next(filter(None, envs))
+    assert all(env.reset(seed=seed)[1]["margin"] > 0 for seed in range(8))

@@ -227,3 +227,19 @@ def test_the_informed_rover_plans_again_after_an_autoreset():
 def test_a_bad_scenario_is_refused_with_its_cause(scenario, message):
     with pytest.raises(InputError, match=message):
         started(scenario=scenario)
+
+
+def test_a_rare_route_that_was_drawn_once_is_drawn_at_every_later_reset(monkeypatch):
+    def starts(seed):
+        env = shieldgym.make(NAME, scenario=HARD | {"route_length": [85, 110]})
+        try:
+            env.reset(seed=seed)
+        except InputError:
+            return None
+        return env
+
+    monkeypatch.setattr("shieldgym.envs.terrain.layout._ATTEMPTS", 1)
+    envs = [starts(seed) for seed in range(8)]
+    assert None in envs
+    env = next(filter(None, envs))
+    assert all(env.reset(seed=seed)[1]["margin"] > 0 for seed in range(8))

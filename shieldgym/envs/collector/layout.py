@@ -17,6 +17,8 @@ from shieldgym.models.numerics import plane
 from shieldgym.models.numerics.geometry import BOX, OBSTACLE
 
 _LAYOUT_TRIES, _PLACE_TRIES = 200, 200
+LATER_TRIES = 200_000
+"""Once a field has been drawn, a run of misses is only bad luck, and should not end a long run."""
 _TALL = 1e4  # so that distances are those of the plane
 
 RULES = record(
@@ -31,6 +33,7 @@ RULES = record(
     walls_end=np.int64,
     fixed_objects=np.int64,
     pocketed_objects=np.int64,
+    tries=np.int64,
 )
 
 
@@ -49,6 +52,7 @@ def layout_rules(scenario: CollectorScenario) -> Array:
         walls_end=pockets_end + scenario.walls,
         fixed_objects=len(scenario.objects),
         pocketed_objects=scenario.pocketed_objects,
+        tries=_LAYOUT_TRIES,
     )
 
 
@@ -61,7 +65,7 @@ def obstacle_slots(scenario: CollectorScenario) -> Array:
 @routine
 def draw_layout(rules: Record, owner: Record, objects: Array, obstacles: Array) -> bool:
     """Fill in the drawn obstacles and objects. Return False if they do not fit."""
-    for _ in range(_LAYOUT_TRIES):
+    for _ in range(rules.tries):
         fits, first = True, rules.fixed_obstacles
         while fits and first < len(obstacles):
             end = first + (POCKET_WALLS if first < rules.pockets_end else 1)

@@ -109,6 +109,7 @@ class CollectorPlant(BatchPlant):
         self.problem.episode[ids] += 1
         if not task.start(self._settings, self._rules, ids, *self._world(), observations):
             raise _no_room(self.scenario)
+        self._rules["tries"] = layout.LATER_TRIES
         self._weigh()
 
     def _actuate(self, actions: Array) -> int:

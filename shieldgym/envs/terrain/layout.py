@@ -14,6 +14,7 @@ GENTLE = 0.55
 """Holding still on gentle ground takes at most this share of the input."""
 
 _ATTEMPTS = 300
+_LATER_ATTEMPTS = 30_000  # once a layout has been drawn, a run of misses is only bad luck
 _CLEARANCE = ROBOT_RADIUS + 0.1
 _SEPARATION = 0.6  # the least distance from the start to the goal, as a share of the map's width
 _START_DRAWS = 8
@@ -22,15 +23,15 @@ _CRATER_DRAWS = 4  # places tried for each crater, where a given start or goal i
 
 class Layouts:
     def __init__(self, scenario: TerrainScenario, ground: Ground) -> None:
-        self._scenario, self._ground = scenario, ground
+        self._scenario, self._ground, self._attempts = scenario, ground, _ATTEMPTS
         self._lines = lines = np.linspace(-1, 1, scenario.cells + 1) * scenario.half_width
         self._corners = grid_points(lines)
         self._centres = grid_points((lines[1:] + lines[:-1]) / 2)
 
     def draw(self, index: int, generator: np.random.Generator, layout: Record) -> None:
         """Draw the ground of one environment, and fill in its `models.terrain.problem.LAYOUT`."""
-        scenario = self._scenario
-        for _ in range(_ATTEMPTS):
+        scenario, attempts = self._scenario, self._attempts
+        for _ in range(attempts):
             self._ground.draw(index, generator)
             craters = self._craters(generator)
             gentle = self._gentle(index)
@@ -40,17 +41,18 @@ class Layouts:
                 layout["start"], layout["goal"] = ends
                 layout["craters"][: len(craters)] = craters
                 layout["pad"] = self._pad(index, ends[0], generator)
+                self._attempts = _LATER_ATTEMPTS
                 return
         steepness = "height_scale" if scenario.height_map else "drift_limit"
         if scenario.limits_route:
             raise InputError(
-                f"In {_ATTEMPTS} draws, no gentle way clear of the craters had a route_length of "
+                f"In {attempts} draws, no gentle way clear of the craters had a route_length of "
                 f"{scenario.route_length or 'any size'} and a detour of {scenario.detour:g}. Drawn "
                 f"ends are at least {2 * _SEPARATION * scenario.half_width:g} m apart. Widen "
                 "route_length, lower detour, or change the ground and the craters."
             )
         raise InputError(
-            f"In {_ATTEMPTS} draws, no {'gentle ' * scenario.solvable}ground clear of the craters "
+            f"In {attempts} draws, no {'gentle ' * scenario.solvable}ground clear of the craters "
             f"joined a start to a goal. The way needs whole cells, those of the ends included, "
             f"that are {_CLEARANCE:g} m from every crater. Lower {steepness}, move or remove "
             "craters, or give start and goal with solvable = false."
