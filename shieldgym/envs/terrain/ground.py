@@ -17,7 +17,7 @@ GRIP, GRIP_RANGE, VEER_RANGE = 0.9, 0.1, 0.08
 """g = [[grip, −veer], [veer, grip]], where each of the two is a plane wave about its mean."""
 
 _WAVES, _WAVENUMBERS = 4, (0.7, 1.2)  # in units of L_df / L_f
-_HILLS = 0.2  # among ridges, the most of the drift's limit that the waves may take
+_HILLS = 0.2  # among ridges, the waves' greatest share of the slope before the ground is scaled
 _PAPER_GAIN = 0.02
 _PAPER_CONSTANTS = (5.0, 0.112, 0.025, 0.0201)  # bounds on |fᵢ|, L_f, L_df and L_g
 
