@@ -19,6 +19,7 @@ import numpy as np
 
 import shieldgym
 from shieldgym.errors import UncertifiedWarning, UnreachableWarning
+from shieldgym.evaluation.statistics import summary
 
 LEVELS = [
     ("DragQuadrotor-v0", "hard"),
@@ -30,6 +31,14 @@ LEVELS = [
 ]
 EPISODES, SEED, SHIELD = 100, 10_000, "gatekeeper"
 BATCH, ROUNDS = 256, 2
+
+
+def less_curious(env):
+    """The authors' weight of 8 is too high for a race against the clock."""
+    return shieldgym.make_agent("weighted-dual-mpc", env, curiosity=1.0)
+
+
+RETUNED = {"DragQuadrotor-v0": {"weighted-dual-mpc, curiosity=1": less_curious}}
 
 
 def stepping(name, scenario, agent, steps):
@@ -60,30 +69,35 @@ def cost(name, scenario):
 
 
 def table(name, scenario, folder):
-    results = shieldgym.compare(
-        name,
-        shields=[SHIELD],
-        episodes=EPISODES,
-        seed=SEED,
-        scenario=scenario,
-        jobs=int(os.environ.get("JOBS", os.cpu_count())),
-        out=folder / f"{name}-{scenario}",
-        progress=False,
-    )
-    rows = sorted(results.summary(), key=lambda row: -row["return"])
+    def run(agents, suffix=""):
+        return shieldgym.compare(
+            name,
+            agents,
+            [SHIELD],
+            episodes=EPISODES,
+            seed=SEED,
+            scenario=scenario,
+            jobs=int(os.environ.get("JOBS", os.cpu_count())),
+            out=folder / f"{name}-{scenario}{suffix}",
+            progress=False,
+        )
+
+    runs = [run(None), *([run(RETUNED[name], "-retuned")] if name in RETUNED else [])]
+    rows = sorted((row for one in runs for row in one.summary()), key=lambda row: -row["return"])
     print(f"\n{name}, {scenario}")
     for row in rows:
         low, high = row["score_interval"]
         print(
             f"| {row['agent']} | {row['success']:.0%} | {row['return']:.1f} | "
-            f"{row['score']:.3f} | {low:.3f} to {high:.3f} | {row['unsafe_episodes']} |"
+            f"{row['score']:.2f} | {low:.2f} to {high:.2f} | {row['unsafe_episodes']} |"
         )
+    episodes = summary.grouped(episode for one in runs for episode in one.episodes)
     fair = [row["agent"] for row in rows if not row["privileged"]]
-    for better, worse in itertools.pairwise(fair[:3]):
-        gap = results.difference((better, SHIELD), (worse, SHIELD))
+    for pair in itertools.pairwise(fair[:3]):
+        gap = summary.difference(*(episodes[agent, SHIELD, 1.0] for agent in pair))
         low, high = gap["return_interval"]
         print(
-            f"{better} leads {worse} by {gap['return']:.2f} ({low:.2f} to {high:.2f})", flush=True
+            f"{' leads '.join(pair)} by {gap['return']:.2f} ({low:.2f} to {high:.2f})", flush=True
         )
 
 
