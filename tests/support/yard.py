@@ -118,15 +118,15 @@ class Fence(shieldgym.Shield):
         self.status[:], self.status["certified"] = 0, True
 
     def decide(self, measurements, actions):
-        proposed, reason = actions.copy(), 0
+        proposed, reason = actions.copy(), None
         if (speed := np.linalg.norm(actions)) > self.limit:
             actions *= 0.99 * self.limit / speed
-            reason = 1 + NAMES.index("speed")
+            reason = "speed"
         if np.linalg.norm(measurements["position"] + PERIOD * actions - POST) < RADIUS:
-            actions[:], reason = 0, 1 + NAMES.index("obstacle")
+            actions[:], reason = 0, "obstacle"
         if actions[0, 0] < 0:
-            actions[:], reason = 0, 0
-        self.status["action"], self.status["reason"] = actions, reason
+            actions[:], reason = 0, None
+        self.status["action"], self.intervened_for = actions, reason
         self.status["intervened"] = (actions != proposed).any()
 
     def observe(self, measurements):
