@@ -133,6 +133,13 @@ def test_a_sweep_is_scored_only_against_references_at_the_same_scale():
     ]
 
 
+def test_a_run_that_stopped_before_its_references_says_so():
+    results = compare("sidestep", "fence")
+    del results.references[:]
+    assert scores(results) == [None]
+    assert "the run is unfinished, and naive has not run yet" in str(results)
+
+
 def test_the_interval_resamples_seeds_jointly():
     generator = np.random.default_rng(3)
     luck, noise = generator.normal(0, 30, 60), generator.normal(0, 1, (3, 60))

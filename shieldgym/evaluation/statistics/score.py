@@ -45,6 +45,9 @@ class Scorer:
         for whose, pairing in (*suspects.items(), ("its", (agent, shield))):
             if list(pairing) in self._altered:
                 return Score(score_note=f"a wrapper may have changed {whose} rewards or episodes")
+        for name, pairing in pairings.items():
+            if not any(key[:2] == pairing for key in self._groups):
+                return Score(score_note=f"the run is unfinished, and {name} has not run yet")
         references = {name: self._groups.get((*x, scale), []) for name, x in pairings.items()}
         return score(self._groups[agent, shield, scale], references)
 
