@@ -18,7 +18,8 @@ class World:
     """The environment's settings.
 
     Attributes:
-        scenario: "default", "paper", another of the environment's, or a TOML file.
+        scenario: One of the environment's, such as "default", "paper", "hard" or "moving", or a
+            TOML file.
         disturbance: "none", "random" or "adversarial".
         disturbance_scale: Above 1, the disturbance breaks its stated bound on purpose.
         sensor_noise: Multiplies the sensor noise and its stated bound.
