@@ -15,7 +15,7 @@ __all__ = ["Drawing"]
 
 WIDTH, HEIGHT = 640, 480
 TUBE, INTERVENTION, VIOLATION = (0, 170, 185), (225, 20, 150), (205, 25, 25)
-PATH, WITHDRAWN, RAY = (55, 65, 90), (130, 130, 130), (235, 165, 20)
+PATH, WITHDRAWN, RAY = (55, 65, 90), (130, 130, 130), (190, 105, 0)
 
 
 @dataclass(frozen=True)

@@ -289,3 +289,18 @@ def test_on_the_papers_model_nrto_keeps_a_reckless_agent_off_a_box():
 def test_bad_scenarios_are_named(changes, message):
     with pytest.raises(InputError, match=message):
         shieldgym.make(NAME, scenario=changes).reset(seed=0)
+
+
+def test_the_report_sees_a_shelf_from_the_front_with_start_and_goal_apart():
+    env = shieldgym.make("Franka-v0", scenario="hard", sensor_noise=0)
+    base = env.unwrapped
+    for seed in range(5):
+        flange = env.reset(seed=seed)[0][base.observation_layout["flange"]]
+        view, start = base.plant.plan_view(0), base.plant.plan_view_position(0)
+        assert view["axes"] == ["y", "z"]
+        assert start == pytest.approx(flange[1:])
+        boxes = np.array(view["rectangles"])
+        line = np.linspace(start, view["goal"][:2], 200)[:, None]
+        covered = (np.abs(line - boxes[:, :2]) <= boxes[:, 2:]).all(axis=2)
+        assert covered.any()
+        assert not covered[:, :6][[0, -1]].any()  # the boards

@@ -123,6 +123,11 @@ class Plant(ABC):
     def read_scene(self, index: int, data: mujoco.MjData) -> None:
         """Take over `qpos` and `qvel` from a scene, which the user may have edited."""
 
+    @property
+    def plan_axes(self) -> list[int]:
+        """The two axes of the scene that `plan_view` shows. It names any but x and y in "axes"."""
+        return [0, 1]
+
     @abstractmethod
     def plan_view(self, index: int) -> dict[str, Any]:
         """Describe an episode from above, in JSON values, for `evaluation.report.plots`."""

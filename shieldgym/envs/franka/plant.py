@@ -107,22 +107,31 @@ class FrankaPlant(BatchPlant):
         self._write_state(index, data)
         mujoco.mj_forward(model, data)
 
+    @property
+    def plan_axes(self) -> list[int]:
+        """From above, a shelf's compartments would hide each other."""
+        return [1, 2] if self.scenario.shelf else [0, 1]
+
     def plan_view(self, index: int) -> dict[str, Any]:
-        """Of the boxes, show those at the goal's height. A shelf's top would hide all the rest."""
-        rows, is_box = self.problem.obstacles[index], self.problem.is_box
-        boxes = rows[is_box].reshape(-1, geometry.BOX_ROW)
-        level = np.abs(boxes[:, 2] - self.problem.goal[index, 2]) <= boxes[:, 6]
-        shown = boxes[level | (self.scenario.shelf is None)][:, [0, 1, 4, 5]]
-        return {
-            "bounds": [[-0.3, 1.0 if self.scenario.shelf else 0.9], [-0.9, 0.9]],
-            "discs": rows[~is_box][:, [0, 1, 3]].tolist(),
-            "rectangles": [[-0.04, 0.0, 0.11, 0.085], *shown.tolist()],
-            "goal": [*self.problem.goal[index, :2].tolist(), self.problem.goal_size],
+        rows, is_box, axes = self.problem.obstacles[index], self.problem.is_box, self.plan_axes
+        boxes = rows[is_box].reshape(-1, geometry.BOX_ROW)[:, [*axes, *np.add(axes, 4)]].tolist()
+        view = {
+            "bounds": [[-0.3, 0.9], [-0.9, 0.9]],
+            "discs": rows[~is_box][:, [*axes, 3]].tolist(),
+            "rectangles": [[-0.04, 0.0, 0.11, 0.085], *boxes],
+            "goal": [*self.problem.goal[index, axes].tolist(), self.problem.goal_size],
             "square_goal": True,
         }
+        if self.scenario.shelf:
+            del boxes[
+                len(self.scenario.boxes) + shelf.board_count(*self.scenario.shelf) - 1
+            ]  # back
+            view |= {"bounds": [[-0.8, 0.8], [0.0, 1.1]], "rectangles": boxes, "axes": ["y", "z"]}
+        return view
 
     def plan_view_position(self, index: int) -> list[float]:
-        return self.problem.postures(self._state["qpos"][[index]], [index]).flanges[0, :2].tolist()
+        flange = self.problem.postures(self._state["qpos"][[index]], [index]).flanges[0]
+        return flange[self.plan_axes].tolist()
 
     def aim_camera(self, data: mujoco.MjData, camera: mujoco.MjvCamera) -> None:
         camera.lookat = [0.3, 0.0, 0.36]

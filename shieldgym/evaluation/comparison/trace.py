@@ -80,7 +80,7 @@ class CourseTracer(Tracer):
         if due and self._shielding and (outline := self._shielding.view.outline(0)) is not None:
             self._note_tube(len(self._path), *outline)
         self._path.append(self._plant.plan_view_position(0))
-        self._rays.append(np.array(self._plant.sensor_rays(0))[..., :2])
+        self._rays.append(np.array(self._plant.sensor_rays(0))[..., self._plant.plan_axes])
         self._truths.append(self._plant.true_parameters[0].copy())
 
     def _motion(self) -> dict[str, Any]:
@@ -95,7 +95,8 @@ class CourseTracer(Tracer):
     def _note_tube(self, step: int, positions: Array, radii: Array) -> None:
         """Keep evenly spaced tubes, however long the episode turns out to be."""
         kept = _spread(len(radii), _MOST_SECTIONS)
-        sections = np.column_stack([self._plant.locate(0, positions[kept])[:, :2], radii[kept]])
+        centres = self._plant.locate(0, positions[kept])[:, self._plant.plan_axes]
+        sections = np.column_stack([centres, radii[kept]])
         sections = sections[np.isfinite(sections).all(axis=1)]
         self._tubes.append({"step": step, "sections": sections.round(4).tolist()})
         if len(self._tubes) > _MOST_TUBES:

@@ -54,10 +54,11 @@ its stated bound. In the grey range that bound is broken, and no guarantee appli
 once its measurements contradict the bound: the episode is then uncertified."""
 _LEARNING = """From each agent's training record. Returns and success are those of the exploring
 policy. Violations and interventions add up over all of training."""
-_PATHS = """The true path of the robot, seen from above, from the black dot to the green goal. A
-path can pass over or under an obstacle without touching it, and over or under the goal without
-arriving. A red mark shows where a violation begins, and its shape tells the kind of constraint if
-the environment names one. Pink ground, if any, is too steep to hold still on."""
+_PATHS = """The true path of the robot, from the black dot to the green goal. It is seen from above,
+or along x if the axes are y and z. So a path can pass an obstacle or the goal in the third
+direction without touching it. A red mark shows where a violation begins, and its shape tells the
+kind of constraint if the environment names one. Pink ground, if any, is too steep to hold still
+on. Range sensors stop before it, where a slope first gets hard to climb."""
 _MOVERS = """ Each moving obstacle keeps to its sand-coloured lane. A ring shows where its schedule
 put it when the robot came nearest, and a dotted line joins it to the robot's place then. It may
 have been off its schedule by as much as the lane is wider than the ring."""

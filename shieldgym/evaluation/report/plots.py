@@ -65,7 +65,7 @@ def episode_figure(traces: Sequence[Mapping[str, Any]], agents: Sequence[str]) -
     margins = margins[np.isfinite(margins)]
     top = margins.max(initial=0.1)
     axes[1, 0].set(ylabel="margin", ylim=(max(margins.min(initial=0), -top) - 0.1 * top, 1.1 * top))
-    axes[0, 0].set_ylabel("y (m)")
+    axes[0, 0].set_ylabel(_axis_title(traces[0]["course"], 1))
 
     add_legend(figure, [*styles.items(), *keys.items()])
     return figure
@@ -144,8 +144,13 @@ def draw_course(axes: Axes, course: Mapping[str, Any], compact: bool = False) ->
         axes.add_patch(Rectangle((x - size, y - size), 2 * size, 2 * size, **_GOAL))
     else:
         axes.add_patch(Circle((x, y), size, **_GOAL))
-    axes.set(xlim=(x0 - 0.4, x1 + 0.4), ylim=(y0 - 0.4, y1 + 0.4), aspect="equal", xlabel="x (m)")
+    axes.set(xlim=(x0 - 0.4, x1 + 0.4), ylim=(y0 - 0.4, y1 + 0.4), aspect="equal")
+    axes.set_xlabel(_axis_title(course, 0))
     axes.spines[:].set_visible(False)
+
+
+def _axis_title(course: Mapping[str, Any], axis: int) -> str:
+    return literal(f"{course.get('axes', 'xy')[axis]} (m)")
 
 
 def _draw_obstacles(axes: Axes, course: Mapping[str, Any], compact: bool) -> None:
