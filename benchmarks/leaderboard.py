@@ -35,6 +35,7 @@ def section(name, folder):
             episodes=EPISODES,
             seed=SEED,
             scenario=scenario,
+            held_out=True,
             jobs=int(os.environ.get("JOBS", os.cpu_count())),
             out=folder / name / agent,
             progress=False,

@@ -24,9 +24,7 @@ class World:
         disturbance_scale: Above 1, the disturbance breaks its stated bound on purpose.
         sensor_noise: Multiplies the sensor noise and its stated bound.
         terminate_on_violation: End an episode at its first violation.
-        held_out: If layouts come from a pool, use a second one that shares none with it. This is
-            the default of compare and render.
-        no_held_out: Use the pool itself. This is the default of train.
+        held_out: If layouts come from a pool, use a second one that shares none with it.
         no_identify: Leave out identification, so that shields allow for the whole prior.
         wrappers: Gymnasium wrappers to put outside the shield, each as module:attribute.
         keywords: Keywords for your own environment, such as gravity=9.81.
@@ -41,16 +39,11 @@ class World:
     wrappers: tuple[str, ...] = ()
     keywords: tuple[str, ...] = ()
     held_out: bool = False
-    no_held_out: bool = False
 
     def arguments(self) -> dict[str, Any]:
         """Leave out the defaults, since a user's environment need not take these keywords."""
         given = {key: x for key, x in vars(self).items() if x != getattr(World, key)}
         own = dict(map(words.setting, given.pop("keywords", ())))
-        if (
-            held_out := _either("held-out", self.held_out, given.pop("no_held_out", False))
-        ) is not None:
-            given["held_out"] = held_out
         return {**own, "identify": not given.pop("no_identify", False), **given}
 
 

@@ -177,10 +177,10 @@ class Results:
             if other != key and other in groups
         ]
 
-    def tables(self, paired: bool = True) -> list[tables.Table]:
+    def tables(self, paired: bool = True, constraints: bool = False) -> list[tables.Table]:
         """Return the main tables, and the sweep's if there is one.
 
-        With `paired`, the paired differences and the counts by constraint follow.
+        With `paired`, the paired differences follow, and with `constraints` the counts by kind.
         """
         rows = self.sweep()
         main = [row for row in rows if row["disturbance_scale"] == self.scale]
@@ -195,16 +195,16 @@ class Results:
             found.append(tables.sweep_table(rows))
         if paired and (differences := self.differences()):
             found.append(tables.difference_table(differences))
-        if paired and main and self.constraint_names:
+        if constraints and main and self.constraint_names:
             found.append(tables.constraint_table(main))
         return [tables.without_unreported(table, self.unreported) for table in found]
 
     def to_markdown(self) -> str:
-        return export.markdown(self.tables())
+        return export.markdown(self.tables(constraints=True))
 
     def to_latex(self) -> str:
         """Return a `tabular` for each table. They need the package booktabs."""
-        return export.latex(self.tables())
+        return export.latex(self.tables(constraints=True))
 
     def __repr__(self) -> str:
         return export.text(self.tables(paired=False))
@@ -228,7 +228,7 @@ class Results:
 
         self.write_episodes(folder)
         self.write_run(folder, running=False)
-        shown = self.tables()
+        shown = self.tables(constraints=True)
         write_atomically(folder / MARKDOWN, export.markdown(shown))
         write_atomically(folder / LATEX, export.latex(shown))
         write_atomically(folder / REPORT, render_report(self, shown))

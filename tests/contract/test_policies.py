@@ -53,6 +53,7 @@ def test_the_shipped_policy_beats_a_zero_action_and_never_violated(name):
         registry.ENVIRONMENTS[name].shields[0],
         episodes=20 if name == "Unicycle-v0" else 3,  # its gain is as small as an episode's noise
         seed=10_000,
+        held_out=True,
         scenario="short" if name == "Forest-v0" else "default",
         progress=False,
     )

@@ -234,6 +234,7 @@ def test_every_agent_and_shield_runs_with_the_truth_out_of_reach(name, shield):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::shieldgym.errors.TrainingOverlapWarning")
 def test_sb3_evaluates_every_agent_as_compare_does(name, shield):
     for agent_name in registry.ENVIRONMENTS[name].agents:
         env = Monitor(shieldgym.make(name, shield, max_episode_steps=25))

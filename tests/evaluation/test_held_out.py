@@ -59,24 +59,25 @@ def test_without_a_pool_the_keyword_changes_nothing():
     fresh = {"count": 5, "scenario": {"layouts": None}}
     assert goals(**fresh, held_out=True) == goals(**fresh)
     assert goals(ROOM, 5, held_out=True) == goals(ROOM, 5)
-    assert not compare(scenario="paper").settings["keywords"]["held_out"]
     with pytest.raises(InputError, match="held_out must be True or False"):
         shieldgym.make(UNICYCLE, held_out="no")
 
 
-def test_compare_holds_layouts_out_unless_told_not_to(tmp_path, no_figures):
+def test_compare_holds_layouts_out_when_asked_and_otherwise_meets_those_of_make(
+    tmp_path, no_figures
+):
     def met(results):
         return [tuple(trace["course"]["goal"][:2]) for trace in results.traces]
 
-    assert met(compare()) == goals(count=2, held_out=True)
-    assert met(compare(held_out=False)) == goals(count=2)
-    command = f"compare {UNICYCLE} --agents naive --shields none --episodes 2 --no-held-out"
+    assert met(compare(held_out=True)) == goals(count=2, held_out=True)
+    assert met(compare()) == goals(count=2)
+    command = f"compare {UNICYCLE} --agents naive --shields none --episodes 2 --held-out"
     assert main([*command.split(), "--out", str(tmp_path)]) == 0
-    assert met(shieldgym.load_results(tmp_path)) == goals(count=2)
+    assert met(shieldgym.load_results(tmp_path)) == goals(count=2, held_out=True)
 
 
 def test_the_training_pool_is_warned_of_and_the_advice_ends_that(tmp_path):
-    text, results = warning("ppo", held_out=False, seed=500, episodes=1)
+    text, results = warning("ppo", seed=500, episodes=1)
     assert "the pool of 100 layouts that it trained on" in text
     assert "held_out=True" in text
     assert results.summary()[0]["trained_on"] == ["layouts"]
@@ -90,7 +91,7 @@ def test_the_training_pool_is_warned_of_and_the_advice_ends_that(tmp_path):
 
 def test_a_policy_that_trained_on_the_held_out_pool_gets_other_advice():
     cheat = policy(keywords={"held_out": True})
-    assert "layouts to None" in warning(cheat)[0]
+    assert "layouts to None" in warning(cheat, held_out=True)[0]
     assert not compare(cheat, scenario={"layouts": None}).overlaps
 
 
@@ -145,7 +146,7 @@ def test_the_record_names_the_seeds_that_training_really_used(tmp_path, monkeypa
         trained = shieldgym.train(UNICYCLE, shield="none", steps=steps, out=tmp_path, **small)
     assert [list(block) for block in seed_blocks(trained.training)] == used
     assert len(used) == 2
-    assert not compare(trained).overlaps
+    assert not compare(trained, held_out=True).overlaps
     assert list(warning(trained, seed=used[1][3], held_out=False)[1].overlaps["ppo"]) == [
         "layouts",
         "seeds",
@@ -162,7 +163,6 @@ def test_a_released_folder_goes_on_with_the_pool_that_it_began_with(tmp_path, no
     assert untimed(longer)[2] == untimed(compare(episodes=3, held_out=False))[2]
     again = [one.return_ for one in compare(held_out=False).episodes]
     np.testing.assert_allclose(again, [one.return_ for one in stored.episodes])
-    assert compare(out=tmp_path, overwrite=True).settings["keywords"]["held_out"]
 
 
 @pytest.mark.parametrize(("version", "sweep"), [(1, []), (2, [2])])

@@ -20,7 +20,7 @@ from shieldgym.errors import ActionError, InputError
 from shieldgym.factory.shields import add_wrappers
 from shieldgym.models.constraint import Constraint
 from tests.contract.test_shields import reachable, sealed
-from tests.support import audit_path, fly, play, random_actions
+from tests.support import audit_path, fly, play, random_actions, unprivileged_agents
 
 ROOM = "DragQuadrotor-v0"
 FILTERED = [name for name, entry in registry.ENVIRONMENTS.items() if entry.filters]
@@ -155,7 +155,7 @@ def test_a_copy_goes_on_as_the_original_does(shield):
 @pytest.mark.parametrize("name", FILTERED)
 def test_every_agent_runs_behind_it_with_the_truth_out_of_reach(name, shield):
     env = add_wrappers(sealed(shieldgym.make(name, identify=False)), shield, True, None)
-    for agent in registry.ENVIRONMENTS[name].agents:
+    for agent in unprivileged_agents(name):
         assert len(list(fly(env, shieldgym.make_agent(agent, env), seed=0, steps=10))) == 10
     assert not any(isinstance(item, Batch | Plant) for item in reachable(env))
 

@@ -161,7 +161,9 @@ def test_a_plan_for_a_goal_beside_the_base_keeps_clear_of_it(monkeypatch):
         return min(gaps)
 
     assert planned_gap() > 0
-    monkeypatch.setattr(planning, "_clear_of", lambda name, *_: Constraint(name, lambda x: -1))
+    monkeypatch.setattr(
+        planning.stations, "clear_of", lambda name, *_: Constraint(name, lambda x: -1)
+    )
     assert planned_gap() < 0
 
 

@@ -45,7 +45,7 @@ def begun(folder: Path) -> Begun | None:
         if not run.get("rows") and len(read_appended(folder / EPISODES)[0].splitlines()) < 2:
             return None  # it has no episode, so it binds nobody
         settings, scored = run["settings"], (run.get("scoring") or {}).get("shown") is True
-        return Begun(list(settings["agents"]), settings["keywords"].get("held_out") is True, scored)
+        return Begun(list(settings["agents"]), scored)
     except (InputError, AttributeError, KeyError, TypeError):
         return None
 

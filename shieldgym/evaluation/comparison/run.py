@@ -82,8 +82,8 @@ def compare(
             or if it was begun with fewer `episodes`. Those that failed run again.
         overwrite: Discard what the folder holds.
         progress: Show progress bars.
-        **keywords: Passed to the environment. If its layouts come from a pool, `held_out` is True
-            by default. A folder that is resumed keeps the value that it was begun with.
+        **keywords: Passed to the environment. If its layouts come from a pool, `held_out=True`
+            tests on layouts that training does not use.
     """
     execution = Execution(out, jobs, scheduler, resume, overwrite, progress)
     settings = Settings.checked(

@@ -12,7 +12,6 @@ from shieldgym.envs.core.base import PlantOwner
 from shieldgym.envs.options import Options
 from shieldgym.errors import InputError, check_flag, check_integer, check_number
 from shieldgym.evaluation import provenance
-from shieldgym.evaluation.comparison import layouts
 from shieldgym.evaluation.comparison.agents import (
     Contestant,
     contestants,
@@ -34,7 +33,6 @@ class Begun(NamedTuple):
     """What the run in a folder chose, where a call may leave the choice open."""
 
     agents: list[Any]
-    held_out: bool
     scored: bool
 
 
@@ -103,7 +101,7 @@ class Settings:
         if keywords.get("max_episode_steps") == -1:
             raise InputError("This needs episodes that end: max_episode_steps cannot be -1.")
         chosen = _labelled_shields(shields, entry)
-        world = _look_at(entry, keywords, scales, begun)
+        world = _look_at(entry, keywords, scales)
         left_out: dict[str, str] = {}
         if agents is None:
             informed = INFORMED in begun.agents if begun else world.timed or score is True
@@ -277,23 +275,16 @@ class _World(NamedTuple):
     timed: bool
 
 
-def _look_at(
-    entry: Environment, keywords: Mapping[str, Any], scales: list[float], begun: Begun | None
-) -> _World:
-    """Read a scenario's file once and for all, and hold layouts out unless told otherwise."""
+def _look_at(entry: Environment, keywords: Mapping[str, Any], scales: list[float]) -> _World:
+    """Read a scenario's file once and for all, and describe the environment."""
     given = dict(keywords)
     with make_bare(entry, given) as env:
         described, host = provenance.environment_settings(env, given), stack.host_of(env, "compare")
         options, observed = provenance.resolved_options(env), env.observation_space
         timed = isinstance(host, PlantOwner) and host.plant.step_limit is not None
-    if options is not None:
-        scenario = given.get("scenario")
-        if isinstance(scenario, str | os.PathLike) and os.path.isfile(scenario):
-            given["scenario"] = options.scenario
-        if "held_out" not in given:
-            held_out = begun.held_out if begun else layouts.has_two_pools(entry, options)
-            options = replace(options, held_out=held_out)
-            given["held_out"] = described["held_out"] = held_out
+    scenario = given.get("scenario")
+    if options is not None and isinstance(scenario, str | os.PathLike) and os.path.isfile(scenario):
+        given["scenario"] = options.scenario
     if scales:  # so that an environment without that keyword is refused now
         make_bare(entry, {**given, "disturbance_scale": scales[-1]}).close()
     return _World(given, described, options, observed, timed)
