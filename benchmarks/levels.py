@@ -57,7 +57,7 @@ def stepping(name, scenario, agent, steps):
 def cost(name, scenario):
     """Each run lasts a whole episode of the level, so that it pays for a reset."""
     steps = shieldgym.make(name, scenario=scenario).unwrapped.plant.step_limit + 1
-    for agent in ("random", "naive"):
+    for agent in ("random", "naive", "reckless"):
         rounds = [
             [stepping(name, one, agent, steps) for one in ("default", scenario)]
             for _ in range(ROUNDS)
