@@ -21,14 +21,9 @@ import shieldgym
 from shieldgym.errors import UncertifiedWarning, UnreachableWarning
 from shieldgym.evaluation.statistics import summary
 
-LEVELS = [
-    ("DragQuadrotor-v0", "hard"),
-    ("DragQuadrotor-v0", "moving"),
-    ("Franka-v0", "hard"),
-    ("Terrain-v0", "hard"),
-    ("Collector-v0", "hard"),
-    ("Forest-v0", "hard"),
-]
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from tests.support import LEVELS
+
 EPISODES, SEED, SHIELD = 100, 10_000, "gatekeeper"
 BATCH, ROUNDS = 256, 2
 

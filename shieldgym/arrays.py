@@ -18,6 +18,11 @@ def record(**fields: Any) -> np.dtype[np.void]:
     return np.dtype(list(fields.items()), align=True)
 
 
+def extended(dtype: np.dtype[np.void], **fields: Any) -> np.dtype[np.void]:
+    """Build a record that begins with the fields of another."""
+    return record(**{name: dtype[name] for name in dtype.names or ()}, **fields)
+
+
 def pack(dtype: np.dtype[np.void], **values: Any) -> Array:
     """Put constants into a structured array of length one, the cheapest argument to pass."""
     return np.array([tuple(values[name] for name in dtype.names or ())], dtype)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from shieldgym.arrays import Array, Record, record
+from shieldgym.arrays import Array, Record, extended, record
 from shieldgym.jit import helper
 
 STATE_LIMIT = 1e6
@@ -17,8 +17,15 @@ SHARED_SETTINGS = {"mode": np.int64, "terminate_on_violation": bool}
 
 def outcome_with_margins(kinds: int, **more: object) -> np.dtype[np.void]:
     """Extend `OUTCOME` by `margins`, one for each of a problem's `constraint_names`."""
-    shared = {name: OUTCOME[name] for name in OUTCOME.names or ()}
-    return record(**shared, margins=(float, (kinds,)), **more)
+    return extended(OUTCOME, margins=(float, (kinds,)), **more)
+
+
+@helper
+def least_margin(margins: Array) -> float:
+    least = margins[0]
+    for k in range(1, len(margins)):
+        least = min(least, margins[k])
+    return least
 
 
 @helper

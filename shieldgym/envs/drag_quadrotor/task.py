@@ -10,6 +10,7 @@ from shieldgym.envs.core.outcome import (
     begin_episode,
     has_diverged,
     judge_step,
+    least_margin,
 )
 from shieldgym.envs.core.stream import uniform
 from shieldgym.envs.drag_quadrotor import movers as moving
@@ -92,7 +93,7 @@ def start(
         episode.mover_gap = math.inf
         if movers.shape[1]:
             margins[drag.MOVING] = moving.begin(c, body, episode, movers[i], truths[i])
-        begin_episode(outcome, measurements[i], _least(margins))
+        begin_episode(outcome, measurements[i], least_margin(margins))
         _sense(c, body, episode, goals[i], obstacles[i], measurements[i], observations[i])
     return True
 
@@ -152,7 +153,9 @@ def score(
 
         distance = vec3.norm(vec3.subtract(goal, vec3.load(body.qpos)))
         _write_margins(c, obstacles[i], path, outcome.margins)
-        judge_step(c, outcome, measurements[i], _least(outcome.margins), distance <= c.goal_radius)
+        judge_step(
+            c, outcome, measurements[i], least_margin(outcome.margins), distance <= c.goal_radius
+        )
         outcome.reward = (
             episode.goal_distance
             - distance
@@ -163,14 +166,6 @@ def score(
         episode.goal_distance = distance
         _sense(c, body, episode, goals[i], obstacles[i], measurements[i], observations[i])
     return -1
-
-
-@helper
-def _least(margins: Array) -> float:
-    least = margins[0]
-    for k in range(1, len(margins)):
-        least = min(least, margins[k])
-    return least
 
 
 @helper

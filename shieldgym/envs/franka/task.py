@@ -10,6 +10,7 @@ from shieldgym.envs.core.outcome import (
     begin_episode,
     has_diverged,
     judge_step,
+    least_margin,
 )
 from shieldgym.envs.core.stream import uniform
 from shieldgym.envs.franka import layout
@@ -79,7 +80,7 @@ def start(
         _clear(margins)
         _lower_margins(c, obstacles[i], episode, body.qpos[:], body.qvel[:], margins)
         episode.goal_distance = vec3.norm(_goal_offset(episode, goals[i]))
-        begin_episode(outcome, measurements[i], _least(margins))
+        begin_episode(outcome, measurements[i], least_margin(margins))
         _sense(c, body, episode, goals[i], obstacles[i], measurements[i], observations[i])
     return True
 
@@ -140,7 +141,7 @@ def score(
 
         offset, action = _goal_offset(episode, goals[i]), measurements[i].action
         arrived = vec3.largest(offset) <= c.goal_size
-        judge_step(c, outcome, measurements[i], _least(margins), arrived)
+        judge_step(c, outcome, measurements[i], least_margin(margins), arrived)
         outcome.terminated |= fastest > RUNAWAY_SPEED or measurements[i].step >= c.last_step
         outcome.mission_cost += c.period * joints.dot(body.ctrl, body.ctrl)
         outcome.reward = (
@@ -157,14 +158,6 @@ def score(
 def _clear(margins: Array) -> None:
     for kind in range(len(margins)):
         margins[kind] = math.inf
-
-
-@helper
-def _least(margins: Array) -> float:
-    least = math.inf
-    for margin in margins:
-        least = min(least, margin)
-    return least
 
 
 @routine

@@ -9,12 +9,12 @@ import math
 import numpy as np
 import numpy.typing as npt
 
-from shieldgym.arrays import Array, Record, record
+from shieldgym.arrays import Array, Record, extended
 from shieldgym.jit import helper
 from shieldgym.models.numerics.geometry import OBSTACLE
 
-MOVER = record(
-    **{name: OBSTACLE[name] for name in OBSTACLE.names or ()},
+MOVER = extended(
+    OBSTACLE,
     swing=(float, 2),
     rate=float,
     phase=float,

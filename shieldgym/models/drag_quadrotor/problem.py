@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from shieldgym.arrays import Array, pack, record
+from shieldgym.arrays import Array, extended, pack, record
 from shieldgym.jit import helper
 from shieldgym.models.drag_quadrotor.movers import MOVER
 from shieldgym.models.problem import Parts, Problem, measurement_dtype
@@ -111,7 +111,7 @@ class MovingDragProblem(DragProblem):
 
 def constants_with(**fields: Any) -> np.dtype[np.void]:
     """Extend the `CONSTANTS` record."""
-    return record(**{name: CONSTANTS[name] for name in CONSTANTS.names or ()}, **fields)
+    return extended(CONSTANTS, **fields)
 
 
 @helper

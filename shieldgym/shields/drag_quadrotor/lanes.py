@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from shieldgym.arrays import Array, Record, record
+from shieldgym.arrays import Array, Record, extended
 from shieldgym.jit import helper, routine
 from shieldgym.models.drag_quadrotor.movers import (
     MOVER,
@@ -24,9 +24,9 @@ from shieldgym.shields.drag_quadrotor.tracking_error import speed_error
 from shieldgym.shields.gatekeeper.tube import TubeFunctions, note_break, noted_break
 from shieldgym.shields.rounding import SLACK
 
-ENTRY = record(**{name: MOVER[name] for name in MOVER.names or ()}, moves=bool)
-NODE = record(
-    **{name: tube.NODE[name] for name in tube.NODE.names or ()},
+ENTRY = extended(MOVER, moves=bool)
+NODE = extended(
+    tube.NODE,
     step=np.int64,  # since the reset
     still=np.int64,  # how many of the layout's entries stand still
     lanes=float,  # a lower bound on the distance from `position` to any lane
