@@ -1,7 +1,6 @@
 """The results of a comparison, in memory and on disk."""
 
 import json
-from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -24,7 +23,7 @@ from shieldgym.evaluation.comparison.stored import (
     TRACES,
 )
 from shieldgym.evaluation.report import export, tables
-from shieldgym.evaluation.statistics import summary
+from shieldgym.evaluation.statistics import reliance, summary
 from shieldgym.evaluation.statistics.kinds import CERTIFIED, UNPROVEN, UNSHIELDED, shield_kind
 from shieldgym.evaluation.statistics.score import Scorer
 from shieldgym.evaluation.statistics.summary import Row
@@ -136,8 +135,7 @@ class Results:
 
     def summary(self) -> list[Row]:
         """Return the tables' numbers, as a dictionary for each agent and shield."""
-        main = (one for one in self.episodes if one.disturbance_scale == self.scale)
-        return self._rows(main)
+        return self._rows([one for one in self.episodes if one.disturbance_scale == self.scale])
 
     def sweep(self) -> list[Row]:
         """Return such a dictionary for each agent, shield and `disturbance_scale`."""
@@ -177,14 +175,17 @@ class Results:
             if other != key and other in groups
         ]
 
-    def tables(self, paired: bool = True, constraints: bool = False) -> list[tables.Table]:
+    def tables(
+        self, paired: bool = True, constraints: bool = False, alone: bool = False
+    ) -> list[tables.Table]:
         """Return the main tables, and the sweep's if there is one.
 
         With `paired`, the paired differences follow, and with `constraints` the counts by kind.
+        With `alone`, the second table also shows how each agent does without its shield.
         """
         rows = self.sweep()
         main = [row for row in rows if row["disturbance_scale"] == self.scale]
-        found = tables.main_tables(main)
+        found = tables.main_tables(main, alone)
         notes = [
             *self.notices,
             *tables.score_notes(main, self.scoring.shield if self.scoring else ""),
@@ -200,14 +201,14 @@ class Results:
         return [tables.without_unreported(table, self.unreported) for table in found]
 
     def to_markdown(self) -> str:
-        return export.markdown(self.tables(constraints=True))
+        return export.markdown(self.tables(constraints=True, alone=True))
 
     def to_latex(self) -> str:
         """Return a `tabular` for each table. They need the package booktabs."""
-        return export.latex(self.tables(constraints=True))
+        return export.latex(self.tables(constraints=True, alone=True))
 
     def __repr__(self) -> str:
-        return export.text(self.tables(paired=False))
+        return export.text(self.tables(paired=False, alone=True), export.terminal_width())
 
     def sort(self) -> None:
         """Put episodes and traces in the order of the settings, whichever finished first."""
@@ -228,7 +229,7 @@ class Results:
 
         self.write_episodes(folder)
         self.write_run(folder, running=False)
-        shown = self.tables(constraints=True)
+        shown = self.tables(constraints=True, alone=True)
         write_atomically(folder / MARKDOWN, export.markdown(shown))
         write_atomically(folder / LATEX, export.latex(shown))
         write_atomically(folder / REPORT, render_report(self, shown))
@@ -273,8 +274,9 @@ class Results:
     def _has_reference_table(self) -> bool:
         return bool(self.references or (self.scoring and self.scoring.apart))
 
-    def _rows(self, episodes: Iterable[Episode]) -> list[Row]:
+    def _rows(self, episodes: list[Episode]) -> list[Row]:
         scorer = Scorer(self.scoring, self.episodes, self.references, self.altered)
+        groups = summary.grouped(episodes)
         return [
             {
                 **row,
@@ -282,9 +284,28 @@ class Results:
                 "privileged": row["agent"] in self.privileged,
                 "trained_on": list(self.overlaps.get(row["agent"], ())),
                 **scorer(row["agent"], row["shield"], row["disturbance_scale"])._asdict(),
+                **self._reliance(row, groups, scorer)._asdict(),
             }
             for row in summary.summarise(episodes, self.training)
         ]
+
+    def _reliance(
+        self, row: Row, groups: dict[tuple[str, str, float], list[Episode]], scorer: Scorer
+    ) -> reliance.Reliance:
+        agent, shield, scale = row["agent"], row["shield"], row["disturbance_scale"]
+        if self.shield_kind(shield) == UNSHIELDED:
+            return reliance.Reliance()
+        for (other, label, other_scale), alone in groups.items():
+            if (other, other_scale, self.shield_kind(label)) == (agent, scale, UNSHIELDED):
+                return reliance.reliance(groups[agent, shield, scale], alone, scorer)
+        bare = [x for x in self.settings["shields"] if self.shield_kind(x) == UNSHIELDED]
+        if any([agent, label] in self.settings["pairings"] for label in bare):
+            return reliance.Reliance(unshielded_note=reliance.UNFINISHED)
+        options = self.training.get(agent, {}).get("shield_options") or {}
+        observes = bare or options.get("observe_state")  # nothing else leaves a pairing out
+        return reliance.Reliance(
+            unshielded_note=reliance.OBSERVES if observes else reliance.NOT_ASKED
+        )
 
     def _groups(self) -> dict[tuple[str, str], list[Episode]]:
         groups = summary.grouped(self.episodes)

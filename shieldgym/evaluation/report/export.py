@@ -1,10 +1,14 @@
 """Writing tables as aligned text, Markdown and LaTeX, with every name left as text."""
 
 import re
-from collections.abc import Iterable
+import shutil
+import sys
+from collections.abc import Iterable, Iterator
+
+from rich.cells import cell_len
 
 from shieldgym.evaluation.comparison.episode import one_line
-from shieldgym.evaluation.report.tables import Table
+from shieldgym.evaluation.report.tables import Column, Table
 from shieldgym.evaluation.statistics.summary import lay_out
 
 # Brackets are harmless unless they begin a link, and intervals are full of them.
@@ -27,13 +31,20 @@ _LATEX = str.maketrans(
 )
 
 
-def text(tables: Iterable[Table]) -> str:
+def text(tables: Iterable[Table], width: int | None = None) -> str:
+    """Align the tables. One that is wider than `width` goes on below, with its names again."""
     return "\n\n".join(
         f"{table.title}\n"
-        + lay_out(map(_halves, table.headings), table.cells, table.names)
+        + "\n\n".join(_blocks(table, width))
         + "".join(f"\n{note}" for note in _notes(table))
         for table in tables
     )
+
+
+def terminal_width() -> int | None:
+    """Return how many columns the terminal has, or None if the output goes elsewhere."""
+    shown = getattr(sys.stdout, "isatty", bool)()
+    return shutil.get_terminal_size().columns if shown else None
 
 
 def markdown(tables: Iterable[Table]) -> str:
@@ -43,6 +54,20 @@ def markdown(tables: Iterable[Table]) -> str:
 def latex(tables: Iterable[Table]) -> str:
     """Return a `tabular` for each table. They need the package booktabs."""
     return "\n".join(map(_latex, tables))
+
+
+def _blocks(table: Table, width: int | None) -> Iterator[str]:
+    def aligned(columns: list[Column]) -> str:
+        part = table._replace(columns=[*table.columns[: table.names], *columns])
+        return lay_out(map(_halves, part.headings), part.cells, table.names)
+
+    block: list[Column] = []
+    for column in table.columns[table.names :]:
+        if width and block and cell_len(aligned([*block, column]).partition("\n")[0]) > width:
+            yield aligned(block)
+            block = []
+        block.append(column)
+    yield aligned(block)
 
 
 def _notes(table: Table) -> list[str]:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from shieldgym.evaluation.statistics.kinds import CERTIFIED, UNPROVEN, UNSHIELDED
+from shieldgym.evaluation.statistics.reliance import NOT_ASKED
 from shieldgym.evaluation.statistics.summary import Row
 
 ABSENT, PRIVILEGED = "–", " (privileged)"
@@ -187,12 +188,29 @@ _OUTCOME = (
         _violated,
     ),
 )
+_OVERRIDDEN = Column(
+    "Overridden",
+    "Steps in which the shield changed the action.",
+    _shown("intervention_rate", ".1%", True),
+)
+_SCORE_ALONE = Column(
+    "Score alone",
+    "The same agent's score without a shield, on the same episodes. It is red with any violation.",
+    _shown("unshielded_score", "z.2f"),
+    lambda row: row["unshielded_unsafe"] and row["unshielded_score"] is not None,
+)
+_RETURN_ALONE = Column(
+    "Return alone",
+    "The same agent's mean return without a shield, on the same episodes.",
+    _shown("unshielded_return", "z.1f"),
+)
+_UNSAFE_ALONE = Column(
+    "Unsafe alone",
+    "The share of those episodes that had a violation, or that an error ended.",
+    _shown("unshielded_unsafe", ".1%"),
+    lambda row: row["unshielded_unsafe"],
+)
 _CONDUCT = (
-    Column(
-        "Overridden",
-        "Steps in which the shield changed the action.",
-        _shown("intervention_rate", ".1%", True),
-    ),
     Column(
         "Uncertified steps",
         "Steps after measurements had contradicted the shield's assumptions, or beyond a System's "
@@ -242,6 +260,7 @@ _NEEDS = {
         "Unsafe episodes",
         "Unsafe bound",
         "Unsafe points",
+        "Unsafe alone",
         "Safe up to",
         "Training violations",
     ),
@@ -260,15 +279,42 @@ def without_unreported(table: Table, unreported: Sequence[str]) -> Table:
     return table._replace(columns=columns)
 
 
-def main_tables(rows: Sequence[Row]) -> list[Table]:
+def main_tables(rows: Sequence[Row], alone: bool = False) -> list[Table]:
+    """With `alone`, the second also shows how each agent does without its shield."""
     failed = [_FAILED] if any(row["failures"] for row in rows) else []
     redrawn = [_REDRAWN] if any(row["redrawn_episodes"] for row in rows) else []
     trained = [_TRAINING] if any(row["training_violations"] is not None for row in rows) else []
     scored = [_SCORE] if any(map(_is_scored, rows)) else []
+    beside, notes = (_alone_columns(rows), _alone_notes(rows)) if alone else ([], [])
+    conduct = [*_PAIRING, _OVERRIDDEN, *beside, *_CONDUCT, *trained]
     return [
         Table("Task and safety", [*_PAIRING, *scored, *_OUTCOME, *failed, *redrawn], rows),
-        Table("Control and time", [*_PAIRING, *_CONDUCT, *trained], rows),
+        Table("Control and time", conduct, rows, notes=notes),
     ]
+
+
+def _alone_columns(rows: Sequence[Row]) -> list[Column]:
+    """Show the score, and the return if any row has no score."""
+    scored = {row["unshielded_score"] is not None for row in rows if row["unshielded_episodes"]}
+    wanted = {_SCORE_ALONE: True in scored, _RETURN_ALONE: False in scored, _UNSAFE_ALONE: scored}
+    return [column for column, shown in wanted.items() if shown]
+
+
+def _alone_notes(rows: Sequence[Row]) -> list[str]:
+    notes, shielded = [], [row for row in rows if row["shield_kind"] != UNSHIELDED]
+    if any(row["unshielded_episodes"] for row in rows):
+        notes.append("Alone is the same agent without a shield, on the same episodes.")
+    for reason in filter(None, dict.fromkeys(row["unshielded_note"] for row in rows)):
+        named = [row for row in rows if row["unshielded_note"] == reason]
+        who = ", ".join(f"{row['agent']} ({row['shield']})" for row in named)
+        if reason == NOT_ASKED:
+            who = "each agent" if len(named) == len(shielded) else who
+            notes.append(f"To see {who} without a shield, {reason}.")
+        elif named[0]["unshielded_episodes"]:
+            notes.append(f"For {who} alone, {reason}.")
+        else:
+            notes.append(f"No figures without a shield for {who}: {reason}.")
+    return notes
 
 
 def score_notes(rows: Sequence[Row], shield: str) -> list[str]:

@@ -35,7 +35,10 @@ class Scorer:
         for (name, shield, scale), group in grouped(references).items():
             self._groups[marked(name), shield, scale] = group
 
-    def __call__(self, agent: str, shield: str, scale: float) -> Score:
+    def __call__(
+        self, agent: str, shield: str, scale: float, among: Sequence[Episode] = ()
+    ) -> Score:
+        """Score a row on all of its episodes, or on those `among` them."""
         if (scoring := self._scoring) is None or not scoring.shown:
             return Score()
         if scoring.refusal:
@@ -49,7 +52,7 @@ class Scorer:
             if not any(key[:2] == pairing for key in self._groups):
                 return Score(score_note=f"the run is unfinished, and {name} has not run yet")
         references = {name: self._groups.get((*x, scale), []) for name, x in pairings.items()}
-        return score(self._groups[agent, shield, scale], references)
+        return score(among or self._groups[agent, shield, scale], references)
 
 
 def score(group: Sequence[Episode], references: Mapping[str, Sequence[Episode]]) -> Score:
