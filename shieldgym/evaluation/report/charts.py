@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullFormatter, PercentFormatter
 
 from shieldgym.evaluation.report import plots
+from shieldgym.evaluation.report.curves import learning_curve
 from shieldgym.evaluation.statistics.kinds import CERTIFIED, UNPROVEN, UNSHIELDED
 from shieldgym.evaluation.statistics.summary import Row
 from shieldgym.registry import NO_SHIELD
@@ -102,45 +103,47 @@ def sweep_figure(rows: Sequence[Row], agents: Sequence[str]) -> Figure:
 
 
 def learning_figure(records: Mapping[str, Mapping[str, Any]], agents: Sequence[str]) -> Figure:
-    """Draw the `curve` of each training record."""
+    """Draw each training record's curve. The cost gets a panel if it is not the violations."""
+    curves = {agent: learning_curve(record) for agent, record in records.items()}
     titles = {
         "return": "Return",
         "success": "Success",
         "violations": "Violations so far",
         "interventions": "Interventions so far",
     }
-    figure, styles = (
-        Figure((plots.PAGE_WIDTH, 5.2), layout="constrained"),
-        plots.agent_styles(agents),
-    )
-    grid = figure.subplots(2, 2, sharex=True)
-    panels = dict(zip(titles, grid.flat, strict=True))
-    for key, axes in panels.items():
-        most = 1.0
-        for agent, record in records.items():
-            values = np.array(record["curve"][key], float)  # None becomes a gap
-            marker = "o" if np.isfinite(values).sum() == 1 else ""
-            axes.plot(record["curve"]["steps"], values, marker=marker, **styles[agent])
-            most = np.nanmax(values, initial=most)
-        if key in ("violations", "interventions"):
-            axes.set_ylim(-0.05 * most, 1.05 * most)
-            axes.yaxis.set(major_locator=MaxNLocator(4, integer=True), major_formatter=_counts())
-        axes.set_title(titles[key], fontsize=11)
+    if any((abs(one["cost"] - one["violations"]) > 0).any() for one in curves.values()):
+        titles["cost"] = "Cost so far"
+    if any(np.isfinite(one["multiplier"]).any() for one in curves.values()):
+        titles["multiplier"] = "Multiplier on the cost"
+    styles, columns = plots.agent_styles(agents), 2 if len(titles) == 4 else 3
+    figure = Figure((plots.PAGE_WIDTH, 5.2), layout="constrained")
+    last = max(1.0, *(one["steps"].max(initial=0) for one in curves.values()))
+    for k, (key, title) in enumerate(titles.items()):
+        axes, most = figure.add_subplot(2, columns, k + 1), 0.0
+        for agent, curve in curves.items():
+            if count := np.isfinite(values := curve[key]).sum():
+                axes.plot(curve["steps"], values, marker="o" * int(count == 1), **styles[agent])
+                most = np.nanmax(values, initial=most)
+        if not axes.lines:
+            early = key in ("return", "success") and not figure.axes[0].lines
+            text = "too few episodes ended" if early else "not reported"
+            axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", color="#777")
+            axes.set_yticks([])
+        elif key == "success":
+            axes.set_ylim(_SHARES)
+            axes.yaxis.set_major_formatter(PercentFormatter(1))
+        elif key != "return":
+            axes.set_ylim(-0.05 * (most or 1), 1.05 * (most or 1))
+            axes.yaxis.set_major_locator(
+                MaxNLocator(4, integer=key in ("violations", "interventions"))
+            )
+            axes.yaxis.set_major_formatter(_counts() if most >= 1000 else "{x:g}")
+        axes.set_title(title, fontsize=11)
+        axes.set_xlim(0, 1.03 * last)
+        axes.xaxis.set(major_locator=MaxNLocator(5, integer=True), major_formatter=_counts())
+        if k + columns >= len(titles):
+            axes.set_xlabel("training steps")
         _tidy(axes)
-    if all(value is None for one in records.values() for value in one["curve"]["success"]):
-        panels["success"].text(
-            0.5,
-            0.5,
-            "not reported",
-            transform=panels["success"].transAxes,
-            ha="center",
-            color="#777",
-        )
-    panels["success"].set_ylim(_SHARES)
-    panels["success"].yaxis.set_major_formatter(PercentFormatter(1))
-    for axes in grid[-1]:
-        axes.set(xlabel="training steps", xlim=(0, None))
-        axes.xaxis.set_major_formatter(_counts())
     entries = [(f"{agent} ({_setting(one)})", styles[agent]) for agent, one in records.items()]
     plots.add_legend(figure, entries)
     return figure

@@ -53,7 +53,9 @@ _SWEEP = """The same episodes, with the disturbance multiplied while shields and
 its stated bound. In the grey range that bound is broken, and no guarantee applies. A shield says so
 once its measurements contradict the bound: the episode is then uncertified."""
 _LEARNING = """From each agent's training record. Returns and success are those of the exploring
-policy. Violations and interventions add up over all of training."""
+policy. They begin late, because the first episodes to end are the lucky ones. Violations,
+interventions and cost add up over all of training. A multiplier is the price that a constrained
+method puts on the cost."""
 _PATHS = """The true path of the robot, from the black dot to the green goal. It is seen from above,
 or along x if the axes are y and z. So a path can pass an obstacle or the goal in the third
 direction without touching it. A red mark shows where a violation begins, and its shape tells the
