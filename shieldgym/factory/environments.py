@@ -16,6 +16,7 @@ from shieldgym.factory.shields import choose_among, choose_shield
 from shieldgym.factory.users import call_users_factory, check_step_limit, distinct
 from shieldgym.imports import Imported, is_import_path, load, name_of
 from shieldgym.registry import Environment
+from shieldgym.wrappers import stack
 from shieldgym.wrappers.described import Described
 from shieldgym.wrappers.described_batch import DescribedBatch
 
@@ -94,8 +95,11 @@ def make_vec(
             shielded = [choice.apply(env, identify) for env in copies]
             makers = [functools.partial(apply_wrappers, env, outside[:singles]) for env in shielded]
             envs = SyncVectorEnv(makers, autoreset_mode=mode)
+            stack.check_five_values(envs.envs[0], "Each copy in make_vec or train")
     for wrapper in outside[singles:]:
         envs = load(wrapper)(envs)
+        if not hasattr(envs, "autoreset_mode"):  # TorchRL reads it from the outermost wrapper
+            envs.autoreset_mode = envs.metadata["autoreset_mode"]
     return envs
 
 

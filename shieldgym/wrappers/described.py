@@ -273,6 +273,7 @@ def _check_fit(env: Any, system: "System | None") -> None:
             f"A System describes a single Gymnasium environment, not {type(env).__name__}. Use "
             "shieldgym.register and make_vec, or wrap each one before you vectorise them."
         )
+    stack.check_five_values(env, "shieldgym")
     if any(isinstance(layer, gym.wrappers.Autoreset) for layer in stack.layers(env)):
         raise InputError("A shield must see each reset. Put Autoreset outside it.")
     if system is None:

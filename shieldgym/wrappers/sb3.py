@@ -49,6 +49,7 @@ class SB3VecEnv(VecEnv):
             )
         if name := stack.reformatter(stack.layers(envs)):
             raise InputError(f"Stable-Baselines3 cannot read what {name} gives. Leave it out.")
+        stack.check_five_values(envs, "Stable-Baselines3, which train uses,")
         self.native, self._members = envs, Members(envs)
         observed, acted = stack.single_spaces(envs)
         self._start = 0

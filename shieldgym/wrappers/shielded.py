@@ -373,7 +373,7 @@ class ShieldWrapper(Shielding, gym.Wrapper, RecordConstructorArgs):
         return np.append(observation, self._state()) if self._observe_state else observation
 
 
-_MEDDLERS = (
+MEDDLERS = (
     Shielding,
     gym.ActionWrapper,
     VectorActionWrapper,
@@ -385,10 +385,11 @@ _MEDDLERS = (
 
 def check_inside(env: Any, who: str) -> None:
     """Refuse a stack in which what `who` sends down is not exactly what runs."""
+    stack.check_five_values(env, who)
     for layer in stack.layers_outside_host(env):
         if isinstance(layer, Shielding) and who != "SetMembership":  # which belongs inside
             raise InputError(f"The environment already has a {layer.name}. Wrap it once.")
-        if (reformats := stack.reformatter([layer])) or isinstance(layer, _MEDDLERS):
+        if (reformats := stack.reformatter([layer])) or isinstance(layer, MEDDLERS):
             name, what = type(layer).__name__, "infos" if reformats else "actions or the episodes"
             raise InputError(
                 f"{name} changes the {what} that {who} must see as they are. "

@@ -39,6 +39,10 @@ class Guarding:
     shield: Shield
 
 
+class SixValued:
+    """A wrapper whose step also returns the cost, so that nothing of ours can go around it."""
+
+
 def layers(env: Any) -> Iterator[Any]:
     """Yield an environment's wrappers, from the outside in."""
     while isinstance(env, gym.Wrapper | VectorWrapper):
@@ -77,6 +81,16 @@ def host_of(env: Any, who: str) -> Host:
         f"Choose from: {', '.join(registry.ENVIRONMENTS)}. For any other, describe it with a "
         "shieldgym.System, and use shieldgym.wrap or shieldgym.register."
     )
+
+
+def check_five_values(env: Any, who: str) -> None:
+    """Refuse a stack whose step `who` could not unpack."""
+    if any(isinstance(layer, SixValued) for layer in layers(env)):
+        raise InputError(
+            f"{who} needs Gymnasium's step of five values, and SixValueStep gives six. Leave it "
+            "out here. It is the outermost wrapper in a loop of your own: "
+            "SixValueStep(shieldgym.make(...)) or SixValueStep(shieldgym.make_vec(...))."
+        )
 
 
 def batch_host_of(env: VectorEnv, who: str) -> BatchHost:

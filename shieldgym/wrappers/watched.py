@@ -46,6 +46,7 @@ def watch(
             f"The shield {name} must return a Gymnasium wrapper around the environment that it is "
             f"given, and returned {wrapped!r}."
         )
+    stack.check_five_values(wrapped, f"The shield {name}")
     if shielding := stack.find(wrapped, Shielding):
         if penalties:
             raise InputError(f"The shield {name} must pass its penalty on to {shielding.name}.")

@@ -29,6 +29,7 @@ from shieldgym.factory.agents import MisfitError, build_agent, is_learned
 from shieldgym.factory.environments import apply_wrappers, make_bare
 from shieldgym.imports import load
 from shieldgym.learners.policy import Policy
+from shieldgym.wrappers import stack
 
 
 class Runner:
@@ -144,6 +145,7 @@ class Runner:
     def _stage(self, case: Case, recorder: Recorder) -> Stage:
         contestant = self.settings.agents[case.agent]
         env = apply_wrappers(recorder, [*self.settings.wrappers, *contestant.wrappers])
+        stack.check_five_values(env, "A comparison or a clip")
         shown = recorder.env if env is recorder else env
         return Stage(env, recorder, build_agent(contestant.agent, shown, unmarked(case.agent)))
 
