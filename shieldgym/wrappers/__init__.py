@@ -1,5 +1,6 @@
 """Gymnasium wrappers. Each takes a single environment or a native vector environment."""
 
+from shieldgym.wrappers.datasets import minari_collector
 from shieldgym.wrappers.described import Described
 from shieldgym.wrappers.filters import (
     ControlBarrier,
@@ -12,6 +13,7 @@ from shieldgym.wrappers.robust_policy import RobustPolicy, VectorRobustPolicy
 from shieldgym.wrappers.safety_filter import Filtered, VectorFiltered
 from shieldgym.wrappers.set_membership import SetMembership, VectorSetMembership
 from shieldgym.wrappers.shielded import ShieldWrapper, VectorShieldWrapper
+from shieldgym.wrappers.six_values import SixValueStep, VectorSixValueStep
 
 __all__ = [
     "ControlBarrier",
@@ -22,6 +24,7 @@ __all__ = [
     "RobustPolicy",
     "SetMembership",
     "ShieldWrapper",
+    "SixValueStep",
     "VectorControlBarrier",
     "VectorFiltered",
     "VectorGatekeeper",
@@ -29,4 +32,6 @@ __all__ = [
     "VectorRobustPolicy",
     "VectorSetMembership",
     "VectorShieldWrapper",
+    "VectorSixValueStep",
+    "minari_collector",
 ]
