@@ -45,6 +45,7 @@ def train(
     wrappers: Iterable[Any] = (),
     overwrite: bool = False,
     progress: bool = True,
+    dry_run: bool = False,
     **keywords: Any,
 ) -> Policy:
     """Train an agent. Its `training` attribute counts the violations on the way.
@@ -60,6 +61,8 @@ def train(
             was stopped goes on from there when it is started again with the same settings.
         tuning: Other settings of `shieldgym.learners.rl.tuning.Tuning`, by name.
         wrappers: Gymnasium wrappers to put outside the shield, as for `make_vec`.
+        dry_run: Only check the arguments. The policy is untrained, and its `training` holds the
+            settings with every default filled in. Nothing is written.
         **keywords: Passed to `shieldgym.make_vec`.
 
     Returns:
@@ -105,7 +108,7 @@ def train(
             "tuning": provenance.plain(others),
         }
         folder, options = None, provenance.resolved_options(single)
-        if out is not None:
+        if out is not None and not dry_run:
             folder = held.enter_context(opened(out, settings, overwrite, options))
         shielding = stack.find(single, Shielding)
         settings |= {
@@ -115,6 +118,8 @@ def train(
         }
         actions = {"action_range": standard.action_range, "first_choice": standard.first_choice}
         learner = learner_class(standard, seed, chosen, columns)
+        if dry_run:
+            return dataclasses.replace(learner.policy(), **actions, training=settings)
         policy = _Run(learner, settings, actions, folder, envs.native).finish(progress)
         _warn_of_withdrawal(policy.training, entry.system and entry.system.horizon)
         return policy
