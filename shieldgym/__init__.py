@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from shieldgym.evaluation.recording import render
     from shieldgym.evaluation.reproductions import reproduce
     from shieldgym.evaluation.results import load_results
+    from shieldgym.evaluation.study.results import load_study
+    from shieldgym.evaluation.study.run import study
     from shieldgym.evaluation.training.run import train
     from shieldgym.factory.agents import WrappedAgent, make_agent
     from shieldgym.factory.environments import make, make_sb3, make_vec, wrap
@@ -56,6 +58,7 @@ __all__ = [
     "describe",
     "load_policy",
     "load_results",
+    "load_study",
     "make",
     "make_agent",
     "make_sb3",
@@ -66,6 +69,7 @@ __all__ = [
     "render",
     "reproduce",
     "runge_kutta",
+    "study",
     "train",
     "wrap",
 ]
@@ -91,6 +95,7 @@ _HOMES = {
     "describe": "mjcf.describe",
     "load_policy": "learners.policy",
     "load_results": "evaluation.results",
+    "load_study": "evaluation.study.results",
     "make": "factory.environments",
     "make_agent": "factory.agents",
     "make_sb3": "factory.environments",
@@ -99,6 +104,7 @@ _HOMES = {
     "render": "evaluation.recording",
     "reproduce": "evaluation.reproductions",
     "runge_kutta": "models.system",
+    "study": "evaluation.study.run",
     "train": "evaluation.training.run",
     "wrap": "factory.environments",
 }

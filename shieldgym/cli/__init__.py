@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import tyro
 
 from shieldgym import __version__
-from shieldgym.cli import commands, describe, fit, render, streams
+from shieldgym.cli import commands, describe, fit, render, streams, study
 from shieldgym.errors import ShieldGymError
 
 __all__ = ["main"]
@@ -17,6 +17,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "describe": describe.describe,
     "compare": commands.compare,
     "train": commands.train,
+    "study": study.study,
     "render": render.render,
     "reproduce": commands.reproduce,
     "fit": fit.summary,

@@ -22,10 +22,9 @@ from shieldgym.evaluation.comparison.runner import Runner
 from shieldgym.evaluation.comparison.settings import Execution, Settings
 from shieldgym.evaluation.comparison.stored import FAILURES, FILE_NAMES, MOST_EPISODES
 from shieldgym.evaluation.results import Results
-from shieldgym.evaluation.workers.dispatch import Dispatcher, Pool
+from shieldgym.evaluation.workers.dispatch import Dispatcher, Pool, open_pool
 from shieldgym.evaluation.workers.worker import pack
 from shieldgym.files import PathLike
-from shieldgym.imports import load
 from shieldgym.learners.policy import Policy
 from shieldgym.progress import PREPARING, progress_bars
 
@@ -116,7 +115,7 @@ def compare(
         pool = None
         if not results.complete:
             if packed is not None:
-                pool = stack.enter_context(contextlib.closing(_pool(packed, execution)))
+                pool = stack.enter_context(contextlib.closing(open_pool(packed, jobs, scheduler)))
             _prepare(runner, results, progress, needs_score=bool(score))
         _give_notice(results, progress)
         record = None if folder is None else stack.enter_context(journal.recording(folder, results))
@@ -152,12 +151,6 @@ def _give_notice(results: Results, shown: bool) -> None:
         print(notice, file=sys.stderr)
     for texts in results.overlaps.values():
         warnings.warn(" ".join(texts.values()), TrainingOverlapWarning, stacklevel=3)
-
-
-def _pool(packed: bytes, execution: Execution) -> Pool:
-    if execution.scheduler is None:
-        return load("shieldgym.evaluation.workers.processes:ProcessPool")(packed, execution.jobs)
-    return load("shieldgym.evaluation.workers.cluster:ClusterPool")(packed, execution.scheduler)
 
 
 def _prepare(runner: Runner, results: Results, shown: bool, needs_score: bool) -> None:

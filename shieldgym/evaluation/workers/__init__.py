@@ -1,3 +1,3 @@
-"""Sharing a comparison's episodes among processes or a cluster."""
+"""Sharing episodes and trainings among processes or a cluster."""
 
 __all__: list[str] = []

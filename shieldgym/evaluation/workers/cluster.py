@@ -8,11 +8,11 @@ import math
 import os
 import threading
 import time
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from shieldgym.errors import ClusterError, InputError, import_extra
-from shieldgym.evaluation.comparison.episode import Case, Outcome
-from shieldgym.evaluation.workers.dispatch import WorkerDiedError
+from shieldgym.evaluation.workers.dispatch import EPISODES, WorkerDiedError
 
 CONNECT_SECONDS = 20.0
 NOTICE_SECONDS, PATIENCE_SECONDS = 5.0, 60.0
@@ -36,9 +36,11 @@ class ClusterPool:
 
     Args:
         scheduler: Its address or file, or a `distributed.Client` or cluster, which stays open.
+        function: The "module:attribute" that a worker calls with `packed` and a batch.
     """
 
-    def __init__(self, packed: bytes, scheduler: Any) -> None:
+    def __init__(self, packed: bytes, scheduler: Any, function: str = EPISODES) -> None:
+        self._function = function
         self._dask = dask = import_extra("distributed", "cluster")
         self._owned = not isinstance(scheduler, dask.Client)
         is_file = isinstance(scheduler, str | os.PathLike) and os.path.isfile(scheduler)
@@ -68,28 +70,28 @@ class ClusterPool:
             self._check_staffed(bool(present))
         return self._workers
 
-    def submit(self, worker: Worker, cases: list[Case]) -> Any:
+    def submit(self, worker: Worker, batch: Sequence[Sequence[Any]]) -> Any:
         # Sent as code, so that the scheduler needs no shieldgym, and a worker without it says so.
-        def episodes(packed: bytes, folder: str, rows: list[list[Any]]) -> Any:
+        def work(packed: bytes, folder: str, rows: list[list[Any]]) -> Any:
             from distributed import get_worker
 
-            from shieldgym.evaluation.comparison.episode import Case
-            from shieldgym.evaluation.workers.worker import work
+            from shieldgym.imports import load
 
             is_successor = get_worker().local_directory != folder
-            return None if is_successor else work(packed, [Case(*row) for row in rows])
+            return None if is_successor else load(function)(packed, rows)
 
         if self._client.status != "running":
             raise _lost()
-        rows, future = [list(case) for case in cases], concurrent.futures.Future[Any]()
+        rows, future = [list(row) for row in batch], concurrent.futures.Future[Any]()
+        function = self._function
         task = self._client.submit(
-            episodes, self._packed, worker.folder, rows, pure=False, workers=[worker.address]
+            work, self._packed, worker.folder, rows, pure=False, workers=[worker.address]
         )
         self._running[worker] = task, future
         threading.Thread(target=_fetch, args=(task, future), daemon=True).start()
         return future
 
-    def collect(self, worker: Worker, future: Any) -> list[Outcome]:
+    def collect(self, worker: Worker, future: Any) -> list[Any]:
         task, outcomes = self._running.pop(worker)[0], None
         try:
             with contextlib.suppress(self._dask.KilledWorker):

@@ -1,16 +1,21 @@
-"""Sharing the cases of a comparison among workers that may come, go and crash."""
+"""Sharing episodes or trainings among workers that may come, go and crash."""
 
 import queue
 from collections import deque
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, Protocol
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import Any, Protocol, TypeVar
 
 from shieldgym.evaluation.comparison.episode import Case, Episode, Outcome
+from shieldgym.imports import load
 
 BATCH_SECONDS = 0.2
 """Quick episodes travel together for about this long, so that messages cost little."""
 
+EPISODES = "shieldgym.evaluation.workers.worker:work"
+"""What a pool's workers call by default, with the packed settings and a batch."""
+
 _CRASH = "process: it died twice while it ran this episode"
+_Row = TypeVar("_Row", bound=tuple[Any, ...])
 
 
 class WorkerDiedError(Exception):
@@ -18,18 +23,51 @@ class WorkerDiedError(Exception):
 
 
 class Pool(Protocol):
-    """Processes that each hold a `Runner`."""
+    """Processes that each call one function, on batches of rows of plain values."""
 
     def workers(self) -> Sequence[Hashable]:
         """Name those that can take work now."""
 
-    def submit(self, worker: Any, cases: list[Case]) -> Any:
+    def submit(self, worker: Any, batch: Sequence[Sequence[Any]]) -> Any:
         """Start a batch, and return a future with `add_done_callback`."""
 
-    def collect(self, worker: Any, future: Any) -> list[Outcome]:
+    def collect(self, worker: Any, future: Any) -> list[Any]:
         """Return a finished batch's outcomes, or raise `WorkerDiedError`."""
 
     def close(self) -> None: ...
+
+
+def open_pool(packed: bytes, jobs: int, scheduler: Any, function: str = EPISODES) -> Pool:
+    """Return a cluster's workers if there is a scheduler, or else `jobs` processes."""
+    if scheduler is None:
+        return load("shieldgym.evaluation.workers.processes:ProcessPool")(packed, jobs, function)
+    return load("shieldgym.evaluation.workers.cluster:ClusterPool")(packed, scheduler, function)
+
+
+def one_by_one(pool: Pool, rows: Iterable[_Row]) -> Iterator[tuple[_Row, Any]]:
+    """Run long jobs, one to a worker. The outcome of one that kills its process twice is None."""
+    waiting, running, suspects = deque(rows), dict[Hashable, _Row](), set[_Row]()
+    finished: queue.SimpleQueue[tuple[Hashable, Any]] = queue.SimpleQueue()
+    while waiting or running:
+        for worker in pool.workers():
+            if waiting and worker not in running:
+                running[worker] = waiting.popleft()
+                future = pool.submit(worker, [running[worker]])
+                future.add_done_callback(lambda done, worker=worker: finished.put((worker, done)))
+        try:
+            worker, future = finished.get(timeout=1.0)
+        except queue.Empty:
+            continue
+        row = running.pop(worker)
+        try:
+            (outcome,) = pool.collect(worker, future)
+        except WorkerDiedError:
+            if row not in suspects:
+                suspects.add(row)
+                waiting.appendleft(row)
+                continue
+            outcome = None
+        yield row, outcome
 
 
 class Dispatcher:

@@ -4,14 +4,14 @@ import contextlib
 import os
 import signal
 import threading
+from collections.abc import Sequence
 from multiprocessing import Pipe
 from typing import Any
 
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 
-from shieldgym.evaluation.comparison.episode import Case, Outcome
-from shieldgym.evaluation.workers.dispatch import WorkerDiedError
-from shieldgym.evaluation.workers.worker import work
+from shieldgym.evaluation.workers.dispatch import EPISODES, WorkerDiedError
+from shieldgym.imports import load
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _packed = b""
@@ -20,15 +20,15 @@ _packed = b""
 class ProcessPool:
     """Each worker has an executor of its own, so that a crash costs the others nothing."""
 
-    def __init__(self, packed: bytes, jobs: int) -> None:
-        self._packed, self._jobs = packed, jobs
+    def __init__(self, packed: bytes, jobs: int, function: str = EPISODES) -> None:
+        self._packed, self._jobs, self._function = packed, jobs, function
         self._executors: dict[int, Any] = {}
         self._lifeline, self._held = Pipe(duplex=False)
 
     def workers(self) -> range:
         return range(self._jobs)
 
-    def submit(self, worker: int, cases: list[Case]) -> Any:
+    def submit(self, worker: int, batch: Sequence[Sequence[Any]]) -> Any:
         if worker not in self._executors:
             self._executors[worker] = ProcessPoolExecutor(
                 1,
@@ -37,12 +37,12 @@ class ProcessPool:
                 env=_ONE_THREAD,
             )
         try:
-            return self._executors[worker].submit(_work, cases)
+            return self._executors[worker].submit(_work, self._function, batch)
         except BrokenProcessPool:  # it died between two batches
             self._executors.pop(worker).shutdown()
-            return self.submit(worker, cases)
+            return self.submit(worker, batch)
 
-    def collect(self, worker: int, future: Any) -> list[Outcome]:
+    def collect(self, worker: int, future: Any) -> list[Any]:
         try:
             return future.result()
         except BrokenProcessPool as error:
@@ -75,5 +75,5 @@ def _end_with(lifeline: Any, parent: int) -> None:
     os._exit(1)
 
 
-def _work(cases: list[Case]) -> list[Outcome]:
-    return work(_packed, cases)
+def _work(function: str, batch: Sequence[Sequence[Any]]) -> list[Any]:
+    return load(function)(_packed, batch)

@@ -6,7 +6,7 @@ import os
 import pickle
 import threading
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,10 +22,11 @@ from shieldgym.evaluation.comparison.settings import Settings
 from shieldgym.factory.registration import adopt
 from shieldgym.imports import search_too
 from shieldgym.learners.sb3_models import Normalised
+from shieldgym.registry import Environment
 
 _DECISIVE = ("shieldgym", "mujoco", "numpy", "scipy", "numba", "casadi")
 # Solvers' caches and the global generators belong to the process, so its threads take turns.
-_TURN = threading.Lock()
+TURN = threading.Lock()
 
 
 def pack(settings: Settings) -> bytes:
@@ -33,19 +34,17 @@ def pack(settings: Settings) -> bytes:
 
     Each call gives other bytes, so that a cluster's workers keep no agent from an earlier run.
     """
-    entry = settings.entry
-    entry = replace(entry, agents=_sendable(entry.agents), own_shields=_sendable(entry.own_shields))
     parts = {
-        "entry": _dump(entry, f"The environment {entry.name}"),
+        "entry": dump_environment(settings.entry),
         "agents": _dump_agents(settings.agents),
         "references": _dump_agents(settings.references),
         "shields": {
-            label: _dump(one, f"The shield {label}") for label, one in settings.shields.items()
+            label: dump(one, f"The shield {label}") for label, one in settings.shields.items()
         },
-        "wrappers": _dump(settings.wrappers, "A wrapper"),
+        "wrappers": dump(settings.wrappers, "A wrapper"),
     }
     blanks: dict[str, Any] = dict.fromkeys(parts)
-    rest = _dump(replace(settings, **blanks), "A keyword or an option")
+    rest = dump(replace(settings, **blanks), "A keyword or an option")
     return pickle.dumps((uuid.uuid4(), provenance.versions(), os.getcwd(), parts, rest))
 
 
@@ -57,14 +56,30 @@ def portable(agent: Any) -> Any:
     return agent.policy if statistics is None else Normalised(agent.policy, statistics)
 
 
-def work(packed: bytes, cases: list[Case]) -> list[Outcome]:
-    with _TURN:
-        return _runner(packed).run(cases)
+def work(packed: bytes, cases: Iterable[Sequence[Any]]) -> list[Outcome]:
+    with TURN:
+        return _runner(packed).run(Case(*case) for case in cases)
+
+
+def dump_environment(entry: Environment) -> bytes:
+    entry = replace(entry, agents=_sendable(entry.agents), own_shields=_sendable(entry.own_shields))
+    return dump(entry, f"The environment {entry.name}")
+
+
+def check_versions(wanted: Mapping[str, str], also: Iterable[str] = ()) -> None:
+    """In a worker, refuse packages that would give other results than the caller's."""
+    found = provenance.versions()
+    for package in (*_DECISIVE, *also):
+        if found.get(package) != wanted.get(package):
+            raise InputError(
+                f"A worker has {package} {found.get(package)}, and this process has "
+                f"{wanted.get(package)}. Their episodes would differ: install the same on both."
+            )
 
 
 def _dump_agents(agents: Mapping[str, Contestant]) -> dict[str, bytes]:
     return {
-        label: _dump(one._replace(agent=portable(one.agent)), unmarked(label))
+        label: dump(one._replace(agent=portable(one.agent)), unmarked(label))
         for label, one in agents.items()
     }
 
@@ -74,12 +89,12 @@ def _sendable(registered: Mapping[str, Any]) -> dict[str, Any]:
     kept = {}
     for name, one in registered.items():
         with contextlib.suppress(InputError):
-            _dump(one, name)
+            dump(one, name)
             kept[name] = one
     return kept
 
 
-def _dump(value: Any, what: str) -> bytes:
+def dump(value: Any, what: str) -> bytes:
     try:
         return cloudpickle.dumps(value)
     except Exception as error:
@@ -92,32 +107,26 @@ def _dump(value: Any, what: str) -> bytes:
 @functools.lru_cache(maxsize=2)
 def _runner(packed: bytes) -> Runner:
     _, wanted, folder, parts, rest = pickle.loads(packed)
-    found = provenance.versions()
-    for package in _DECISIVE:
-        if found.get(package) != wanted.get(package):
-            raise InputError(
-                f"A worker has {package} {found.get(package)}, and this process has "
-                f"{wanted.get(package)}. Their episodes would differ: install the same on both."
-            )
+    check_versions(wanted)
     search_too(folder)
-    entry = _load(parts["entry"], "the environment")
+    entry = undump(parts["entry"], "the environment")
     adopt(entry)
     settings = replace(
-        _load(rest, "the keywords and options"),
+        undump(rest, "the keywords and options"),
         entry=entry,
-        agents={label: _load(one, label) for label, one in parts["agents"].items()},
+        agents={label: undump(one, label) for label, one in parts["agents"].items()},
         references={
-            label: _load(one, unmarked(label)) for label, one in parts["references"].items()
+            label: undump(one, unmarked(label)) for label, one in parts["references"].items()
         },
         shields={
-            label: _load(one, f"the shield {label}") for label, one in parts["shields"].items()
+            label: undump(one, f"the shield {label}") for label, one in parts["shields"].items()
         },
-        wrappers=_load(parts["wrappers"], "a wrapper"),
+        wrappers=undump(parts["wrappers"], "a wrapper"),
     )
     return Runner(settings)
 
 
-def _load(content: bytes, what: str) -> Any:
+def undump(content: bytes, what: str) -> Any:
     try:
         return pickle.loads(content)
     except Exception as error:
