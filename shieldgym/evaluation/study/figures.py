@@ -31,6 +31,10 @@ def interval_figure(rows: Sequence[Row], key: str, styles: Styles) -> Figure:
     floor = _floor([row[key] for row in rows])
     for row in rows:
         axes, place, colour = panels[row["shield"]], names.index(name_of(row)), _colour(row, styles)
+        if share := row["unsafe"]:
+            text = f" {share:.0%} unsafe" if share >= 0.01 else " <1% unsafe"
+            edge = axes.get_yaxis_transform()
+            axes.text(1, place, text, transform=edge, va="center", size=8, color="#c1121f")
         if row[key] < floor:
             axes.plot(floor, place, "<", color=colour)
             text = f"{row[key]:.3g}" if abs(row[key]) < 100 else f"{row[key]:.0f}"

@@ -17,7 +17,7 @@ from shieldgym.evaluation.study.tables import Section
 
 _STYLE = "h2 { border-top: 2px solid #dde1e6; padding-top: 1rem; } .scroll th { font-size: 13px; }"
 _INTERVALS = """The ranking's estimates, with their 95% intervals as bars. An arrow marks a value
-that lies beyond the axis."""
+that lies beyond the axis. Red text gives the share of unsafe episodes."""
 _PROFILES = """For each τ, the share of {} above it. Higher is better, and a curve that never falls
 below another is better at every level. Bands are 95% intervals over training seeds, point by
 point."""

@@ -13,7 +13,7 @@ import gymnasium as gym
 
 from shieldgym import registry
 from shieldgym.errors import InputError, ShieldGymError
-from shieldgym.evaluation.comparison.agents import Contestant, contestants, registered
+from shieldgym.evaluation.comparison.agents import Contestant
 from shieldgym.evaluation.comparison.episode import Case, one_line
 from shieldgym.evaluation.comparison.fingerprint import fingerprint, fingerprints_of_setup
 from shieldgym.evaluation.comparison.overlap import overlaps
@@ -36,6 +36,7 @@ from shieldgym.evaluation.study.store import (
     Run,
     TaskIndex,
     digest,
+    stored_paths,
     weights_of,
 )
 from shieldgym.evaluation.training.run import train
@@ -101,11 +102,9 @@ class _Places:
     """Finds what has a digest wherever it lies, so that a new label costs no work."""
 
     def __init__(self, folder: Path) -> None:
-        patterns = ("methods/*/*/seed-*", "methods/*/*/*/*.jsonl", "controllers/*/*/*.jsonl")
         self._known = {
             path.stem.rpartition("-")[2]: path.relative_to(folder).as_posix()
-            for pattern in patterns
-            for path in sorted(folder.glob(pattern))
+            for path in stored_paths(folder)
         }
 
     def __call__(self, key: str, parent: str, *labels: str, suffix: str = "") -> str:
@@ -148,7 +147,7 @@ class _Planner:
         controllers, shields = self._controllers(), list(settings.shields)
         check_labels("method or controller", [*task.methods, *(str(x.label) for x in controllers)])
         with contextlib.closing(Runner(settings)) as self._runner:
-            settings.agents[probe := marked("")] = registered("random", self._entry)
+            settings.agents[probe := marked("")] = self._opened("random")
             for shield in shields:
                 with checking(f"shield {shield}"), contextlib.suppress(MisfitError):
                     self._runner.build(Case(probe, shield, settings.scale, 0))
@@ -186,7 +185,8 @@ class _Planner:
         wrappers = choose_wrappers(arguments.pop("evaluation_wrappers", None))
         if "evaluation_wrappers" not in method:
             wrappers = [x for x in choose_wrappers(method.get("wrappers")) if not _shapes_reward(x)]
-        if not (shield := choose_shield(method.get("shield"), self._entry)).is_built_in:
+        shield = choose_shield(method.get("shield"), self._entry)
+        if not shield.is_built_in and method["shield"] != _DEFAULT:
             arguments["shield"] = shield  # whose name a worker may not know
         self._plan.trainings[label] = arguments = {**arguments, **keywords}
         untrained = train(self._entry.name, **arguments, progress=False, dry_run=True)
@@ -203,8 +203,7 @@ class _Planner:
                 self._add(METHOD, label, shield_label, path, training_seed=seed)
 
     def _add_controller(self, part: Part, shields: list[str]) -> None:
-        label, given = str(part.label), WrappedAgent(part.source, part.wrappers)
-        (contestant,) = contestants({label: given}, self._entry).values()
+        label, contestant = str(part.label), self._opened(WrappedAgent(part.source, part.wrappers))
         self._plan.settings.agents[label] = contestant
         if part.options:
             factory = functools.partial(_with_options, contestant.agent, label, part.options)
@@ -230,7 +229,7 @@ class _Planner:
         default = choose_shield(_DEFAULT, entry)
         settings.shields[shield := marked(default.name)] = default
         for name in REFERENCES:
-            settings.agents[marked(name)] = contestant = registered(name, entry)
+            settings.agents[marked(name)] = contestant = self._opened(name)
             with checking(f"the score's reference {name}"):
                 self._add_fixed(REFERENCE, marked(name), shield, contestant, {})
 
@@ -254,6 +253,11 @@ class _Planner:
         kind, name = self._runner.shield_kinds()[shield], one_line(shield)
         group = self._groups.get(shield, name)
         self._plan.index.runs.append(Run(role, one_line(label), name, kind, group, path, **details))
+
+    def _opened(self, agent: Any) -> Contestant:
+        settings = _settings(self._entry, self._usual.keywords, self._task.seeds, [agent])
+        (contestant,) = settings.agents.values()
+        return contestant
 
     def _fitting(self, label: str, shields: list[str]) -> list[str]:
         """Return the shields that an agent can run behind. One that observes its own has one."""

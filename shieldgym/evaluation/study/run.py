@@ -116,7 +116,7 @@ def study(
 
 
 def _check_folder(folder: Path) -> None:
-    if any((folder / name).exists() for name in (INDEX, "methods", "controllers")):
+    if (folder / INDEX).exists() or store.stored_paths(folder):
         return
     if taken := [name for name in FILE_NAMES if (folder / name).exists()]:
         raise InputError(f"{folder} holds {', '.join(taken)}, and no study. Choose another folder.")

@@ -118,6 +118,12 @@ def read_index(folder: Path) -> Index:
         ) from error
 
 
+def stored_paths(folder: Path) -> list[Path]:
+    """List the trainings' folders and the episodes' files, of this study or of its past forms."""
+    patterns = ("methods/*/*/seed-*", "methods/*/*/*/*.jsonl", "controllers/*/*/*.jsonl")
+    return [path for pattern in patterns for path in sorted(folder.glob(pattern))]
+
+
 def digest(*parts: Any) -> str:
     text = json.dumps(provenance.plain(parts), sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:12]

@@ -172,11 +172,12 @@ def across_section(tasks: Sequence[TaskResults], rows: Sequence[Row]) -> Section
     if unscored := [task.index.label for task in tasks if task.index.label not in used]:
         notes.append(f"These tasks have no scores, and are left out: {', '.join(unscored)}.")
     shown = {row["agent"] for row in rows}
-    if rest := {row["agent"] for task in tasks for row in task.rows} - shown:
+    if rest := {row["agent"] for x in tasks for row in x.rows if row["task"] in used} - shown:
         notes.append(f"These lack a score on some task or seed: {', '.join(sorted(rest))}.")
+    seeds = " and all training seeds" * trained
     text = (
-        f"The score is the interquartile mean over {len(used)} tasks and all training seeds. The "
-        f"other figures are means over those tasks: {', '.join(used)}."
+        f"The score is the interquartile mean over {len(used)} tasks{seeds}. The other figures are "
+        f"means over those tasks: {', '.join(used)}."
     )
     return Section(ACROSS, text, [Table("Ranking", columns, rows, notes=notes)])
 
