@@ -101,7 +101,7 @@ def read_study(path: Path) -> Study:
         if not tasks:
             raise InputError('It has no task. Add [[tasks]], and under it env = "Name-v0".')
         check_labels("task", [task.label for task in tasks])
-        title = one_line(_get(table, "title", str, path.stem))
+        title = one_line(_get(table, "title", str, "")) or one_line(path.stem)
         return Study(title, _list(table, "imports", str), _training_seeds(table), tasks)
 
 

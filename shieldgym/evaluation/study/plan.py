@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 import os
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -40,7 +41,7 @@ from shieldgym.evaluation.study.store import (
     weights_of,
 )
 from shieldgym.evaluation.training.run import train
-from shieldgym.factory.adapters import FlatteningPolicy, is_privileged
+from shieldgym.factory.adapters import is_privileged
 from shieldgym.factory.agents import MisfitError, WrappedAgent, build_agent
 from shieldgym.factory.environments import choose_wrappers
 from shieldgym.factory.shields import ShieldChoice, choose_shield
@@ -109,6 +110,7 @@ class _Places:
 
     def __call__(self, key: str, parent: str, *labels: str, suffix: str = "") -> str:
         names = "/".join(folder_name(label)[:_LONGEST_NAME] for label in labels)
+        names = re.sub(r"[^ -~]", "_", names)  # systems spell other letters in different ways
         path = self._known.get(key, "")
         if not path.startswith(f"{parent}/"):
             path = self._known[key] = f"{parent}/{names}-{key}{suffix}"
@@ -238,12 +240,12 @@ class _Planner:
     ) -> None:
         """Add an agent that is not trained here. A policy goes by its weights, not by its name."""
         built = self._runner.build(Case(label, shield, self._usual.scale, 0)).agent
-        if isinstance(policy := built.policy if type(built) is FlatteningPolicy else built, Policy):
-            agent: Any = weights_of(policy)
-        elif opened.built_in:
-            agent = opened.name
-        else:
-            (agent,) = self._known({one_line(label): fingerprint(opened.agent)}).values()
+        agent: list[Any] = []
+        if not isinstance(built, Policy):
+            own = {} if opened.built_in else {one_line(label): fingerprint(opened.agent)}
+            agent += self._known(own).values() or [opened.name]
+        if isinstance(policy := getattr(built, "policy", built), Policy):
+            agent.append(weights_of(policy))
         key = digest(agent, options, self._wrappers(label), self._world, self._shield(shield))
         path = self._places(key, "controllers", self._task.label, label, shield, suffix=".jsonl")
         privileged = is_privileged(built) or is_privileged(load(opened.agent))

@@ -1,4 +1,4 @@
-"""The numbers of a study. docs/studies.md lists the keys of the rows."""
+"""The numbers of a study, as rows with the keys of a comparison's wherever they mean the same."""
 
 import functools
 import statistics
@@ -20,7 +20,7 @@ from shieldgym.evaluation.study.store import METHOD, REFERENCE, Run, TaskIndex
 _POOLED = (
     *("episodes", "failures", "success", "return", "return_interval", "worst_tenth"),
     *("violations", "unsafe_episodes", "intervention_rate", "uncertified_steps", "chatter"),
-    "agent_ms",
+    *("agent_ms", "redrawn_episodes"),
 )
 _SHAPED = "a wrapper may have changed the rewards or the episodes"
 

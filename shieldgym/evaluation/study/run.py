@@ -163,20 +163,9 @@ def _warm_up(work: _Work, execution: Execution) -> None:
 
 def _work(work: _Work, held: Contents, execution: Execution) -> list[str]:
     """Train, then evaluate, and return a sentence on each failure."""
-    journal, failures, trainings = Journal(held.folder), [], _trainings(work, held)
-    with contextlib.closing(trainer.train_all(trainings, execution)) as ended:
-        for count, (name, outcome) in enumerate(ended, 1):
-            if isinstance(outcome, trainer.Failure):
-                journal.log(trainings[name].title, outcome.traceback)
-                failures.append(f"{trainings[name].title}: {outcome.cause}")
-                news = f"failed. {outcome.cause}"
-            else:
-                store.save_policy(held.folder / name, outcome)
-                news = f"took {outcome.training['seconds']:.0f} s."
-            if execution.progress:
-                title = trainings[name].title
-                print(f"Training {count} of {len(trainings)} ({title}) {news}", file=sys.stderr)
-    if trainings:
+    journal, failures = Journal(held.folder), []
+    if trainings := _trainings(work, held):
+        failures = _train(trainings, held.folder, journal, execution)
         held = Contents(held.folder, held.index)
     for one, runs in work:
         with contextlib.closing(_evaluate(one, runs, held, execution)) as outcomes:
@@ -186,6 +175,29 @@ def _work(work: _Work, held: Contents, execution: Execution) -> list[str]:
                     journal.log(what, outcome.traceback or cause)
                     failures.append(f"{what}, in {cause}")
                 journal.add(run.path, outcome, held.weights.get(run.training))
+    return failures
+
+
+def _train(
+    trainings: dict[str, trainer.Training], folder: Path, journal: Journal, execution: Execution
+) -> list[str]:
+    def say(text: str) -> None:
+        if execution.progress:
+            print(text, file=sys.stderr, flush=True)
+
+    failures = []
+    say(f"Trainings to do: {len(trainings)}")
+    with contextlib.closing(trainer.train_all(trainings, execution)) as ended:
+        for count, (name, outcome) in enumerate(ended, 1):
+            title = trainings[name].title
+            if isinstance(outcome, trainer.Failure):
+                journal.log(title, outcome.traceback)
+                failures.append(f"{title}: {outcome.cause}")
+                news = f"failed. {outcome.cause}"
+            else:
+                store.save_policy(folder / name, outcome)
+                news = f"took {outcome.training['seconds']:.0f} s."
+            say(f"Training {count} of {len(trainings)} ({title}) {news}")
     return failures
 
 

@@ -154,7 +154,7 @@ def _read_outcomes(path: Path, weights: str | None) -> dict[int, Outcome]:
         row = dict(line["episode"])
         for key in ("violated", "intervened_for"):
             row[key] = tuple((name, count) for name, count in row[key])
-        episode = _typed(Episode(**dict.fromkeys(_NAMES, ""), **row))
+        episode = _typed(Episode("", "", "", **row))
         if line["weights"] == weights:
             reported = frozenset(line["reported"])
             found[episode.seed] = Outcome(episode, reported=reported, altered=line["altered"])

@@ -145,6 +145,8 @@ def task_section(task: TaskResults) -> Section:
     ]
     notes = [*_seed_notes(rows, "controller's is its mean, with an interval over episodes")]
     notes += [*_score_notes(task), *index.notes]
+    if redrawn := [_named(row) for row in rows if row["redrawn_episodes"]]:
+        notes.append(f"Starts that a shield refused were drawn again for {', '.join(redrawn)}.")
     tables = [Table("Ranking", columns, rows, notes=notes, alerts=list(_alerts(task)))]
     if task.records:
         tables.append(Table("Training", _TRAINING, task.training_rows, names=3))

@@ -14,7 +14,7 @@ import shieldgym
 from shieldgym.errors import FailedEpisodeWarning
 from tests.evaluation.study.conftest import QUICK, numbers
 
-LABEL = "=R&D_1 <b>|$x^2$ 5%"
+LABEL = "=R&D_1 <b>|$x^2$ 5% é"
 TWO_TASKS = f"""
 title = "<script>"
 training_seeds = [0, 1, 2, 3, 4]
@@ -83,6 +83,7 @@ def test_the_report_of_two_tasks(drawing_lab):
     steady = row_of(results.across_tasks(), agent="steady", shield="none")
     assert (steady["score"], steady["score_interval"]) == ((2 / 8 + 12 / 12) / 2, None)
 
+    assert all(path.name.isascii() for path in out.rglob("*"))
     page = (out / "report.html").read_text("utf-8")
     assert page.count("<img") == 9
     assert not re.search("<script>|<b>|<i>|http", page)

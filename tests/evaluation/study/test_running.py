@@ -153,6 +153,7 @@ def test_a_changed_policy_reruns_only_its_own_episodes(lab):
     agents = {**entry.agents, "ppo": file, "picked": lambda env: shieldgym.load_policy(file)}
     registry.ENVIRONMENTS["Line-v0"] = dataclasses.replace(entry, agents=agents)
     lab.run(text := SMALL.replace('["steady"]', '["steady", "ppo"]'))
+    assert lab.left(text.replace('"ppo"', '"picked"')) == {}
     policy.biases[-1] += 0.5
     policy.save(file)
     assert lab.left(text) == {"ppo": (0, 6)}
