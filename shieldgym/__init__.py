@@ -24,7 +24,9 @@ if TYPE_CHECKING:
     from shieldgym.evaluation.training.run import train
     from shieldgym.factory.agents import WrappedAgent, make_agent
     from shieldgym.factory.environments import make, make_sb3, make_vec, wrap
+    from shieldgym.learners.features import Features
     from shieldgym.learners.policy import load_policy
+    from shieldgym.learners.rl.steps import TrainingEpisode
     from shieldgym.mjcf.describe import describe
     from shieldgym.mjcf.shapes import Ball, Box, Capsule, Cylinder, Plane
     from shieldgym.models.brake import Brake
@@ -46,11 +48,13 @@ __all__ = [
     "Cylinder",
     "Decision",
     "Estimator",
+    "Features",
     "Grid",
     "Plane",
     "SafetyFilter",
     "Shield",
     "System",
+    "TrainingEpisode",
     "WrappedAgent",
     "certified_set",
     "check_model",
@@ -83,11 +87,13 @@ _HOMES = {
     "Cylinder": "mjcf.shapes",
     "Decision": "shields.system.standalone",
     "Estimator": "models.estimator",
+    "Features": "learners.features",
     "Grid": "models.grid",
     "Plane": "mjcf.shapes",
     "SafetyFilter": "shields.safety_filter",
     "Shield": "shields.protocol",
     "System": "models.system",
+    "TrainingEpisode": "learners.rl.steps",
     "WrappedAgent": "factory.agents",
     "certified_set": "evaluation.certified_set",
     "check_model": "evaluation.model_check",

@@ -3,7 +3,7 @@
 import sys
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import metadata
 from typing import Any
 
@@ -41,6 +41,7 @@ class Environment:
     own_shields: Mapping[str, ShieldEntry]
     tuning: Mapping[str, Any]
     redraw_starts: bool = False
+    teaching: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     @property
     def all_shields(self) -> dict[str, ShieldEntry]:
@@ -74,6 +75,8 @@ ALGORITHMS = {
     "sac": "shieldgym.learners.rl.sac:SACLearner",
     "ppo-penalty": "shieldgym.learners.rl.ppo:PenaltyPPO",
     "ppo-lagrangian": "shieldgym.learners.rl.ppo:LagrangianPPO",
+    "ppo-pid": "shieldgym.learners.rl.pid:PIDLearner",
+    "sac-lagrangian": "shieldgym.learners.rl.sac:LagrangianSAC",
 }
 
 

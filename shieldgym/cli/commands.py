@@ -154,12 +154,14 @@ def train(
     out: Path | None = None,
     overwrite: bool = False,
     world: World = _WORLD,
+    recipe: str | None = None,
 ) -> None:
     """Train an agent behind a shield, and count its violations.
 
     Args:
         env: An environment from `shieldgym list`, or module:Name for one that a module registers.
-        algo: "ppo", "sac", or a baseline without a shield: "ppo-penalty" or "ppo-lagrangian".
+        algo: "ppo", "sac", or a baseline without a shield: "ppo-pid", "sac-lagrangian",
+            "ppo-penalty" or "ppo-lagrangian".
         shield: A name, module:attribute or "none", with any options as in cbf,margin=0.05. By
             default the environment's first certified one, and none for a baseline.
         steps: How many steps to train for. By default, the number tuned for the environment.
@@ -172,6 +174,8 @@ def train(
         out: A folder for the policy and its checkpoint, by default a new one in runs/. A run that
             was stopped goes on from there.
         overwrite: Replace a policy that is already in the folder.
+        recipe: "teach" teaches the policy to do without its shield, and "plain" lets it lean on
+            it. By default, that of the folder's checkpoint, or else the algorithm's own.
     """
     out = out or new_place(algo)
     given = {"penalty": penalty, "penalty_kind": penalty_kind, "observe_state": observe_state}
@@ -187,6 +191,7 @@ def train(
         tuning=words.tuning(tuning),
         shield_options=options,
         overwrite=overwrite,
+        recipe=recipe,
         **world.arguments(),
     ).training
     unproven = record["shield"] != registry.NO_SHIELD and not record["has_proof"]

@@ -66,7 +66,17 @@ def make_agent(name: str, env: Any, **options: Any) -> Any:
     registered = isinstance(host, Description) and host.registered_name
     entry = registry.environment(registered) if registered else registry.entry_of(host)
     check_choice("agent", name, entry.agents)
-    return build_agent(open_agent(entry.agents[name]), env, name, options)
+    agent = own_agent(entry, name, stack.single_spaces(host)[0])
+    return build_agent(open_agent(agent), env, name, options)
+
+
+def own_agent(entry: registry.Environment, name: str, observed: gym.Space) -> Any:
+    """Look an agent up. A tuple of policies stands for the first that reads these observations."""
+    if not isinstance(agent := entry.agents[name], tuple):
+        return agent
+    size = spaces.flatdim(observed)
+    policies = (one if isinstance(one, Policy) else load_policy(one) for one in agent)
+    return next((one for one in policies if one.observation_size == size), agent[0])
 
 
 def agent_names(entry: registry.Environment) -> list[str]:
@@ -205,9 +215,12 @@ def _fitted_policy(policy: Policy, env: Any, label: str) -> Any:
         )
     flat = spaces.flatten_space(observed)
     _check_fit(label, _SIDES[0], f"of size {policy.observation_size}", _form(flat), origin)
-    trained: gym.Space = spaces.Discrete(len(policy.deviation), start=policy.first_choice or 0)
+    if policy.features is not None and not record.get("input_wrappers"):
+        layouts = policy.features.layout, stack.host_of(env, label).problem.observation_layout
+        _check_fit(label, _SIDES[0], *map(_parts, layouts), origin)
+    trained: gym.Space = spaces.Discrete(policy.action_size, start=policy.first_choice or 0)
     if policy.first_choice is None:
-        unit = np.ones(len(policy.deviation), np.float32)
+        unit = np.ones(policy.action_size, np.float32)
         low, high = (-unit, unit) if policy.action_range is None else policy.action_range
         trained = spaces.Box(low, high, dtype=low.dtype.type)
     _check_fit(label, _SIDES[1], _form(trained), _form(acted), origin)
@@ -222,6 +235,10 @@ def _form(space: gym.Space) -> str:
     if not isinstance(space, spaces.Box):
         return f"in {space}" if space.shape is not None else f"in a {type(space).__name__}"
     return f"of size {space.shape[0]}" if len(space.shape) == 1 else f"of shape {space.shape}"
+
+
+def _parts(layout: Mapping[str, slice]) -> str:
+    return f"with the parts {', '.join(f'{k} ({x.stop - x.start})' for k, x in layout.items())}"
 
 
 def _span(space: spaces.Box) -> str:

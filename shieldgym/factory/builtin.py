@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from shieldgym.factory.registration import register, register_shield
+from shieldgym.factory.teaching import TEACHING
 
 _POLICIES = Path(__file__).parents[1] / "learners" / "policies"
 _DRAG_AGENTS = {
@@ -140,17 +141,19 @@ def register_builtins() -> None:
 
 
 def _register(name: str, robot: str, controllers: dict[str, str], **details: Any) -> None:
-    """Spell out the paths of an environment's classes, its controllers and its trained policy."""
+    """Spell out the paths of an environment's classes, its controllers and its trained policies."""
     stem = f"shieldgym.envs.{robot}:{name.partition('-')[0]}"
     controllers = {"random": "baselines.uniform:RandomAgent", **controllers}
     agents = {key: f"shieldgym.controllers.{path}" for key, path in controllers.items()}
     if robot != "course":
         agents["informed"] = f"shieldgym.evaluation.informed.{robot}:Informed"
+    levels = [_POLICIES / f"{name}-{one}.npz" for one in TEACHING[name] if one != "default"]
     register(
         name,
         f"{stem}Env",
         make_batch=f"{stem}VectorEnv",
-        agents={**agents, "ppo": _POLICIES / f"{name}.npz"},
+        agents={**agents, "ppo": (_POLICIES / f"{name}.npz", *levels)},
+        teaching=TEACHING[name],
         **details,
     )
 

@@ -31,6 +31,7 @@ def register(
     redraw_starts: bool = False,
     make_batch: type[gym.vector.VectorEnv] | str | None = None,
     replace: bool = False,
+    teaching: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> None:
     """Name an environment, so that `make`, `train`, `compare` and `render` take it.
 
@@ -39,7 +40,8 @@ def register(
         make_env: Returns a new Gymnasium environment, or is the "module:attribute" of what does.
             It gets the keywords that `make` and the others pass on, such as `render_mode`.
         system: Its description, which gives it the shields gatekeeper, cbf and mpsc.
-        agents: Its agents by name, in any form that `compare` takes. "random" is added.
+        agents: Its agents by name, in any form that `compare` takes. "random" is added. A
+            tuple of trained policies stands for the first that fits a scenario's observations.
         shields: More shields for it: the names of registered ones, or shields by a new name.
         summary: One line for `shieldgym list`.
         max_episode_steps: Where episodes are cut short. By default, at the environment's own limit.
@@ -49,6 +51,8 @@ def register(
         make_batch: For an environment that is written as a `Plant`, its `PlantVectorEnv`.
             `make_env` is then its `PlantEnv`.
         replace: Take the place of an environment of this name, as when a notebook's cell reruns.
+        teaching: Settings that the recipe "teach" uses in place of `tuning`, by scenario. Those
+            under "default" hold for every scenario, unless its own replace them.
 
     Raises:
         InputError: The name is taken, or an argument cannot be used.
@@ -68,9 +72,11 @@ def register(
         check_system(system)
     if max_episode_steps is not None:
         check_integer("max_episode_steps", max_episode_steps, low=1)
-    for what, given in (("agents", agents), ("tuning", tuning)):
+    for what, given in (("agents", agents), ("tuning", tuning), ("teaching", teaching)):
         if not isinstance(given, Mapping | None):
             raise InputError(f"{what} must be a dictionary with names as keys, not {given!r}.")
+    if not all(isinstance(one, Mapping) for one in (teaching or {}).values()):
+        raise InputError('teaching gives settings by scenario, as in {"default": {"steps": 1000}}.')
     if redraw_starts and make_batch is not None:
         raise InputError("A Plant says by its draws_starts what to do. Leave out redraw_starts.")
     for agent in agents or {}:
@@ -86,6 +92,7 @@ def register(
         own_shields=_own_shields(shields, system is not None, make_batch is not None),
         tuning=dict(tuning or {}),
         redraw_starts=check_flag("redraw_starts", redraw_starts),
+        teaching={scenario: dict(one) for scenario, one in (teaching or {}).items()},
     )
     _tell_gymnasium(entry)
     registry.ENVIRONMENTS[name] = entry

@@ -12,11 +12,12 @@ import numpy.typing as npt
 from shieldgym.arrays import Array
 from shieldgym.errors import InputError, check_integer
 from shieldgym.files import PathLike, read_arrays, write_arrays
+from shieldgym.learners.features import Features
 
 __all__ = ["Policy", "load_policy"]
 
-FORMAT_VERSION = 2
-"""Format 2 added `action_range` and `first_choice`. A policy without them is saved as format 1."""
+FORMAT_VERSION = 3
+"""Format 2 added `action_range` and `first_choice`, and 3 `features`. A policy takes the least."""
 FILE_NAME = "policy.npz"
 _KIND = "a trained policy"
 
@@ -35,6 +36,8 @@ class Policy:
         action_range: The least and the greatest action, which −1 and 1 stand for, if they are
             others. Its shape is (2, *action shape).
         first_choice: The least action, if they are discrete. The network then scores each choice.
+        features: What the network gets in place of the observation, and what its outputs mean.
+            `mean`, `scale` and `deviation` then describe those inputs and outputs.
     """
 
     mean: Array
@@ -47,13 +50,21 @@ class Policy:
     training: dict[str, Any] = field(default_factory=dict)
     action_range: Array | None = None
     first_choice: int | None = None
+    features: Features | None = None
 
     def __post_init__(self) -> None:
         self.set_random_seed(0)
 
     @property
     def observation_size(self) -> int:
-        return len(self.mean)
+        return len(self.mean) if self.features is None else self.features.size
+
+    @property
+    def action_size(self) -> int:
+        """The length of a flattened action, or the number of choices."""
+        if self.features is None or self.first_choice is not None:
+            return len(self.deviation)
+        return self.predict(np.ones(self.observation_size))[0].size
 
     def set_random_seed(self, seed: int) -> None:
         self._generator = np.random.default_rng([check_integer("seed", seed, low=0), 1])
@@ -67,10 +78,11 @@ class Policy:
     ) -> tuple[Array, None]:
         """Return the action for an observation in SI units, or for each row of a batch."""
         values = np.asarray(observation, float)
-        if values.shape[-1:] != self.mean.shape:
-            raise InputError(
-                f"This policy takes observations of size {len(self.mean)}, not {values.shape}."
-            )
+        if values.shape[-1:] != (size := self.observation_size,):
+            raise InputError(f"This policy takes observations of size {size}, not {values.shape}.")
+        if self.features is not None:
+            batch, rows = values.shape[:-1], values.reshape(-1, size)
+            values = self.features.inputs(rows).reshape(*batch, len(self.mean))
         values = ((values - self.mean) / self.scale).clip(-self.clip, self.clip)
         for depth, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             values = (np.tanh(values) if depth else values) @ weight.T + bias
@@ -80,6 +92,9 @@ class Policy:
         if not deterministic:
             values = self._generator.normal(values, self.deviation)
         actions = np.tanh(values) if self.squashed else values.clip(-1.0, 1.0)
+        if self.features is not None:
+            actions = self.features.actions(actions.reshape(len(rows), -1), rows).clip(-1.0, 1.0)
+            actions = actions.reshape(*batch, actions.shape[1])
         if self.action_range is None:
             return actions.astype(np.float32), None
         low, high = self.action_range.astype(float)
@@ -100,7 +115,9 @@ class Policy:
             arrays["action_range"] = self.action_range
         if self.first_choice is not None:
             header["first_choice"] = self.first_choice
-        version = FORMAT_VERSION if "action_range" in arrays or "first_choice" in header else 1
+        version = 2 if "action_range" in arrays or "first_choice" in header else 1
+        if self.features is not None:
+            header["features"], version = self.features.header(), 3
         write_arrays(path, _KIND, version, header, arrays)
 
 
@@ -124,6 +141,7 @@ def _assemble(header: dict[str, Any], arrays: Any) -> Policy:
         training=dict(header["training"]),
         action_range=arrays.get("action_range"),
         first_choice=operator.index(header["first_choice"]) if "first_choice" in header else None,
+        features=Features.from_header(header["features"]) if "features" in header else None,
     )
     sizes = [policy.mean.size, *(bias.size for bias in policy.biases)]
     vectors = [one.shape for one in (policy.scale, policy.mean, *policy.biases)]
@@ -132,7 +150,7 @@ def _assemble(header: dict[str, Any], arrays: Any) -> Policy:
         raise ValueError("its layers do not fit each other")
     if not (policy.scale > 0).all():
         raise ValueError("its normalisation has a scale that is not positive")
-    action, _ = policy.predict(np.ones_like(policy.mean))
+    action, _ = policy.predict(np.ones(policy.observation_size))
     outputs = policy.biases[-1] if policy.biases else policy.mean
     finite = all(np.isfinite(part).all() for part in (action, *policy.weights, *policy.biases))
     if outputs.shape != policy.deviation.shape or not finite:

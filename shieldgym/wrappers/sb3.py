@@ -11,7 +11,6 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import iterate
 
 from shieldgym.arrays import Array
-from shieldgym.envs.core.units import ContinuousUnits
 from shieldgym.errors import InputError, import_extra
 from shieldgym.wrappers import stack
 from shieldgym.wrappers.gatekeeper import VectorGatekeeper
@@ -20,10 +19,10 @@ from shieldgym.wrappers.shielded import Shielding
 
 if TYPE_CHECKING:
     from stable_baselines3.common.monitor import Monitor
-    from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+    from stable_baselines3.common.vec_env import VecEnv
 else:
     _vec_env = import_extra("stable_baselines3.common.vec_env", "rl")
-    VecEnv, VecEnvWrapper = _vec_env.VecEnv, _vec_env.VecEnvWrapper
+    VecEnv = _vec_env.VecEnv
     Monitor = import_extra("stable_baselines3.common.monitor", "rl").Monitor
 
 
@@ -85,14 +84,14 @@ class SB3VecEnv(VecEnv):
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
         observations, rewards, terminated, truncated, info = self.native.step(self._actions)
         ended, infos = terminated | truncated, _rows(info, self.num_envs)
-        self._returns += rewards + self._penalty(info)
+        self._returns += rewards + self.penalty_in(info)
         self._lengths += 1
         finals = _rows(info["final_info"], self.num_envs) if ended.any() else []
         for i in np.flatnonzero(ended):
             self.reset_infos[i], infos[i] = infos[i], finals[i]
             infos[i]["terminal_observation"] = info["final_obs"][i]
             infos[i]["episode"] = {
-                "r": float(self._returns[i]) + self._penalty(infos[i]),
+                "r": float(self._returns[i]) + self.penalty_in(infos[i]),
                 "l": int(self._lengths[i]),
                 "t": time.time() - self._opened,
             }
@@ -143,61 +142,10 @@ class SB3VecEnv(VecEnv):
         infos = _rows(info, self.num_envs)
         return [(rows[i], infos[i]) for i in ids]
 
-    def _penalty(self, info: dict[str, Any]) -> Any:
-        """An environment from elsewhere may use that key for something else."""
+    def penalty_in(self, info: dict[str, Any]) -> Any:
+        """Return what the shield took from the rewards. Without one, the key may mean anything."""
         penalised = "penalty" in info and any(one.penalty for one in self._shieldings)
         return info["penalty"] if penalised else 0.0
-
-
-class Standardised(VecEnvWrapper):
-    """Give an `SB3VecEnv` flat observations, and continuous actions from −1 to 1, for `train`.
-
-    Attributes:
-        action_range: The actions that −1 and 1 stand for, if they are others.
-        first_choice: The least action, if they are discrete.
-    """
-
-    def __init__(self, envs: SB3VecEnv) -> None:
-        self._native, (observed, acted) = envs.native, stack.single_spaces(envs.native)
-        self.action_range: Array | None = None
-        self.first_choice: int | None = None
-        if not observed.is_np_flattenable:
-            raise InputError(f"train needs observations of a fixed size, not {observed}.")
-        scaled: spaces.Space
-        if isinstance(acted, spaces.Discrete):
-            self.first_choice, scaled = int(acted.start), spaces.Discrete(acted.n)
-        elif isinstance(acted, spaces.Box) and acted.is_bounded() and acted.dtype.kind == "f":
-            self._units = ContinuousUnits(acted)
-            scaled = spaces.Box(-1.0, 1.0, (self._units.size,), np.float32)
-            if not (
-                np.array_equal(acted.low, scaled.low) and np.array_equal(acted.high, scaled.high)
-            ):
-                self.action_range = np.array([acted.low, acted.high])
-        else:
-            raise InputError(
-                f"train needs Discrete actions, or a Box of floats with finite limits, not "
-                f"{acted}. For others, give shieldgym.make_sb3 to an algorithm of your own."
-            )
-        self._flat = stack.is_flat(observed)
-        super().__init__(envs, spaces.flatten_space(observed), scaled)
-
-    def reset(self) -> Any:
-        return self._flattened(self.venv.reset())
-
-    def step_async(self, actions: Array) -> None:
-        if self.action_range is not None:
-            actions = self._units.from_scale(actions)
-        self.venv.step_async(actions)
-
-    def step_wait(self) -> Any:
-        observations, rewards, ended, infos = self.venv.step_wait()
-        for i in () if self._flat else np.flatnonzero(ended):
-            last = infos[i]["terminal_observation"]
-            infos[i]["terminal_observation"] = spaces.flatten(self.venv.observation_space, last)
-        return self._flattened(observations), rewards, ended, infos
-
-    def _flattened(self, observations: Any) -> Any:
-        return observations if self._flat else stack.flatten_rows(self._native, observations)
 
 
 def _rows(info: dict[str, Any], count: int) -> list[dict[str, Any]]:

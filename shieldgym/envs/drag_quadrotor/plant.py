@@ -252,4 +252,5 @@ def _describe(course: DragScenario, num_envs: int, noise: float) -> DragProblem:
         goal=np.zeros((num_envs, 3)),
         obstacles=np.tile(layout.obstacle_slots(course), (num_envs, 1)),
         movers=np.tile(moving, (num_envs, 1)),
+        chambers=course.chambers,
     )

@@ -10,7 +10,7 @@ import gymnasium as gym
 
 from shieldgym.errors import InputError, check_choice
 from shieldgym.evaluation.comparison.episode import one_line
-from shieldgym.factory.agents import WrappedAgent, open_agent
+from shieldgym.factory.agents import WrappedAgent, open_agent, own_agent
 from shieldgym.imports import Imported, is_import_path
 from shieldgym.learners.policy import FILE_NAME, Policy
 from shieldgym.registry import Environment
@@ -35,8 +35,8 @@ class Contestant(NamedTuple):
         return bool(self.name) and isinstance(self.agent, Imported) and self.agent.is_ours
 
 
-def contestants(agents: Any, entry: Environment) -> dict[str, Contestant]:
-    """Label and open a mapping of agents, a list of them, or one."""
+def contestants(agents: Any, entry: Environment, observed: gym.Space) -> dict[str, Contestant]:
+    """Label and open a mapping of agents, a list of them, or one, for these observations."""
     if isinstance(agents, Mapping):
         pairs = [(str(label), agent) for label, agent in agents.items()]
     else:
@@ -44,12 +44,12 @@ def contestants(agents: Any, entry: Environment) -> dict[str, Contestant]:
         pairs = [(_label(agent), agent) for agent in (agents if several else [agents])]
     if not pairs:
         raise InputError(f"Give at least one agent. Choose from: {', '.join(entry.agents)}.")
-    return {label: _opened(agent, entry) for label, agent in distinct_labels(pairs).items()}
+    return {label: _opened(x, entry, observed) for label, x in distinct_labels(pairs).items()}
 
 
-def registered(name: str, entry: Environment) -> Contestant:
+def registered(name: str, entry: Environment, observed: gym.Space) -> Contestant:
     """Open one of the environment's own agents."""
-    if isinstance(own := entry.agents[name], WrappedAgent):
+    if isinstance(own := own_agent(entry, name, observed), WrappedAgent):
         return Contestant(open_agent(own.agent), tuple(own.wrappers), name=name)
     return Contestant(open_agent(own), name=name)
 
@@ -94,15 +94,15 @@ def _label(agent: Any) -> str:
     return getattr(agent, "__name__", type(agent).__name__)
 
 
-def _opened(agent: Any, entry: Environment) -> Contestant:
+def _opened(agent: Any, entry: Environment, observed: gym.Space) -> Contestant:
     if isinstance(agent, WrappedAgent):
-        inner = _opened(agent.agent, entry)
+        inner = _opened(agent.agent, entry, observed)
         return inner._replace(wrappers=(*inner.wrappers, *agent.wrappers))
     if isinstance(agent, str) and agent in entry.agents:
         if Path(agent, FILE_NAME).is_file():
             message = f"{agent} is the built-in agent. For your folder, write ./{agent}"
             warnings.warn(message, stacklevel=2)
-        return registered(agent, entry)
+        return registered(agent, entry, observed)
     if isinstance(agent, str) and not (
         is_import_path(agent) or os.path.exists(agent) or os.sep in agent or "." in agent
     ):

@@ -109,7 +109,8 @@ def is_unchanged(old: str | None, new: str | None) -> bool:
 def _essence(agent: Any) -> Any:
     if isinstance(agent, Policy):
         arrays = (agent.mean, agent.scale, *agent.weights, *agent.biases)
-        return float(agent.clip), [array.tobytes() for array in arrays]
+        network = float(agent.clip), [array.tobytes() for array in arrays]
+        return network if (own := agent.features) is None else (network, own.header(), type(own))
     if isinstance(agent, SavedModel):
         names = (agent.path.name, f"{agent.path.stem}_vecnormalize.pkl", "vecnormalize.pkl")
         return [path.read_bytes() for path in map(agent.path.with_name, names) if path.exists()]

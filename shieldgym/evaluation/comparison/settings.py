@@ -107,7 +107,7 @@ class Settings:
             informed = INFORMED in begun.agents if begun else world.timed or score is True
             opened, left_out = _own_agents(entry, world.observed, informed)
         else:
-            opened = contestants(agents, entry)
+            opened = contestants(agents, entry, world.observed)
         settings = cls(
             entry=entry,
             agents=opened,
@@ -131,7 +131,8 @@ class Settings:
             )
         if score is False or not set(REFERENCES) <= set(entry.agents):
             return settings
-        return settings._scored(always=bool(score or world.timed or (begun and begun.scored)))
+        always = bool(score or world.timed or (begun and begun.scored))
+        return settings._scored(always, world.observed)
 
     @property
     def scale(self) -> float:
@@ -149,15 +150,15 @@ class Settings:
         plain: dict[str, Any] = {"shield_options": {}, "wrappers": [], "identify": True}
         return replace(self, agents=self.references, shields={shield.name: shield}, **plain)
 
-    def _scored(self, always: bool) -> "Settings":
+    def _scored(self, always: bool, observed: gym.Space) -> "Settings":
         """Find the references among the rows by what they are, whatever their labels say."""
         default = choose_shield("default", self.entry)
         rows: dict[str, list[str]] = {}
         shields = [label for label in self.shields if _is_plain(self.shield(label), default)]
-        own = {name: registered(name, self.entry) for name in REFERENCES if always}
+        own = {name: registered(name, self.entry, observed) for name in REFERENCES if always}
         for label, one in self.agents.items():
             if one.name in REFERENCES and shields and self.identify and not self.wrappers:
-                own.setdefault(one.name, registered(one.name, self.entry))
+                own.setdefault(one.name, registered(one.name, self.entry, observed))
                 if len(one.wrappers) == len(own[one.name].wrappers):
                     rows.setdefault(one.name, [label, shields[0]])
         apart = [name for name in REFERENCES if name not in rows]
@@ -260,7 +261,8 @@ def _own_agents(
     entry: Environment, observed: gym.Space, informed: bool
 ) -> tuple[dict[str, Contestant], dict[str, str]]:
     """Open the agents that run by default, and say why any policy among them cannot."""
-    opened = contestants([one for one in agent_names(entry) if informed or one != INFORMED], entry)
+    names = [one for one in agent_names(entry) if informed or one != INFORMED]
+    opened = contestants(names, entry, observed)
     left_out = {label: why for label, one in opened.items() if (why := misfit(one, observed))}
     return {label: one for label, one in opened.items() if label not in left_out}, left_out
 

@@ -1,10 +1,11 @@
-"""A training run's folder: its policy, its record, and the checkpoint that it resumes from."""
+"""A training run's folder: its policy, its record, its episodes and its checkpoint."""
 
 import contextlib
+import csv
 import io
 import json
 import pickle
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +21,13 @@ from shieldgym.files import (
     write_atomically,
 )
 from shieldgym.learners.policy import FILE_NAME, Policy
+from shieldgym.learners.rl.steps import TrainingEpisode
+from shieldgym.learners.rl.tuning import PLAIN, Tuning
 
 RECORD_NAME, CHECKPOINT_NAME, LOGS_NAME = "train.json", "checkpoint.pt", "tensorboard"
-RECORD_VERSION = CHECKPOINT_VERSION = 1
+EPISODES_NAME = "train.csv"
+RECORD_VERSION, CHECKPOINT_VERSION = 1, 2
+"""Checkpoint format 2 added the recipe, with its settings and its state."""
 LOGGED = ("violations", "interventions", "uncertified_steps")
 
 
@@ -31,9 +36,16 @@ def opened(
     path: PathLike, settings: Mapping[str, Any], overwrite: bool, options: Options | None = None
 ) -> Iterator["TrainingFolder"]:
     """Keep a folder for a run with these `settings`, and refuse one that holds another."""
-    names, resumes = (CHECKPOINT_NAME, FILE_NAME, RECORD_NAME), Path(path, CHECKPOINT_NAME).exists()
+    names = CHECKPOINT_NAME, FILE_NAME, RECORD_NAME, EPISODES_NAME
+    resumes = Path(path, CHECKPOINT_NAME).exists()
     with claimed(path, names, overwrite or resumes, json.dumps(settings)) as folder:
         yield TrainingFolder(folder, settings, overwrite, options)
+
+
+def stored_recipe(path: PathLike) -> str | None:
+    """Return the recipe of the run that a folder's checkpoint holds, if there is one."""
+    path = Path(path, CHECKPOINT_NAME)
+    return _read_checkpoint(path)["record"]["recipe"] if path.exists() else None
 
 
 class TrainingFolder:
@@ -56,12 +68,12 @@ class TrainingFolder:
         self._torch: Any = import_extra("torch", "rl")
         self.path = path
         self.checkpoint: dict[str, Any] | None = None
-        self._outdated = [CHECKPOINT_NAME, RECORD_NAME] if overwrite else []
+        self._outdated = [CHECKPOINT_NAME, RECORD_NAME, EPISODES_NAME] if overwrite else []
         if overwrite:
             _delete(_own_logs(path / LOGS_NAME))
         if overwrite or not (path / CHECKPOINT_NAME).exists():
             return
-        self.checkpoint = self._read_checkpoint()
+        self.checkpoint = _read_checkpoint(path / CHECKPOINT_NAME)
         record, advice = self.checkpoint["record"], "Choose another folder, or pass --overwrite"
         record["keywords"] = provenance.completed(record.get("keywords"), options)
         for name, value in json.loads(json.dumps(settings)).items():
@@ -78,8 +90,14 @@ class TrainingFolder:
                 "ask for more steps to go on."
             )
 
-    def save(self, policy: Policy, state: dict[str, Any]) -> None:
-        """The checkpoint comes last, so a run that is killed here writes the others again."""
+    def save(
+        self, policy: Policy, state: dict[str, Any], episodes: Sequence[TrainingEpisode]
+    ) -> None:
+        """Save the run, and log the episodes that have ended since it was last saved.
+
+        A run that is killed before the checkpoint is in place writes the policy and the record
+        again. The episodes follow the checkpoint, so that none is logged twice.
+        """
         policy.save(self.path / FILE_NAME)
         _delete(self.path / name for name in self._outdated)  # they are another policy's
         self._outdated = []
@@ -89,28 +107,46 @@ class TrainingFolder:
         checkpoint = {"format_version": CHECKPOINT_VERSION, "record": text, "state": state}
         self._torch.save(checkpoint, content)
         write_atomically(self.path / CHECKPOINT_NAME, content.getvalue())
+        _append(self.path / EPISODES_NAME, episodes)
 
-    def _read_checkpoint(self) -> dict[str, Any]:
-        path = self.path / CHECKPOINT_NAME
-        try:
-            found = read_weights(path)
-            check_format(path, found["format_version"], CHECKPOINT_VERSION)
-            return {"record": parse_json(found["record"]), "state": found["state"]}
-        except InputError:
-            raise
-        except (
-            OSError,
-            RuntimeError,
-            EOFError,
-            LookupError,
-            MemoryError,
-            TypeError,
-            ValueError,
-            pickle.PickleError,
-        ) as error:
-            raise InputError(
-                f"{path} is damaged, or no checkpoint. Pass --overwrite to start again."
-            ) from error
+
+def _append(path: Path, episodes: Sequence[TrainingEpisode]) -> None:
+    rows: list[Any] = [[int(x) if isinstance(x, bool) else x for x in one] for one in episodes]
+    try:
+        with open(path, "a", encoding="utf-8", newline="") as file:
+            header = [] if file.tell() else [[x.rstrip("_") for x in TrainingEpisode._fields]]
+            text = io.StringIO()
+            csv.writer(text, lineterminator="\n").writerows(header + rows)
+            file.write(text.getvalue())
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from error
+
+
+def _read_checkpoint(path: Path) -> dict[str, Any]:
+    try:
+        found = read_weights(path)
+        check_format(path, found["format_version"], CHECKPOINT_VERSION)
+        record = {"recipe": PLAIN, **parse_json(found["record"])}
+        if found["format_version"] == 1:
+            added = provenance.plain(Tuning())
+            del added["steps"], added["num_envs"]
+            record["tuning"] = {**added, **record["tuning"]}
+        return {"record": record, "state": found["state"]}
+    except InputError:
+        raise
+    except (
+        OSError,
+        RuntimeError,
+        EOFError,
+        LookupError,
+        MemoryError,
+        TypeError,
+        ValueError,
+        pickle.PickleError,
+    ) as error:
+        raise InputError(
+            f"{path} is damaged, or no checkpoint. Pass --overwrite to start again."
+        ) from error
 
 
 def _own_logs(folder: Path) -> Iterator[Path]:

@@ -63,6 +63,7 @@ class DragProblem(Problem):
         episode: How many times each environment has been reset.
         movers: This episode's `movers.MOVER` records, shape (num_envs, m). Only a
             `MovingDragProblem` has any.
+        chambers: Into how many equal chambers partitions divide the length and the width.
     """
 
     substeps: int
@@ -78,6 +79,7 @@ class DragProblem(Problem):
     obstacles: Array
     episode: Array
     movers: Array = field(default_factory=lambda: np.zeros((1, 0), MOVER))
+    chambers: tuple[int, ...] = (1, 1)
 
     parts = Parts(
         tube="shieldgym.shields.drag_quadrotor.tube:DragTube",

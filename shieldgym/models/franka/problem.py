@@ -140,10 +140,8 @@ class ArmProblem(Problem):
         self, angles: Array, speeds: Array, accelerations: Array, payloads: Array | None = None
     ) -> Array:
         """Return the torques for these accelerations, by default with the prior's middle."""
-        out, motion = np.empty(angles.shape), np.stack([angles, speeds, accelerations], axis=1)
-        masses = np.full(len(out), self.parameter_prior.mean() if payloads is None else payloads)
-        _torques(self.body, masses, motion, np.zeros(1, dynamics.POSE), out)
-        return out
+        masses = self.parameter_prior.mean() if payloads is None else payloads
+        return torques_for(self.body, masses, angles, speeds, accelerations)
 
     def compensation(self, angles: Array) -> Array:
         """Return the torques that hold the bare arm. They count towards the limits too."""
@@ -167,6 +165,15 @@ def describe_postures(angles: Array, obstacles: Array) -> Postures:
     parts = [np.empty((len(angles), *shape)) for shape in ((3,), (JOINTS, 3), (), (JOINTS,), ())]
     _describe(np.array(angles, order="C"), obstacles, np.zeros(1, dynamics.POSE), *parts)
     return Postures(parts[0], parts[1].mT, *parts[2:])
+
+
+def torques_for(
+    body: Array, payloads: Array | float, angles: Array, speeds: Array, accelerations: Array
+) -> Array:
+    """Return the torques, beyond those that hold the bare arm, for each row's accelerations."""
+    out, motion = np.empty(angles.shape), np.stack([angles, speeds, accelerations], axis=1)
+    _torques(body, np.full(len(out), payloads), motion, np.zeros(1, dynamics.POSE), out)
+    return out
 
 
 def joint_motion(jacobians: Array, motion: Array) -> Array:
