@@ -72,21 +72,28 @@ def _callable_from_kernels(function: _Function, inline: bool) -> _Function:
 class Direct:
     """Calls a kernel without Numba's search for its overload, which can cost more than the work.
 
-    The search is repeated whenever one of the `varying` arrays differs in kind. The caller vouches
-    that all other arguments keep their types.
+    The search is made once for each kind of the `varying` arrays. The caller vouches that all
+    other arguments keep their types.
     """
 
     def __init__(self, function: Any) -> None:
         self._function = self._entry = function
         self._kinds: list[Any] | None = None
+        self._found: list[tuple[list[Any], Any]] = []
 
     def __call__(self, *arguments: Any, varying: tuple[Array, ...] = ()) -> Any:
         if varying or self._kinds is None:
             kinds = [(array.dtype, array.ndim, array.flags.num) for array in varying]
             if kinds != self._kinds and not numba.config.DISABLE_JIT:
-                self._entry = self._function.compile(tuple(map(numba.typeof, arguments)))
-                self._kinds = kinds
+                self._entry, self._kinds = self._entry_for(kinds, arguments), kinds
         return self._entry(*arguments)
+
+    def _entry_for(self, kinds: list[Any], arguments: tuple[Any, ...]) -> Any:
+        for known, entry in self._found:
+            if known == kinds:
+                return entry
+        self._found.append((kinds, self._function.compile(tuple(map(numba.typeof, arguments)))))
+        return self._found[-1][1]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy finds the kernel by its name, so that must be at the top of its module."""

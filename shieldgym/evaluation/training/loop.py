@@ -18,7 +18,7 @@ from shieldgym.progress import PREPARING, progress_bars
 from shieldgym.wrappers import stack
 from shieldgym.wrappers.shielded import Shielding
 
-CHECKPOINT_SECONDS, _SHOWN_SECONDS = 30.0, 0.25
+CHECKPOINT_SECONDS, _SHOWN_SECONDS = 30.0, 0.5
 Callback = Callable[[TrainingEpisode], object]
 
 

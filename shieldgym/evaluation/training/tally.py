@@ -1,6 +1,5 @@
 """What happens during training: counts over every step, and the learning curve."""
 
-import statistics
 from collections import deque
 from collections.abc import Mapping
 from typing import Any
@@ -65,10 +64,10 @@ class Tally:
         if not groups:
             return {"recent_success": None, "recent_return": None}
         known = any(one.success is not None for group in groups for one in group)
-        successes = [statistics.fmean(bool(one.success) for one in group) for group in groups]
+        successes = [sum(bool(one.success) for one in group) / len(group) for group in groups]
         returns = [sum(one.return_ for one in group) / len(group) for group in groups]
         return {
-            "recent_success": statistics.fmean(successes) if known else None,
+            "recent_success": sum(successes) / len(groups) if known else None,
             "recent_return": sum(returns) / len(returns),
         }
 

@@ -10,11 +10,14 @@ from shieldgym.learners.features.plane import into_square, level, rays_from, uni
 from shieldgym.models.problem import Problem
 from shieldgym.models.terrain.problem import TerrainProblem
 
-_USUAL_GRIP = 0.9
+_USUAL_GRIP, _STEEP = 0.9, 0.62  # the second is a drift, as a share of the input limit
 
 
 class TerrainFeatures(Features):
-    """Turns observations and actions into a frame whose first axis points at the goal."""
+    """Works in a frame that faces the goal. Outputs are a velocity over the ground.
+
+    The drift is estimated from how the last step went, and the action makes up for it.
+    """
 
     @classmethod
     def known_from(cls, problem: Problem) -> dict[str, Any] | None:
@@ -23,16 +26,20 @@ class TerrainFeatures(Features):
     def inputs(self, observations: Array) -> Array:
         goal = level(self.read(observations, "goal_offset"))
         turn = unit(goal).conj()
-        velocity = turn * level(self.read(observations, "velocity")) / self.known["speed"]
-        drift = velocity - _USUAL_GRIP * turn * level(self.read(observations, "last_action"))
+        drift = self._drift(observations)
+        steepness = np.abs(columns(drift)).max(axis=1)
+        warning = 1 / (1 + np.exp((_STEEP - steepness) / 0.05))
         towards = turn[:, None] * level(self.read(observations, "obstacle_directions", 2))
         gaps = self.read(observations, "obstacle_clearances").clip(0)
         parts = [
             np.log1p(np.abs(goal)),
             turn**4,  # how the square of actions lies
             turn * level(self.read(observations, "position")),
-            velocity,
-            drift,
+            turn * level(self.read(observations, "velocity")) / self.known["speed"],
+            turn * drift,
+            steepness,
+            warning,
+            warning * turn * unit(drift),
             np.exp(-gaps),
             np.exp(-gaps) * towards,
             np.exp(-gaps / 0.3) * towards,
@@ -44,4 +51,9 @@ class TerrainFeatures(Features):
 
     def actions(self, outputs: Array, observations: Array) -> Array:
         ahead = unit(level(self.read(observations, "goal_offset")))
-        return columns(into_square(np.sqrt(2) * ahead * level(outputs)))
+        wanted = np.sqrt(2) * ahead * level(outputs)
+        return columns(into_square((wanted - self._drift(observations)) / _USUAL_GRIP))
+
+    def _drift(self, observations: Array) -> Array:
+        velocity = level(self.read(observations, "velocity")) / self.known["speed"]
+        return velocity - _USUAL_GRIP * level(self.read(observations, "last_action"))
