@@ -44,8 +44,8 @@ system = shieldgym.System(
 shieldgym.register("Cart-v0", make_cart, system=system, agents={"balance": balance})
 
 if __name__ == "__main__":
-    # The reward is 1 for each step upright, which the shield ensures. The penalty teaches PPO.
-    policy = shieldgym.train("Cart-v0", steps=60_000, num_envs=16, shield_options={"penalty": 1})
+    # The reward is 1 for each step upright, which the shield ensures. Its corrections teach PPO.
+    policy = shieldgym.train("Cart-v0", steps=60_000, num_envs=16)
     print(f"Violations in training: {policy.training['violations']}")
     agents, shields = [policy, "balance", "random"], ["none", "gatekeeper", "mpsc", Rescue]
     options = {"episodes": 4, "max_episode_steps": 200, "overwrite": True}

@@ -1,5 +1,6 @@
 """A trained policy as plain arrays: it opens without pickle and runs without torch."""
 
+import functools
 import itertools
 import operator
 from dataclasses import dataclass, field
@@ -17,14 +18,15 @@ from shieldgym.learners.features import Features
 __all__ = ["Policy", "load_policy"]
 
 FORMAT_VERSION = 3
-"""Format 2 added `action_range` and `first_choice`, and 3 `features`. A policy takes the least."""
+"""Format 2 added `action_range` and `first_choice`, and format 3 `features` and `activation`."""
+ACTIVATIONS = {"tanh": np.tanh, "relu": functools.partial(np.maximum, 0.0)}
 FILE_NAME = "policy.npz"
 _KIND = "a trained policy"
 
 
 @dataclass(eq=False)
 class Policy:
-    """A tanh network of the normalised observation: a Gaussian's mean, or scores of choices.
+    """A network of the normalised observation: a Gaussian's mean, or scores of choices.
 
     Attributes:
         mean: With `scale` and `clip`, the normalisation clip((observation − mean) / scale).
@@ -38,6 +40,7 @@ class Policy:
         first_choice: The least action, if they are discrete. The network then scores each choice.
         features: What the network gets in place of the observation, and what its outputs mean.
             `mean`, `scale` and `deviation` then describe those inputs and outputs.
+        activation: What follows each hidden layer: "tanh" or "relu".
     """
 
     mean: Array
@@ -51,6 +54,7 @@ class Policy:
     action_range: Array | None = None
     first_choice: int | None = None
     features: Features | None = None
+    activation: str = "tanh"
 
     def __post_init__(self) -> None:
         self.set_random_seed(0)
@@ -85,7 +89,7 @@ class Policy:
             values = self.features.inputs(rows).reshape(*batch, len(self.mean))
         values = ((values - self.mean) / self.scale).clip(-self.clip, self.clip)
         for depth, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
-            values = (np.tanh(values) if depth else values) @ weight.T + bias
+            values = (ACTIVATIONS[self.activation](values) if depth else values) @ weight.T + bias
         if self.first_choice is not None:
             noise = 0.0 if deterministic else self._generator.gumbel(size=values.shape)
             return np.asarray(self.first_choice + (values + noise).argmax(axis=-1)), None
@@ -103,6 +107,7 @@ class Policy:
         return actions.astype(self.action_range.dtype), None
 
     def save(self, path: PathLike) -> None:
+        """Save it in the oldest format that holds it."""
         header = {"clip": self.clip, "squashed": self.squashed, "training": self.training}
         arrays: dict[str, Any] = {
             "mean": self.mean,
@@ -118,6 +123,8 @@ class Policy:
         version = 2 if "action_range" in arrays or "first_choice" in header else 1
         if self.features is not None:
             header["features"], version = self.features.header(), 3
+        if self.activation != "tanh":
+            header["activation"], version = self.activation, 3
         write_arrays(path, _KIND, version, header, arrays)
 
 
@@ -142,12 +149,15 @@ def _assemble(header: dict[str, Any], arrays: Any) -> Policy:
         action_range=arrays.get("action_range"),
         first_choice=operator.index(header["first_choice"]) if "first_choice" in header else None,
         features=Features.from_header(header["features"]) if "features" in header else None,
+        activation=str(header.get("activation", "tanh")),
     )
     sizes = [policy.mean.size, *(bias.size for bias in policy.biases)]
     vectors = [one.shape for one in (policy.scale, policy.mean, *policy.biases)]
     matrices = [weight.shape[::-1] for weight in policy.weights]
     if vectors != [(n,) for n in (sizes[0], *sizes)] or matrices != list(itertools.pairwise(sizes)):
         raise ValueError("its layers do not fit each other")
+    if policy.activation not in ACTIVATIONS:
+        raise ValueError(f"its activation is {policy.activation!r:.40}")
     if not (policy.scale > 0).all():
         raise ValueError("its normalisation has a scale that is not positive")
     action, _ = policy.predict(np.ones(policy.observation_size))

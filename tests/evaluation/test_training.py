@@ -1,5 +1,6 @@
 """The algorithms, their settings, and runs that stop and go on."""
 
+import csv
 import json
 import pickle
 import random
@@ -11,16 +12,15 @@ import warnings
 import gymnasium
 import numpy as np
 import pytest
-import torch
-from numpy.testing import assert_allclose, assert_equal
+from stable_baselines3.common.callbacks import CheckpointCallback
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import shieldgym
 from shieldgym import registry
 from shieldgym.cli import main
 from shieldgym.errors import InputError
-from shieldgym.learners.rl.ppo import DualAscent, Priced
-from shieldgym.learners.rl.tuning import Tuning, tuned
+from shieldgym.learners.rl.tuning import TEACHING_TERMS
+from tests.support.comparisons import STORED
 
 ROOM = "DragQuadrotor-v0"
 SMALL = {"rollout": 1024, "epochs": 2, "width": 16, "update_every": 32}
@@ -29,24 +29,6 @@ SMALL = {"rollout": 1024, "epochs": 2, "width": 16, "update_every": 32}
 def train(algo="ppo", steps=3072, **keywords):
     keywords = {"num_envs": 16, "tuning": SMALL, "progress": False, **keywords}
     return shieldgym.train(ROOM, algo, steps=steps, **keywords)
-
-
-def new_learner(algo, **settings):
-    envs, tuning = shieldgym.make_sb3(ROOM, 16), Tuning(steps=3072, **SMALL, **settings)
-    columns = tuning.columns(envs.native.unwrapped.problem.observation_layout, 24)
-    return registry.load(registry.ALGORITHMS[algo])(envs, 0, tuning, columns)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("algo", ["ppo", "sac"])
-def test_the_plain_policy_is_the_network_on_its_chosen_inputs(algo, tmp_path):
-    learner = new_learner(algo, inputs=("goal_offset", "velocity:2"))
-    learner.learn(lambda infos: None)
-    learner.policy().save(tmp_path / "policy.npz")
-    observations = shieldgym.make_vec(ROOM, 50).reset(seed=99)[0]
-    seen = learner.model.get_vec_normalize_env().normalize_obs(observations[:, [3, 4, 9, 10, 11]])
-    expected = learner.model.predict(seen, deterministic=True)[0]
-    assert_allclose(shieldgym.load_policy(tmp_path).predict(observations)[0], expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("algo", registry.ALGORITHMS)
@@ -59,54 +41,88 @@ def test_only_the_baselines_violate_by_default_and_the_curve_counts_it(algo):
     assert (np.diff(curve["violations"]) >= 0).all()
 
 
-def test_a_price_is_taken_from_the_reward_and_not_from_the_reported_return():
-    def run(wrap):
-        envs = wrap(shieldgym.make_sb3(ROOM, 2, max_episode_steps=60))
-        envs.seed(0)
-        envs.reset()
-        steps = [envs.step(np.ones((2, 3))) for _ in range(60)]
-        costs = sum(one[3][0]["cost"] for one in steps)
-        return sum(one[1][0] for one in steps), steps[-1][3][0]["episode"]["r"], costs
+def test_only_a_shield_brings_the_teaching_terms_and_the_baselines_get_the_same_network():
+    def settings(algo, **keywords):
+        record = shieldgym.train(ROOM, algo, dry_run=True, **keywords).training
+        return {**record["tuning"], "steps": record["requested_steps"], "recipe": record["recipe"]}
 
-    (plain, _, costs), (priced, reported, _) = run(lambda x: x), run(lambda x: Priced(x, 2.0))
-    assert costs > 0
-    assert (priced, reported) == pytest.approx((plain - 2 * costs, plain))
-
-
-def test_the_multiplier_rises_with_violations_and_falls_to_zero_without():
-    tuning = Tuning(rollout=1, multiplier_rate=0.1, cost_limit=0.5)
-    envs = DualAscent(shieldgym.make_sb3(ROOM, 2, max_episode_steps=40, disturbance="none"), tuning)
-    envs.reset()
-    prices = []
-    for action in [1] * 2 + [0] * 5:
-        for _ in range(40):
-            envs.step(np.full((2, 3), action))
-        prices.append(envs.price)
-    assert prices == pytest.approx([0.1, 0.2, 0.15, 0.1, 0.05, 0, 0])
+    for taught, baseline in (("ppo", "ppo-pid"), ("sac", "sac-lagrangian")):
+        for scenario in ("default", "hard"):
+            ours = settings(taught, scenario=scenario)
+            untaught = ours | dict.fromkeys(TEACHING_TERMS, 0.0)
+            assert ours["imitation"] > 0
+            assert settings(baseline, scenario=scenario) == untaught
+            assert settings(taught, scenario=scenario, shield=None) == untaught
+    plain = settings("ppo", recipe="plain")
+    assert (plain["width"], plain["imitation"], plain["steps"]) == (64, 0, 1_000_000)
+    assert settings("ppo-lagrangian") == settings("ppo-penalty") == plain
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("algo", ["sac", "ppo-lagrangian"])
-def test_a_checkpoint_restores_everything_that_was_learned(algo, tmp_path):
-    first, second = new_learner(algo), new_learner(algo)
-    first.learn(lambda infos: None)
-    if algo == "ppo-lagrangian":
-        first.priced.price = 0.7
-    torch.save(first.state(), tmp_path / "state.pt")
-    second.restore(torch.load(tmp_path / "state.pt", weights_only=True))
-    assert_equal(vars(second.policy())["weights"], vars(first.policy())["weights"])
-    assert_equal(second.policy().scale, first.policy().scale)
-    assert str(second.state()) == str(first.state())
+def test_the_callback_and_the_log_get_each_episode_and_a_stopped_run_goes_on(tmp_path):
+    told, small = [], {"out": tmp_path, "max_episode_steps": 60, "steps": 6000}
+
+    def stop_later(episode):
+        told.append(episode)
+        return episode.steps < 2500
+
+    first = train("ppo-pid", callback=stop_later, **small).training
+    assert (first["steps"], first["complete"], len(told)) == (16 * 180, False, first["episodes"])
+    record = train("ppo-pid", callback=told.append, **small).training
+    with open(tmp_path / "train.csv", encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    assert len(rows) == len(told) == record["episodes"] == 7 * 16
+    for name in ("steps", "length", "return", "cost", "multiplier", "success"):
+        field = name + "_" * (name == "return")
+        assert [float(row[name]) for row in rows] == [getattr(one, field) for one in told]
+    assert sum(one.cost for one in told[:48]) == first["cost"] == first["violations"] > 0
+    assert told[0].multiplier == 0 < told[-1].multiplier == record["multiplier"]
+    assert record["curve"]["multiplier"][-1] == record["multiplier"]
+
+    train(overwrite=True, callback=lambda episode: False, **small)
+    lines = (tmp_path / "train.csv").read_text().splitlines()
+    assert len(lines) == 1 + 16
+    assert lines[-1].endswith(",")  # ppo has no multiplier
+
+
+def test_a_callback_of_stable_baselines_is_refused():
+    with pytest.raises(InputError, match="function of one finished episode"):
+        train(callback=CheckpointCallback(1, "unused"))
+
+
+class Race(gymnasium.Env):
+    """A fifth of the episodes are won at once. The others time out, with nothing."""
+
+    observation_space = action_space = gymnasium.spaces.Box(-1, 1, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.lucky = self.np_random.random() < 0.2
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        return np.zeros(1, np.float32), float(self.lucky), self.lucky, False, {}
+
+
+def test_the_curve_does_not_begin_with_the_lucky_episodes(own_registry):
+    shieldgym.register("Race-v0", Race, max_episode_steps=20)
+    told = []
+    sizes = {"steps": 6400, "num_envs": 100, "tuning": SMALL, "progress": False}
+    curve = shieldgym.train("Race-v0", callback=told.append, **sizes).training["curve"]
+    assert {one.return_ for one in told[:10]} == {1.0}
+    assert (told[0].cost, told[0].success) == (None, None)
+    assert curve["return"][:19] == [None] * 19
+    assert max(x or 0 for x in curve["return"]) < 0.35
+    assert curve["return"][19] is not None
 
 
 @pytest.mark.slow
 def test_a_killed_run_goes_on_from_its_checkpoint(tmp_path):
     code = f"""
 import os, shieldgym
-from shieldgym.evaluation.training import run, tally
-run.CHECKPOINT_SECONDS, add = 0, tally.Tally.add
-def add_or_die(self, infos):
-    add(self, infos)
+from shieldgym.evaluation.training import loop, tally
+loop.CHECKPOINT_SECONDS, add = 0, tally.Tally.add
+def add_or_die(self, step):
+    add(self, step)
     if self.counts["steps"] > 1100:
         os.kill(os.getpid(), 9)
 tally.Tally.add = add_or_die
@@ -147,10 +163,17 @@ def test_a_damaged_checkpoint_is_named_and_kept(content, tmp_path):
     assert (tmp_path / "checkpoint.pt").read_bytes() == content
 
 
-def test_the_stored_checkpoint_of_version_1_resumes(tmp_path, request):
-    stored = request.path.parents[1] / "data" / "checkpoint-1.pt"
-    (tmp_path / "checkpoint.pt").write_bytes(stored.read_bytes())
-    assert train(steps=4096, out=tmp_path).training["curve"]["steps"][-1] == 4096
+@pytest.mark.parametrize(("version", "recipe"), [(1, "plain"), (2, "teach")])
+def test_a_stored_checkpoint_resumes_with_its_own_recipe(version, recipe, tmp_path):
+    (tmp_path / "checkpoint.pt").write_bytes((STORED / f"checkpoint-{version}.pt").read_bytes())
+    other = {"plain": "teach", "teach": "plain"}[recipe]
+    with pytest.raises(InputError, match=f"its recipe is '{recipe}', not '{other}'"):
+        train(steps=4096, out=tmp_path, recipe=other)
+    for steps in (4096, 5120):
+        record = train(steps=steps, out=tmp_path).training
+        assert (record["curve"]["steps"][-1], record["recipe"]) == (steps, recipe)
+    assert (record["tuning"]["imitation"] > 0) == (recipe == "teach")
+    assert len({len(series) for series in record["curve"].values()}) == 1
     assert json.loads((tmp_path / "train.json").read_text())["curve"]["steps"][0] == 16
 
 
@@ -163,18 +186,17 @@ def test_the_stored_checkpoint_of_version_1_resumes(tmp_path, request):
         ("discount=2", "at most 1"),
         ("inputs=speed", "Choose from: position"),
         ("inputs=goal:x", "a count above 0"),
+        ("imitation=-1", "imitation"),
+        ("ramp=2", "at most 1"),
+        ("action_repeat=0", "action_repeat"),
+        ("features=3", "subclass of shieldgym.Features"),
+        ("features=math:pi", "subclass of shieldgym.Features"),
+        ("features=shieldgym.learners.features.forest:ForestFeatures", "do not suit"),
     ],
 )
 def test_a_bad_setting_is_refused_with_its_cause(setting, message, capsys, tmp_path):
     assert main(["train", ROOM, "--tuning", setting, "--out", str(tmp_path)]) == 2
     assert message in capsys.readouterr().err
-
-
-@pytest.mark.parametrize("name", registry.ENVIRONMENTS)
-def test_the_shipped_policy_was_made_with_the_tuned_settings(name):
-    record = shieldgym.make_agent("ppo", shieldgym.make(name)).training
-    stored = Tuning(record["requested_steps"], record["num_envs"], **record["tuning"])
-    assert json.dumps(vars(stored)) == json.dumps(vars(tuned(name, "ppo", {})))
 
 
 class Lottery(gymnasium.Env):
@@ -223,7 +245,9 @@ def test_no_two_runs_share_an_episode_and_none_with_a_comparison(algo, own_regis
 def test_the_network_sees_a_scenarios_own_sensors_for_all_of_its_time():
     def trained(**tuning):
         sizes = {"steps": 64, "num_envs": 2, "tuning": {"rollout": 64, **tuning}}
-        return shieldgym.train("Terrain-v0", scenario="hard", progress=False, **sizes)
+        return shieldgym.train(
+            "Terrain-v0", scenario="hard", recipe="plain", progress=False, **sizes
+        )
 
     ranges = shieldgym.make("Terrain-v0", scenario="hard").unwrapped.observation_layout["ranges"]
     policy = trained()

@@ -102,7 +102,7 @@ class Batch:
             margins=np.nan_to_num(read("margin", np.inf), nan=np.inf, posinf=np.inf),
             intervened=intervened,
             certified=read("certified", True),
-            executed=self._on_scale(read("executed_action", actions), "executed_action" in info),
+            executed=self._executed(read, actions),
             episodes=[self._finished(i, info["final_info"]) for i in rows],
         )
 
@@ -110,8 +110,9 @@ class Batch:
         flat = observations if self._flat else stack.flatten_rows(self.native, observations)
         return np.array(flat, float)
 
-    def _on_scale(self, executed: Array, known: bool) -> Array | None:
-        if not known:
+    def _executed(self, read: "_Reader", proposed: Array) -> Array | None:
+        executed = read("executed_action", proposed)
+        if not read.found:
             return None
         if self.first_choice is None:
             return self._units.to_scale(executed)
@@ -136,7 +137,13 @@ class Batch:
 
 
 class _Reader:
-    """Reads a batch's `info` for the step that ran, which is in `final_info` where one ended."""
+    """Reads a batch's `info` for the step that ran, which is in `final_info` where one ended.
+
+    Attributes:
+        found: Whether any environment had the entry that was read last.
+    """
+
+    found = False
 
     def __init__(self, info: dict[str, Any], ended: Array) -> None:
         self._sources = (info, ~ended), (info.get("final_info", {}), ended)
@@ -145,10 +152,10 @@ class _Reader:
         """Return the entry in the form of `default`, which fills in for any that has another."""
         count = len(self._sources[0][1])
         values = np.array(default) if np.ndim(default) else np.full(count, default)
+        self.found = False
         for info, rows in self._sources:
-            given = info.get(key)
-            if isinstance(given, np.ndarray) and given.size == values.size:
-                rows = rows & info.get(f"_{key}", True)
-                if given.dtype.kind in "biuf":
-                    values[rows] = given.reshape(values.shape)[rows]
+            given = np.asarray(info.get(key, ()))
+            if given.size == values.size and given.dtype.kind in "biuf":
+                rows, self.found = rows & info.get(f"_{key}", True), True
+                values[rows] = given.reshape(values.shape)[rows]
         return values

@@ -4,6 +4,7 @@ import contextlib
 import csv
 import io
 import json
+import os
 import pickle
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -111,14 +112,17 @@ class TrainingFolder:
 
 
 def _append(path: Path, episodes: Sequence[TrainingEpisode]) -> None:
+    """Add whole rows, or none."""
     rows: list[Any] = [[int(x) if isinstance(x, bool) else x for x in one] for one in episodes]
+    size, text = path.stat().st_size if path.exists() else 0, io.StringIO()
+    header = [] if size else [[name.rstrip("_") for name in TrainingEpisode._fields]]
+    csv.writer(text, lineterminator="\n").writerows(header + rows)
     try:
         with open(path, "a", encoding="utf-8", newline="") as file:
-            header = [] if file.tell() else [[x.rstrip("_") for x in TrainingEpisode._fields]]
-            text = io.StringIO()
-            csv.writer(text, lineterminator="\n").writerows(header + rows)
             file.write(text.getvalue())
     except OSError as error:
+        with contextlib.suppress(OSError):
+            os.truncate(path, size)
         raise InputError(f"Cannot write {path}: {error.strerror}.") from error
 
 

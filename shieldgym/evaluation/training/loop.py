@@ -122,8 +122,8 @@ class Run:
             "versions": provenance.versions(),
         }
         if self._folder is not None and self._tally.counts["steps"] > self._first:
-            episodes, self._unsaved = self._unsaved, []
-            self._folder.save(policy, self._learner.state(), episodes)
+            self._folder.save(policy, self._learner.state(), self._unsaved)
+            self._unsaved = []
         return policy
 
 

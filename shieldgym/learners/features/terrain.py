@@ -10,18 +10,23 @@ from shieldgym.learners.features.plane import into_square, level, rays_from, uni
 from shieldgym.models.problem import Problem
 from shieldgym.models.terrain.problem import TerrainProblem
 
-_USUAL_GRIP, _STEEP = 0.9, 0.62  # the second is a drift, as a share of the input limit
+_USUAL_GRIP, _PACE = 0.9, 0.15
+_STEEP, _STEEPEST, _CRAWL = 0.65, 0.75, 0.12  # two drifts and a speed, as shares of the input limit
 
 
 class TerrainFeatures(Features):
     """Works in a frame that faces the goal. Outputs are a velocity over the ground.
 
-    The drift is estimated from how the last step went, and the action makes up for it.
+    The drift is estimated from how the last step went, and the action makes up for it. The
+    steeper the ground, the slower is the velocity that an output of 1 stands for.
     """
 
     @classmethod
     def known_from(cls, problem: Problem) -> dict[str, Any] | None:
-        return {"speed": problem.input_limit} if isinstance(problem, TerrainProblem) else None
+        if not isinstance(problem, TerrainProblem):
+            return None
+        change = float(problem.lipschitz * problem.period)
+        return {"speed": problem.input_limit, "pace": _PACE / max(change, 1e-9)}
 
     def inputs(self, observations: Array) -> Array:
         goal = level(self.read(observations, "goal_offset"))
@@ -51,8 +56,10 @@ class TerrainFeatures(Features):
 
     def actions(self, outputs: Array, observations: Array) -> Array:
         ahead = unit(level(self.read(observations, "goal_offset")))
-        wanted = np.sqrt(2) * ahead * level(outputs)
-        return columns(into_square((wanted - self._drift(observations)) / _USUAL_GRIP))
+        drift = self._drift(observations)
+        spare = _STEEPEST - np.abs(columns(drift)).max(axis=1)
+        top = (self.known["pace"] * spare).clip(_CRAWL, np.sqrt(2))
+        return columns(into_square((top * ahead * level(outputs) - drift) / _USUAL_GRIP))
 
     def _drift(self, observations: Array) -> Array:
         velocity = level(self.read(observations, "velocity")) / self.known["speed"]

@@ -8,6 +8,7 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from shieldgym.arrays import Array
 from shieldgym.learners.features import Features
+from shieldgym.learners.rl.novelty import Novelty
 from shieldgym.learners.rl.steps import Environments, Step
 from shieldgym.learners.rl.teacher import Lessons, Teacher
 from shieldgym.learners.rl.tuning import Tuning
@@ -41,6 +42,9 @@ class Feed(VecEnv):
         self._envs, self._tuning, self._features = envs, tuning, features
         self._columns: Any = slice(None) if columns is None else columns
         self.teacher = Teacher(tuning, features, envs.num_envs, envs.choices)
+        self._novelty = None
+        if tuning.novelty_bonus:
+            self._novelty = Novelty(tuning, envs.layout, envs.num_envs)
         self.steps, self.price = 0, 0.0
         self.on_step: Callable[[Step], None] = lambda step: None
         inputs = self._inputs(np.ones((1, envs.observation_size))).shape[1]
@@ -72,6 +76,8 @@ class Feed(VecEnv):
             step = self._envs.step(actions)
             self._observations, self.steps = step.observations, self.steps + self.num_envs
             rewards += running * (step.rewards - self.price * step.costs)
+            if self._novelty is not None:
+                rewards += running * self._novelty.bonuses(before, step.ended, self.progress)
             costs += running * step.costs
             charges += running * self.teacher.charges(step, actions) / repeats
             if repeat == 0:

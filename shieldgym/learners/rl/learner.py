@@ -27,6 +27,9 @@ class Tanh(torch.nn.Module):
         return 2 * torch.sigmoid(2 * values) - 1
 
 
+ACTIVATIONS: dict[str, type[torch.nn.Module]] = {"tanh": Tanh, "relu": torch.nn.ReLU}
+
+
 class Learner(ABC):
     """Trains a Stable-Baselines3 model on a batch of environments.
 
@@ -114,6 +117,7 @@ class Learner(ABC):
             deviation=deviation.detach().numpy(),
             squashed=squashed,
             features=self._features,
+            activation=self._tuning.activation,
         )
 
     def state(self) -> dict[str, Any]:

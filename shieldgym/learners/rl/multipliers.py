@@ -48,7 +48,9 @@ class PIDControl(Multiplier):
     Methods", Algorithm 2.
 
     As in their experiments, the proportional and the derivative terms are smoothed, and the
-    derivative compares with the cost of ten updates before.
+    derivative compares with the cost of ten updates before. Unlike there, the excess cost counts
+    up to the limit's own size, or 1 if that is more. The hundreds of the first episodes would
+    otherwise wind the integral up so far that the policy never moves again.
     """
 
     def __init__(self, tuning: Tuning) -> None:
@@ -56,7 +58,9 @@ class PIDControl(Multiplier):
         self._integral, self._excess, self._smoothed = 0.0, 0.0, [0.0]
 
     def update(self, cost: float) -> None:
-        tuning, excess = self._tuning, cost - self._tuning.cost_limit
+        tuning, limit = self._tuning, self._tuning.cost_limit
+        cost = min(cost, limit + max(limit, 1.0))
+        excess = cost - limit
         self._integral = min(max(0.0, self._integral + tuning.integral_gain * excess), _GREATEST)
         self._excess += (1 - _SMOOTHING) * (excess - self._excess)
         smoothed = self._smoothed[-1] + (1 - _SMOOTHING) * (cost - self._smoothed[-1])

@@ -13,7 +13,7 @@ from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.torch_layers import create_mlp
 
 from shieldgym.arrays import Array
-from shieldgym.learners.rl.learner import Tanh
+from shieldgym.learners.rl.learner import ACTIVATIONS
 from shieldgym.learners.rl.multipliers import Multiplier, PIDControl
 from shieldgym.learners.rl.ppo import PPOLearner, TaughtPPO, by_environment
 
@@ -28,7 +28,8 @@ class ConstrainedPPO(TaughtPPO):
     def _setup_model(self) -> None:
         super()._setup_model()
         sizes = self.rollout_buffer.observations.shape[2], 1, [self._tuning.width] * 2
-        self.cost_critic = torch.nn.Sequential(*create_mlp(*sizes, Tanh))
+        layers = create_mlp(*sizes, ACTIVATIONS[self._tuning.activation])
+        self.cost_critic = torch.nn.Sequential(*layers)
         self.cost_optimizer = torch.optim.Adam(self.cost_critic.parameters(), eps=1e-5, fused=True)
         spaces = self.observation_space, self.action_space
         self._costs = RolloutBuffer(

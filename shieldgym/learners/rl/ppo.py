@@ -9,7 +9,7 @@ from stable_baselines3.common.utils import explained_variance
 
 from shieldgym.arrays import Array
 from shieldgym.learners.rl.feed import Decision, Feed
-from shieldgym.learners.rl.learner import Learner, Tanh
+from shieldgym.learners.rl.learner import ACTIVATIONS, Learner
 from shieldgym.learners.rl.multipliers import DualAscent
 from shieldgym.learners.rl.teacher import Lessons
 from shieldgym.learners.rl.tuning import PLAIN, Tuning
@@ -32,7 +32,7 @@ class TaughtPPO(PPO):
             policy_kwargs={
                 "log_std_init": tuning.log_deviation,
                 "net_arch": [tuning.width] * 2,
-                "activation_fn": Tanh,
+                "activation_fn": ACTIVATIONS[tuning.activation],
                 "optimizer_kwargs": {"eps": 1e-5, "fused": True},
             },
             **keywords,

@@ -10,7 +10,7 @@ from stable_baselines3 import SAC
 from stable_baselines3.common.utils import polyak_update
 
 from shieldgym.learners.rl.feed import Feed
-from shieldgym.learners.rl.learner import Learner, Tanh
+from shieldgym.learners.rl.learner import ACTIVATIONS, Learner
 from shieldgym.learners.rl.multipliers import DualAscent, Multiplier
 from shieldgym.learners.rl.teacher import Lessons
 from shieldgym.learners.rl.tuning import Tuning
@@ -42,7 +42,7 @@ class TaughtSAC(SAC):
             ent_coef="auto_0.1",
             policy_kwargs={
                 "net_arch": [tuning.width] * 2,
-                "activation_fn": Tanh,
+                "activation_fn": ACTIVATIONS[tuning.activation],
                 "optimizer_kwargs": {"fused": True},
             },
             **keywords,

@@ -70,6 +70,10 @@ class Environments(Protocol):
     action_size: int
     choices: int | None
 
+    @property
+    def layout(self) -> dict[str, slice]:
+        """The slice of the observation for each of its named parts."""
+
     def spaces(self, inputs: int, outputs: int) -> tuple[Any, Any]:
         """Return the observation space and the action space of a network of this size."""
 

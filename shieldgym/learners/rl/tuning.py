@@ -8,6 +8,7 @@ from typing import Any
 from shieldgym import registry
 from shieldgym.errors import InputError, check_choice, check_integer, check_number
 from shieldgym.learners.features import Features
+from shieldgym.learners.policy import ACTIVATIONS
 
 __all__ = ["Tuning"]
 
@@ -15,7 +16,7 @@ TEACH, PLAIN = RECIPES = ("teach", "plain")
 TEACHING_TERMS = ("imitation", "correction_penalty", "intervention_penalty", "margin_penalty")
 _COUNTS = ("steps", "num_envs", "width", "rollout", "epochs", "update_every", "action_repeat")
 _GAINS = ("proportional_gain", "integral_gain", "derivative_gain")
-_WEIGHTS = ("violation_penalty", "cost_limit", "saturation_penalty", *_GAINS)
+_WEIGHTS = ("violation_penalty", "cost_limit", "saturation_penalty", "novelty_bonus", *_GAINS)
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,10 @@ class Tuning:
             less than that width.
         margin_width: In the units of `info["margin"]`.
         ramp: The share of the run over which those three charges and `imitation` rise from 0.
+        novelty_bonus: The reward for each square of side `novelty_cell` that an episode's observed
+            `position` enters. It fades, and is gone for the last fifth of the run.
+        novelty_cell: In the units of that position.
+        activation: Of the hidden layers: "tanh" or "relu".
     """
 
     steps: int = 1_000_000
@@ -88,11 +93,20 @@ class Tuning:
     margin_penalty: float = 0.0
     margin_width: float = 0.3
     ramp: float = 0.4
+    novelty_bonus: float = 0.0
+    novelty_cell: float = 1.5
+    activation: str = "tanh"
 
     def __post_init__(self) -> None:
         for name in _COUNTS:
             check_integer(name, getattr(self, name), low=1)
-        for name in ("learning_rate", "discount", "multiplier_rate", "margin_width"):
+        for name in (
+            "learning_rate",
+            "discount",
+            "multiplier_rate",
+            "margin_width",
+            "novelty_cell",
+        ):
             check_number(name, getattr(self, name), low=0, strict=True)
         for name in (*TEACHING_TERMS, *_WEIGHTS):
             check_number(name, getattr(self, name), low=0)
@@ -101,6 +115,7 @@ class Tuning:
                 raise InputError(f"{name} must be at most 1, not {getattr(self, name)}.")
         if self.episode_steps is not None:
             check_integer("episode_steps", self.episode_steps, low=1)
+        check_choice("activation", self.activation, ACTIVATIONS)
         check_number("log_deviation", self.log_deviation)
         if self.final_log_deviation is not None:
             check_number("final_log_deviation", self.final_log_deviation)
@@ -134,7 +149,7 @@ _TEACHING = {
     "width": 128,
     "epochs": 6,
     "saturation_penalty": 0.01,
-    "imitation": 3.0,
+    "imitation": 30.0,
     "correction_penalty": 0.3,
 }
 # SAC learns from fewer decisions, and spends longer on each.
@@ -165,6 +180,7 @@ def tuned(
     if algo.startswith("sac"):
         repeat = check_integer("action_repeat", {**own, **given}.get("action_repeat", 1), low=1)
         own |= {**_OFF_POLICY, "steps": _OFF_POLICY_DECISIONS * repeat}
+        own |= {"activation": "relu"} if recipe == TEACH else {}
     chosen = {**(_TEACHING if recipe == TEACH else {}), **own, **given}
     if isinstance(kind := chosen.get("features"), type) and issubclass(kind, Features):
         chosen["features"] = kind.path()
