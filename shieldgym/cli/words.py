@@ -23,7 +23,7 @@ def setting(word: str) -> tuple[str, Any]:
 
 def tuning(settings: Sequence[str]) -> dict[str, Any]:
     """Read hyperparameters, of which `inputs` is a list with commas."""
-    found = {name: None if x == "none" else x for name, x in map(setting, settings)}
+    found: dict[str, Any] = {name: None if x == "none" else x for name, x in map(setting, settings)}
     if isinstance(found.get("inputs"), str):
         found["inputs"] = tuple(found["inputs"].split(","))
     return found

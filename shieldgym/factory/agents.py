@@ -216,8 +216,8 @@ def _fitted_policy(policy: Policy, env: Any, label: str) -> Any:
     flat = spaces.flatten_space(observed)
     _check_fit(label, _SIDES[0], f"of size {policy.observation_size}", _form(flat), origin)
     if policy.features is not None and not record.get("input_wrappers"):
-        layouts = policy.features.layout, stack.host_of(env, label).problem.observation_layout
-        _check_fit(label, _SIDES[0], *map(_parts, layouts), origin)
+        offered = stack.host_of(env, label).problem.observation_layout
+        _check_fit(label, _SIDES[0], _parts(policy.features.layout), _parts(offered), origin)
     trained: gym.Space = spaces.Discrete(policy.action_size, start=policy.first_choice or 0)
     if policy.first_choice is None:
         unit = np.ones(policy.action_size, np.float32)

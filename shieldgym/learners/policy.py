@@ -19,7 +19,7 @@ __all__ = ["Policy", "load_policy"]
 
 FORMAT_VERSION = 3
 """Format 2 added `action_range` and `first_choice`, and format 3 `features` and `activation`."""
-ACTIVATIONS = {"tanh": np.tanh, "relu": functools.partial(np.maximum, 0.0)}
+ACTIVATIONS: dict[str, Any] = {"tanh": np.tanh, "relu": functools.partial(np.maximum, 0.0)}
 FILE_NAME = "policy.npz"
 _KIND = "a trained policy"
 

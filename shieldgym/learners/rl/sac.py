@@ -28,6 +28,7 @@ class TaughtSAC(SAC):
 
     replay_buffer: Any
     log_ent_coef: Any
+    target_entropy: Any
     ent_coef_optimizer: Any
 
     def __init__(self, feed: Feed, tuning: Tuning, **keywords: Any) -> None:
@@ -71,7 +72,7 @@ class TaughtSAC(SAC):
         self.logger.record("train/actor_loss", loss.item())
         self.logger.record("train/ent_coef", temperature.item())
 
-    def _store_transition(self, replay_buffer: Any, *arguments: Any) -> None:  # type: ignore[override]
+    def _store_transition(self, replay_buffer: Any, *arguments: Any) -> None:
         costs, lessons = self._feed.latest
         for name, values in {"costs": costs, **lessons._asdict()}.items():
             self.beside[name][replay_buffer.pos] = values
