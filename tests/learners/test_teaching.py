@@ -7,6 +7,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import shieldgym
+from shieldgym.evaluation.training.batch import Batch
 from shieldgym.learners.rl.steps import Step
 from shieldgym.learners.rl.teacher import Lessons, Teacher
 from shieldgym.learners.rl.tuning import Tuning
@@ -62,6 +63,23 @@ def test_a_taught_policy_keeps_near_the_limit_alone_and_a_plain_one_does_not(
     assert (taught <= limits).all()
     assert (taught > limits - 1.1).all()
     assert (speeds("plain") > limits).any()
+
+
+@pytest.mark.parametrize(("count", "expected"), [(0, [1.0]), (1, None)])
+def test_an_executed_action_is_not_read_in_a_wrappers_units(count, expected, own_registry):
+    shieldgym.register("Throttle-v0", Throttle, max_episode_steps=10)
+
+    def full(env):
+        return gym.wrappers.TransformAction(env, lambda _: np.array([6.0], np.float32), None)
+
+    def rescaled(env):
+        return gym.wrappers.RescaleAction(env, np.float32(0), np.float32(60))
+
+    batch = Batch(shieldgym.make_sb3("Throttle-v0", 1, full, wrappers=[rescaled] * count))
+    batch.reset([0])
+    step = batch.step(np.zeros((1, 1)))
+    assert step.intervened.all()
+    assert (None if step.executed is None else step.executed[0].tolist()) == expected
 
 
 def step_with(executed, intervened, margins=np.inf):

@@ -51,13 +51,14 @@ class Batch:
         self._observed, self._acted, self._flat = observed, acted, stack.is_flat(observed)
         self.observation_size, self.steps, self._had_cost = spaces.flatdim(observed), 0, False
         self._sums = np.zeros((5, self.num_envs))
+        guard = stack.find(stack.shielded_stack(self.native), stack.Guarding)
+        self._inner_observed, inner_acted = stack.single_spaces(guard or self.host)
+        self._same_actions = inner_acted == acted
 
     @property
     def layout(self) -> dict[str, slice]:
         """Empty if a wrapper outside the shield changes the observation's shape."""
-        single = stack.shielded_stack(self.native)
-        inner = stack.single_spaces(stack.find(single, stack.Guarding) or self.host)[0]
-        moved = inner.shape != self._observed.shape
+        moved = self._inner_observed.shape != self._observed.shape
         return {} if moved else self.host.problem.observation_layout
 
     @property
@@ -99,7 +100,7 @@ class Batch:
             cut=truncated & ~terminated,
             last_observations=np.array(lasts, float),
             costs=costs,
-            margins=np.nan_to_num(read("margin", np.inf), nan=np.inf, posinf=np.inf),
+            margins=np.fmin(read("margin", np.inf), np.inf),  # NaN stands for none
             intervened=intervened,
             certified=read("certified", True),
             executed=self._executed(read, actions),
@@ -111,6 +112,8 @@ class Batch:
         return np.array(flat, float)
 
     def _executed(self, read: "_Reader", proposed: Array) -> Array | None:
+        if not self._same_actions:  # the shield reports in its own units, inside the wrapper
+            return None
         executed = read("executed_action", proposed)
         if not read.found:
             return None
