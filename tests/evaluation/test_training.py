@@ -84,6 +84,22 @@ def test_the_callback_and_the_log_get_each_episode_and_a_stopped_run_goes_on(tmp
     assert lines[-1].endswith(",")  # ppo has no multiplier
 
 
+@pytest.mark.parametrize(("answer", "stops"), [(0.0, False), ([], False), (np.False_, True)])
+def test_only_false_from_a_callback_stops_a_run(answer, stops):
+    small = {"shield": None, "max_episode_steps": 10}
+    assert train(steps=1024, callback=lambda _: answer, **small).training["complete"] != stops
+
+
+@pytest.mark.parametrize("name", ["default", "hard", "moving"])
+def test_a_scenario_file_is_taught_as_its_base_is(name, tmp_path):
+    (path := tmp_path / "mine.toml").write_text(f'base = "{name}"\n')
+    named, *files = (
+        train(shield=None, scenario=one, dry_run=True).training["tuning"]
+        for one in (name, path, str(path))
+    )
+    assert files == [named, named]
+
+
 def test_a_callback_of_stable_baselines_is_refused():
     with pytest.raises(InputError, match="function of one finished episode"):
         train(callback=CheckpointCallback(1, "unused"))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -28,8 +29,7 @@ def tuning_for(
 ) -> Tuning:
     """Return a run's settings. With `general`, they leave out the environment's `teaching`."""
     scenario = keywords.get("scenario", "default")
-    name = scenario.get("base") if isinstance(scenario, Mapping) else scenario
-    name = name if isinstance(name, str) else "default"
+    name = _level(entry, scenario)
     own = tuned(entry.name, algo, {}, recipe, name)
     general |= own.features is not None and given.get("inputs") is not None
     tuning = tuned(entry.name, algo, given, recipe, None if general else name)
@@ -46,6 +46,24 @@ def tuning_for(
     if plant.step_limit is not None and "episode_steps" not in given:
         tuning = dataclasses.replace(tuning, episode_steps=None)
     return tuning
+
+
+def _level(entry: Environment, scenario: Any) -> str:
+    """Name the scenario whose `teaching` applies.
+
+    A file or a dataclass takes that of the first scenario whose observation has the same parts.
+    """
+    name = scenario.get("base", "default") if isinstance(scenario, Mapping) else scenario
+    if isinstance(name, str) and (name in entry.teaching or not os.path.isfile(name)):
+        return name
+    if entry.make_batch is None or len(entry.teaching) < 2:
+        return "default"
+
+    def parts(one: Any) -> list[str]:
+        return list(load(entry.make_env)(scenario=one).plant.problem.observation_layout)
+
+    own = parts(scenario)
+    return next((one for one in entry.teaching if parts(one) == own), "default")
 
 
 def features_for(tuning: Tuning, batch: Batch, given: bool) -> Features | None:

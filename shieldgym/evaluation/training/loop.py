@@ -7,6 +7,8 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from shieldgym.evaluation import provenance
 from shieldgym.evaluation.training.batch import Batch
 from shieldgym.evaluation.training.folder import LOGGED, LOGS_NAME, TrainingFolder
@@ -95,7 +97,7 @@ class Run:
             if time.perf_counter() - self._saved > CHECKPOINT_SECONDS:
                 self._save(complete=False)
         answers = [self._callback(one) for one in episodes] if self._callback else []
-        if any(one is not None and not one for one in answers):
+        if any(one is False or one is np.False_ for one in answers):
             raise _StoppedError
 
     def _news(self) -> str:
