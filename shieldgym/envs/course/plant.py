@@ -162,6 +162,7 @@ class UnicyclePlant(CoursePlant):
     scenarios: ClassVar[Mapping[str, Callable[[], courses.UnicycleScenario]]] = {
         "default": courses.UnicycleScenario,
         "paper": courses.paper_unicycle,
+        "fresh": lambda: courses.UnicycleScenario(layouts=None),
     }
     body_class, outcome_dtype = UnicycleBody, task.UNICYCLE_OUTCOME
 
@@ -170,5 +171,6 @@ class QuadcopterPlant(CoursePlant):
     scenarios: ClassVar[Mapping[str, Callable[[], courses.UnicycleScenario]]] = {
         "default": courses.QuadcopterScenario,
         "paper": courses.paper_quadcopter,
+        "fresh": lambda: courses.QuadcopterScenario(layouts=None),
     }
     body_class, outcome_dtype = QuadcopterBody, task.QUADCOPTER_OUTCOME

@@ -180,7 +180,7 @@ def tuned(
     if algo.startswith("sac"):
         repeat = check_integer("action_repeat", {**own, **given}.get("action_repeat", 1), low=1)
         own |= {**_OFF_POLICY, "steps": _OFF_POLICY_DECISIONS * repeat}
-        own |= {"activation": "relu"} if recipe == TEACH else {}
+        own |= {"activation": "relu", "rollout": 2048} if recipe == TEACH else {}
     chosen = {**(_TEACHING if recipe == TEACH else {}), **own, **given}
     if isinstance(kind := chosen.get("features"), type) and issubclass(kind, Features):
         chosen["features"] = kind.path()
