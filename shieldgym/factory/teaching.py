@@ -121,7 +121,6 @@ TEACHING: dict[str, dict[str, dict[str, Any]]] = {
             **_HELD,
             "features": f"{_FEATURES}.forest:ForestFeatures",
             "steps": 1_500_000,
-            "episode_steps": 400,
             "action_repeat": 2,
             "imitation": 3.0,
             "correction_penalty": 0.3,
