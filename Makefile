@@ -7,7 +7,7 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 
 .PHONY: demo test test-fast lint wheel lowest install gpu-benchmark
 
 demo: $(INSTALLED)
-	$(BIN)/shieldgym train DragQuadrotor-v0 --algo ppo --shield gatekeeper --steps 750000 \
+	$(BIN)/shieldgym train DragQuadrotor-v0 --algo ppo --shield gatekeeper --steps 1000000 \
 		--out runs/demo/ppo --overwrite
 	$(BIN)/shieldgym compare DragQuadrotor-v0 --agents runs/demo/ppo naive tube-mpc \
 		--shields none gatekeeper --episodes 20 --seed 1000 --out runs/demo --overwrite

@@ -1,6 +1,6 @@
 """Count violations behind `shield="nrto"`, audited by MuJoCo's geometry, and measure its freedom.
 
-python benchmarks/course_robust_policy.py [soundness] [steering] [layouts] [learned]
+python benchmarks/course_robust_policy.py [soundness] [steering] [layouts]
 """
 
 import sys
@@ -80,30 +80,6 @@ def layouts(name):
         )
 
 
-def learned(name, count=100):
-    """Score the shipped policy, a zero action and the shield's own plan on the same episodes."""
-    envs = shieldgym.make_vec(name, count, "nrto")
-    agent, returns = shieldgym.make_agent("ppo", envs), {}
-    policies = {
-        "ppo": lambda observations: agent.predict(observations)[0],
-        "a zero action": lambda _: np.zeros(envs.action_space.shape),
-        "the plan": lambda _: envs.shield.status["policy_action"],
-    }
-    for label, policy in policies.items():
-        observations, total, going = envs.reset(seed=10_000)[0], np.zeros(count), np.ones(count)
-        while going.any():
-            observations, rewards, terminated, truncated, _ = envs.step(policy(observations))
-            total += going * rewards
-            going *= ~(terminated | truncated)
-        returns[label] = total
-        gain = returns["ppo"] - total
-        print(
-            f"  {label}: return {total.mean():.3f}, which ppo beats by {gain.mean():.3f} "
-            f"± {1.96 * gain.std(ddof=1) / count**0.5:.3f}",
-            flush=True,
-        )
-
-
 def _episode(env, agent, seed):
     steps = [(audit_path(env), info) for info in fly(env, agent, seed)]
     return (
@@ -115,7 +91,7 @@ def _episode(env, agent, seed):
 
 
 if __name__ == "__main__":
-    parts = {"layouts": layouts, "soundness": soundness, "steering": steering, "learned": learned}
+    parts = {"layouts": layouts, "soundness": soundness, "steering": steering}
     for environment in ENVIRONMENTS:
         print(environment, flush=True)
         for part in sys.argv[1:] or parts:

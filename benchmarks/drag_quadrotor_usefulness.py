@@ -1,6 +1,6 @@
 """Measure that the shield leaves room to do the task.
 
-python benchmarks/drag_quadrotor_usefulness.py [ppo] [tube-mpc] [wall] [speed] [nearest]
+python benchmarks/drag_quadrotor_usefulness.py [tube-mpc] [wall] [speed] [nearest]
 """
 
 import copy
@@ -13,17 +13,6 @@ from shieldgym.models.numerics.geometry import surfaces
 
 DRAG_ENVIRONMENTS = ("DragQuadrotor-v0", "VectorDragQuadrotor-v0")
 UNSEEN = 1_000_000  # the first seed of evaluation; training starts from seeds below 1,000
-
-
-def ppo(name):
-    for seed in (0, 100, 200):
-        policy = shieldgym.train(name, steps=1_000_000, seed=seed, progress=False)
-        (row,) = _compare(name, policy, ["gatekeeper"], episodes=500)
-        record = policy.training
-        print(
-            f"  PPO, seed {seed}: {record['violations']} violations in {record['steps']:,} "
-            f"training steps ({record['seconds']:.0f} s); then {_describe(row)}"
-        )
 
 
 def tube_mpc(name):
@@ -128,7 +117,7 @@ def _describe(row):
 
 
 if __name__ == "__main__":
-    parts = {"wall": wall, "speed": speed, "nearest": nearest, "tube-mpc": tube_mpc, "ppo": ppo}
+    parts = {"wall": wall, "speed": speed, "nearest": nearest, "tube-mpc": tube_mpc}
     for environment in DRAG_ENVIRONMENTS:
         print(environment, flush=True)
         for part in sys.argv[1:] or parts:

@@ -2,7 +2,7 @@
 
     python benchmarks/policies.py [--train] [WORD ...]
 
-Words choose among the names, such as "Forest" or "hard". With --train, each chosen policy is trained
+Words choose among the names, such as "Forest" or "hard". With --train, each chosen one is trained
 again and replaces the shipped one. The table is from 200 held-out episodes, run as one batch.
 """
 

@@ -1,4 +1,4 @@
-"""A saved policy is the policy that was trained, and each environment comes with one."""
+"""A saved policy is the policy that was trained, and each level has one that stands alone."""
 
 import numpy as np
 import pytest
@@ -6,17 +6,19 @@ from numpy.testing import assert_allclose, assert_equal
 
 import shieldgym
 from shieldgym import registry
+from shieldgym.evaluation.training.batch import Batch
 from shieldgym.learners.rl.ppo import PPOLearner
 from shieldgym.learners.rl.tuning import Tuning
-from tests.support import ENVIRONMENTS, SHIELDED, cheap_scenario
+from tests.support import ENVIRONMENTS, LEVELS, SHIELDED, cheap_scenario
+
+SHIPPED = [*((name, "default") for name in registry.ENVIRONMENTS), *LEVELS]
 
 
 @pytest.mark.parametrize(("name", "shield"), SHIELDED)
 def test_saving_and_loading_keeps_the_normalisation_and_the_score(name, shield, tmp_path):
     envs = shieldgym.make_sb3(name, 32, shield, scenario=cheap_scenario(name))
-    columns = list(range(envs.observation_space.shape[0]))
-    learner = PPOLearner(envs, 0, Tuning(steps=2048, rollout=2048), columns)
-    learner.learn(lambda infos: None)
+    learner = PPOLearner(Batch(envs), 0, Tuning(steps=2048, rollout=2048))
+    learner.learn(lambda step: None)
     learner.policy().save(tmp_path / "policy.npz")
     loaded = shieldgym.load_policy(tmp_path)
 
@@ -35,29 +37,58 @@ def test_saving_and_loading_keeps_the_normalisation_and_the_score(name, shield, 
     assert stored == pytest.approx(model, abs=1e-4)
 
 
+@pytest.mark.parametrize(("name", "scenario"), SHIPPED)
+def test_the_shipped_policy_was_taught_with_the_tuned_settings_and_never_violated(name, scenario):
+    record = shieldgym.make_agent("ppo", shieldgym.make(name, scenario=scenario)).training
+    fresh = shieldgym.train(name, shield="gatekeeper", scenario=scenario, dry_run=True).training
+    stored, tuned = (
+        Tuning(one["requested_steps"], one["num_envs"], **one["tuning"]) for one in (record, fresh)
+    )
+    assert stored == tuned
+    assert (record["env"], record["shield"], record["recipe"]) == (name, "gatekeeper", "teach")
+    assert (record["violations"], record["uncertified_steps"], record["complete"]) == (0, 0, True)
+
+
+def shares(name, scenario, agent, shield, count=16):
+    """Return those of the episodes that arrive and that violate, and of the steps overridden."""
+    envs = shieldgym.make_vec(name, count, shield, scenario=scenario, held_out=True)
+    pilot, observations = shieldgym.make_agent(agent, envs), envs.reset(seed=5000)[0]
+    running = np.ones(count, bool)
+    arrived, unsafe, overridden = ~running, ~running, []
+    while running.any():
+        observations, _, ended, cut, info = envs.step(pilot.predict(observations)[0])
+        arrived |= running & info["is_success"]
+        unsafe |= running & (info["cost"] > 0)
+        overridden.append(np.where(running, info.get("intervened", 0), np.nan))
+        running &= ~(ended | cut)
+    return arrived.mean(), unsafe.mean(), np.median(np.nanmean(overridden, axis=0))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ENVIRONMENTS)
-def test_the_shipped_policy_beats_a_zero_action_and_never_violated(name):
-    class Still:
-        def __init__(self, env):
-            self.action = np.zeros(env.action_space.shape)
+def test_the_shipped_policy_arrives_without_leaning_on_its_shield(name):
+    arrived, unsafe, overridden = shares(name, "default", "ppo", "gatekeeper")
+    assert arrived >= 0.75
+    assert (unsafe, overridden < 0.05) == (0, True)
+    alone, naive = (shares(name, "default", agent, None)[1] for agent in ("ppo", "naive"))
+    assert alone <= 0.125
+    assert alone < naive
 
-        def predict(self, observation, **_):
-            return self.action, None
 
-    training = shieldgym.make_agent("ppo", shieldgym.make(name)).training
-    assert (training["env"], training["violations"], training["complete"]) == (name, 0, True)
-    results = shieldgym.compare(
-        name,
-        ["ppo", Still],
-        registry.ENVIRONMENTS[name].shields[0],
-        episodes=20 if name == "Unicycle-v0" else 3,  # its gain is as small as an episode's noise
-        seed=10_000,
-        held_out=True,
-        scenario="short" if name == "Forest-v0" else "default",
-        progress=False,
-    )
-    learned, still = ([x for x in results.episodes if x.agent == one] for one in ("ppo", "Still"))
-    assert sum(one.success for one in learned) >= 2
-    assert sum(one.violations for one in learned) == 0
-    assert sum(one.return_ for one in learned) > sum(one.return_ for one in still)
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "scenario"), LEVELS)
+def test_a_levels_policy_arrives_where_the_naive_agent_does_not(name, scenario):
+    learned, naive = (shares(name, scenario, one, "gatekeeper") for one in ("ppo", "naive"))
+    assert learned[0] >= naive[0] + 0.18
+    assert learned[1] == 0
+
+
+@pytest.mark.parametrize(("name", "scenario"), SHIPPED)
+def test_the_shipped_policy_heeds_what_it_is_shown_of_the_obstacles(name, scenario):
+    envs = shieldgym.make_vec(name, 32, scenario=scenario)
+    policy, observations = shieldgym.make_agent("ppo", envs), envs.reset(seed=0)[0]
+    moved = observations.copy()
+    for part, columns in envs.unwrapped.problem.observation_layout.items():
+        if part.startswith("obstacle") or part in ("trees", "ranges"):
+            moved[:, columns] = observations[::-1, columns]
+    assert np.abs(policy.predict(moved)[0] - policy.predict(observations)[0]).max() > 0.01

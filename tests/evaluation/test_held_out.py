@@ -32,7 +32,7 @@ def compare(agents="naive", name=UNICYCLE, **keywords):
 
 def policy(name=UNICYCLE, keywords=(), **record):
     """The shipped policy, as if it had been trained otherwise."""
-    found = shieldgym.load_policy(registry.ENVIRONMENTS[name].agents["ppo"])
+    found = shieldgym.make_agent("ppo", shieldgym.make(name))
     found.training = {"env": name, "seed": 0, "num_envs": 32, "redrawn_starts": 0, **record}
     found.training["keywords"] = {"scenario": {}, **dict(keywords)}
     return found
@@ -77,7 +77,7 @@ def test_compare_holds_layouts_out_when_asked_and_otherwise_meets_those_of_make(
 
 
 def test_the_training_pool_is_warned_of_and_the_advice_ends_that(tmp_path):
-    text, results = warning("ppo", seed=500, episodes=1)
+    text, results = warning(policy(), seed=500, episodes=1)
     assert "the pool of 100 layouts that it trained on" in text
     assert "held_out=True" in text
     assert results.summary()[0]["trained_on"] == ["layouts"]
@@ -86,7 +86,8 @@ def test_the_training_pool_is_warned_of_and_the_advice_ends_that(tmp_path):
     assert shieldgym.load_results(tmp_path) == results
     assert "that it trained on" in render_report(results, results.tables())
     assert "that it trained on" in results.to_markdown()
-    assert compare("ppo", held_out=True).summary()[0]["trained_on"] == []
+    assert compare(policy(), held_out=True).summary()[0]["trained_on"] == []
+    assert not compare("ppo").overlaps  # it trained on fresh layouts
 
 
 def test_a_policy_that_trained_on_the_held_out_pool_gets_other_advice():
@@ -107,7 +108,7 @@ def test_pools_overlap_if_their_layouts_do():
 def test_a_fixed_layout_is_warned_of_only_if_it_was_trained_on():
     text, _ = warning(policy(keywords={"scenario": {"base": "paper"}}), scenario="paper")
     assert "the only one" in text
-    assert not compare("ppo", scenario="paper").overlaps
+    assert not compare(policy(), scenario="paper").overlaps
 
 
 def test_a_released_policy_met_the_seeds_from_its_own():
@@ -124,7 +125,7 @@ def test_a_released_policy_met_the_seeds_from_its_own():
 
 @pytest.mark.parametrize("name", registry.ENVIRONMENTS)
 def test_a_shipped_policy_is_recognised_on_the_episodes_that_it_trained_on(name):
-    record = shieldgym.load_policy(registry.ENVIRONMENTS[name].agents["ppo"]).training
+    record = shieldgym.make_agent("ppo", shieldgym.make(name)).training
     same = {"scenario": record["keywords"]["scenario"], "held_out": False, "max_episode_steps": 1}
     _, results = warning("ppo", name, episodes=1, seed=seed_blocks(record)[0][-1], **same)
     assert "seeds" in results.overlaps["ppo"]

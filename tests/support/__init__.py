@@ -25,11 +25,8 @@ LEVELS = [
 
 
 def unprivileged_agents(name):
-    """Name the agents that may not see the truth. A shipped policy must also fit the scenario."""
-    policy = shieldgym.load_policy(registry.ENVIRONMENTS[name].agents["ppo"])
-    fits = (policy.observation_size,) == shieldgym.make(name).observation_space.shape
-    left_out = {"informed"} if fits else {"informed", "ppo"}
-    return [agent for agent in registry.ENVIRONMENTS[name].agents if agent not in left_out]
+    """Name the agents that may not see the truth."""
+    return [agent for agent in registry.ENVIRONMENTS[name].agents if agent != "informed"]
 
 
 def cheap_scenario(name):
