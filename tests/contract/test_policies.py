@@ -78,7 +78,7 @@ def test_the_shipped_policy_arrives_without_leaning_on_its_shield(name):
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "scenario"), LEVELS)
 def test_a_levels_policy_arrives_where_the_naive_agent_does_not(name, scenario):
-    learned, naive = (shares(name, scenario, one, "gatekeeper") for one in ("ppo", "naive"))
+    learned, naive = (shares(name, scenario, one, "gatekeeper", 48) for one in ("ppo", "naive"))
     assert learned[0] >= naive[0] + 0.18
     assert learned[1] == 0
 

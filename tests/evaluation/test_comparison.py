@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import shieldgym
 from shieldgym.errors import InputError
-from shieldgym.evaluation.training.run import Tally
+from shieldgym.evaluation.training.tally import Tally
 from tests.support import fly
 from tests.support.comparisons import ROOM, compare, untimed
 

@@ -20,7 +20,7 @@ from shieldgym.errors import InputError
 from shieldgym.evaluation.fitting import fit_drag
 from shieldgym.evaluation.report import page
 from shieldgym.evaluation.reproductions.output import write_record, write_table
-from shieldgym.evaluation.training import run as training
+from shieldgym.evaluation.training import loop as training
 from tests.support.comparisons import ROOM, STORED, compare, untimed
 from tests.support.flight_logs import cells, flight, text
 
