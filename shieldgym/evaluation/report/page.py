@@ -2,9 +2,10 @@
 
 import base64
 import io
+import itertools
 import json
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from typing import TYPE_CHECKING, Any
 
@@ -79,37 +80,45 @@ far. While the stated bounds hold, the truth lies between them."""
 
 def render_report(results: "Results", tables: Sequence[Table]) -> str:
     settings = results.settings
-    title, first, count = escape(settings["env"]), settings["seed"], settings["episodes"]
+    first, count = settings["seed"], settings["episodes"]
     seeds = f"seed {first}" if count == 1 else f"seeds {first} to {first + count - 1}"
     held_out = settings["keywords"].get("held_out") is True and "own_environment" not in settings
     seeds += ", with held-out layouts in place of any pool" * held_out
     stopped = '<p class="warning">This run stopped before it was complete.</p>'
-    record = escape(json.dumps({"settings": settings, "versions": results.versions}, indent=2))
+    opening = f"<p>Each agent and shield ran on the same episodes: {seeds}.</p>"
+    parts = itertools.chain(
+        [opening, "" if results.complete else stopped], _sections(results, tables)
+    )
+    record = {"settings": settings, "versions": results.versions}
+    return document(settings["env"], "comparison", parts, record)
+
+
+def document(title: str, kind: str, parts: Iterable[str], record: Any, style: str = "") -> str:
+    """Return a whole page. Figures that `parts` draws as it is read get the reports' style."""
     # As text, names get the browser's fonts, which have the scripts that Matplotlib's lack.
     with matplotlib.style.context(["default", _SVG]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-        sections = "\n".join(_sections(results, tables))
+        body = "\n".join(parts)
+    title, record = escape(title), escape(json.dumps(record, indent=2))
     return f"""<!doctype html>
 <html lang="en">
 <head>
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <link rel="icon" href="data:,">
-<title>{title}: shieldgym comparison</title>
-<style>{_STYLE}</style>
+<title>{title}: shieldgym {kind}</title>
+<style>{_STYLE}{style}</style>
 </head>
 <body>
 <h1>{title}</h1>
-<p>Each agent and shield ran on the same episodes: {seeds}.</p>
-{"" if results.complete else stopped}
-{sections}
+{body}
 <details><summary>Settings and versions</summary><pre>{record}</pre></details>
 </body>
 </html>
 """
 
 
-def _table(table: Table) -> str:
+def table_html(table: Table) -> str:
     def cell(tag: str, k: int, text: str, alarming: object = False) -> str:
         kind = " ".join(["name"] * (k < table.names) + ["warning"] * bool(alarming))
         return (f'<{tag} class="{kind}">' if kind else f"<{tag}>") + f"{escape(text)}</{tag}>"
@@ -149,18 +158,20 @@ def _sections(results: "Results", tables: Sequence[Table]) -> Iterator[str]:
     main = [row for row in rows if row["disturbance_scale"] == results.scale]
     leading = 2 + any(table.title == CONSTRAINTS for table in tables)
     tables = [*tables[:2], *sorted(tables[2:], key=lambda table: table.title != CONSTRAINTS)]
-    yield from map(_table, tables[:leading])
+    yield from map(table_html, tables[:leading])
     if "cost" not in results.unreported and any(row["return"] is not None for row in main):
         text = _TRADE_OFF + f" {_PRIVILEGED}" * bool(results.privileged)
         yield f"<h2>Return against violations</h2>\n<p>{text}</p>"
-        yield _image(charts.trade_off_figure(main, agents), "Return against unsafe episodes")
+        yield image_html(charts.trade_off_figure(main, agents), "Return against unsafe episodes")
     if len(results.scales) > 1 and rows:
         yield f"<h2>Where each guarantee ends</h2>\n<p>{_SWEEP}</p>"
-        yield _image(charts.sweep_figure(rows, agents), "Outcomes by scale of disturbance")
-    yield from map(_table, tables[leading:])
+        yield image_html(charts.sweep_figure(rows, agents), "Outcomes by scale of disturbance")
+    yield from map(table_html, tables[leading:])
     if learned := {titled(name): one for name, one in results.training.items() if one.get("curve")}:
         yield f"<h2>Learning curves</h2>\n<p>{_LEARNING}</p>"
-        yield _image(charts.learning_figure(learned, agents), "Progress and violations in training")
+        yield image_html(
+            charts.learning_figure(learned, agents), "Progress and violations in training"
+        )
     for k, (seed, redrawn) in enumerate(sorted(set(map(_start, results.traces)))):
         title = f"The episode of seed {seed}" + f", from its start {redrawn + 1}" * (redrawn > 0)
         traces = [
@@ -198,10 +209,10 @@ def _episode(traces: Sequence[Trace], agents: Sequence[str], explained: bool) ->
     ):
         if drawn:
             yield f"<h3>{title}</h3>" + (f"\n<p>{text}</p>" if explained else "")
-            yield _image(draw(drawn, agents), f"{title} for seed {traces[0]['seed']}")
+            yield image_html(draw(drawn, agents), f"{title} for seed {traces[0]['seed']}")
 
 
-def _image(figure: Figure, description: str) -> str:
+def image_html(figure: Figure, description: str) -> str:
     image = io.BytesIO()
     if (engine := figure.get_layout_engine()) is not None:  # else saving draws everything twice
         engine.execute(figure)

@@ -1,11 +1,9 @@
 """A study's report.html: one file that needs no network."""
 
-import json
-import warnings
+import itertools
 from collections.abc import Iterator, Sequence
 from html import escape
 
-import matplotlib.style
 from matplotlib.figure import Figure
 
 from shieldgym.evaluation.report import page, plots
@@ -27,33 +25,17 @@ seed is dropped. Bands are 95% intervals over the seeds, point by point."""
 
 
 def render_page(index: Index, sections: Sequence[Section], complete: bool) -> str:
-    title = escape(index.title)
     alerts = ["This study is unfinished."] * (not complete)
     alerts += ["Parts of it ran with different package versions."] * (len(index.versions) > 1)
     keywords = {task.label: {"env": task.env, **task.keywords} for task in index.tasks}
-    record = escape(json.dumps({"tasks": keywords, "versions": index.versions}, indent=2))
     links = " · ".join(f'<a href="#part-{k}">{escape(x.title)}</a>' for k, x in enumerate(sections))
-    with matplotlib.style.context(["default", page._SVG]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-        body = "\n".join(_body(sections))
-    return f"""<!doctype html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<link rel="icon" href="data:,">
-<title>{title}: shieldgym study</title>
-<style>{page._STYLE}{_STYLE}</style>
-</head>
-<body>
-<h1>{title}</h1>
-{"".join(f'<p class="warning">{alert}</p>' for alert in alerts)}
-<p>{links if len(sections) > 1 else ""}</p>
-{body}
-<details><summary>Settings and versions</summary><pre>{record}</pre></details>
-</body>
-</html>
-"""
+    opening = [
+        "".join(f'<p class="warning">{alert}</p>' for alert in alerts),
+        f"<p>{links if len(sections) > 1 else ''}</p>",
+    ]
+    parts = itertools.chain(opening, _body(sections))
+    record = {"tasks": keywords, "versions": index.versions}
+    return page.document(index.title, "study", parts, record, _STYLE)
 
 
 def _body(sections: Sequence[Section]) -> Iterator[str]:
@@ -61,9 +43,9 @@ def _body(sections: Sequence[Section]) -> Iterator[str]:
     for k, section in enumerate(sections):
         yield f'<h2 id="part-{k}">{escape(section.title)}</h2>\n<p>{escape(section.text)}</p>'
         for table in section.tables:
-            yield page._table(table).replace("h2>", "h3>")
+            yield page.table_html(table).replace("h2>", "h3>")
         for title, text, figure in drawn(section, tasks):
-            yield f"<h3>{title}</h3>\n<p>{text}</p>\n{page._image(figure, title)}"
+            yield f"<h3>{title}</h3>\n<p>{text}</p>\n{page.image_html(figure, title)}"
 
 
 def drawn(section: Section, tasks: Sequence[TaskResults]) -> Iterator[tuple[str, str, Figure]]:

@@ -6,8 +6,9 @@ import numpy as np
 
 from shieldgym.arrays import Array
 from shieldgym.learners.features.base import Features, columns
-from shieldgym.learners.features.plane import level, rays_from, unit
+from shieldgym.learners.features.plane import rays_from, unit
 from shieldgym.models.collector.problem import CollectorProblem
+from shieldgym.models.numerics import plane
 from shieldgym.models.problem import Problem
 
 _STATES, _WAITING, _CARRIED = range(4), 1, 2
@@ -27,8 +28,8 @@ class CollectorFeatures(Features):
     def inputs(self, observations: Array) -> Array:
         goal, mass = self._goal_and_mass(observations)
         distance, turn = np.abs(goal), unit(goal).conj()
-        velocity = turn * level(self.read(observations, "velocity"))
-        towards = turn * level(self.read(observations, "obstacle_direction"))
+        velocity = turn * plane.points(self.read(observations, "velocity"))
+        towards = turn * plane.points(self.read(observations, "obstacle_direction"))
         gap = self.read(observations, "obstacle_clearance")[:, 0].clip(0)
         states = self.read(observations, "object_states")
         counts = np.column_stack([(states == one).sum(axis=1) for one in _STATES])
@@ -37,7 +38,7 @@ class CollectorFeatures(Features):
             np.log(distance + 0.05),
             np.exp(-distance / 0.3),
             np.tanh(braking - distance),
-            turn * level(self.read(observations, "position")),
+            turn * plane.points(self.read(observations, "position")),
             velocity,
             np.tanh(5 * columns(velocity)),
             mass,
@@ -62,9 +63,13 @@ class CollectorFeatures(Features):
         distance, strength = np.abs(goal), self.known["force"] / mass
         slowed = np.minimum(np.sqrt(2 * _BRAKING * strength * distance), distance).clip(max=1.0)
         top = np.where(((states == _WAITING) | (states == _CARRIED)).any(axis=1), slowed, 1.0)
-        error = top * unit(goal) * level(outputs) - level(self.read(observations, "velocity"))
+        error = top * unit(goal) * plane.points(outputs) - plane.points(
+            self.read(observations, "velocity")
+        )
         push = _SPEED_GAIN * error / strength
         return columns(push / np.abs(push).clip(1.0))
 
     def _goal_and_mass(self, observations: Array) -> tuple[Array, Array]:
-        return level(self.read(observations, "goal_offset")), self.read(observations, "mass")[:, 0]
+        return plane.points(self.read(observations, "goal_offset")), self.read(
+            observations, "mass"
+        )[:, 0]

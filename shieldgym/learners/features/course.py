@@ -6,7 +6,8 @@ import numpy as np
 
 from shieldgym.arrays import Array
 from shieldgym.learners.features.base import Features, columns
-from shieldgym.learners.features.plane import level, unit
+from shieldgym.learners.features.plane import unit
+from shieldgym.models.numerics import plane
 from shieldgym.models.problem import Problem
 
 _NO_GAP, _PASSED = 9.0, 3.0  # metres: to a post that is not there, and added for one behind
@@ -21,8 +22,8 @@ class UnicycleFeatures(Features):
 
     def inputs(self, observations: Array) -> Array:
         turn = np.exp(-1j * self.read(observations, "heading"))
-        goal = level(self.read(observations, "goal_offset", 2)) * turn
-        posts = level(self.read(observations, "obstacle_offsets", 2)) * turn
+        goal = plane.points(self.read(observations, "goal_offset", 2)) * turn
+        posts = plane.points(self.read(observations, "obstacle_offsets", 2)) * turn
         radii = self.read(observations, "obstacle_radii")
         gaps = np.where(radii > 0, np.abs(posts) - radii, _NO_GAP)
         order = np.argsort(gaps + _PASSED * ((posts / unit(goal)).real < -radii), axis=1)[:, :3]

@@ -6,8 +6,9 @@ import numpy as np
 
 from shieldgym.arrays import Array
 from shieldgym.learners.features.base import Features, columns
-from shieldgym.learners.features.plane import into_square, level, rays_from, unit
+from shieldgym.learners.features.plane import into_square, rays_from, unit
 from shieldgym.models.forest.problem import ForestProblem
+from shieldgym.models.numerics import plane
 from shieldgym.models.problem import Problem
 
 _TREES, _NO_GAP = 5, 9.0
@@ -24,29 +25,29 @@ class ForestFeatures(Features):
 
     def inputs(self, observations: Array) -> Array:
         goal, velocity = (self.read(observations, f"heading_{x}") for x in ("goal", "velocity"))
-        distance, turn = np.abs(level(goal)), unit(level(goal)).conj()
+        distance, turn = np.abs(plane.points(goal)), unit(plane.points(goal)).conj()
         trees = self.read(observations, "trees", 3)[:, :_TREES]
-        trunks, radii = turn[:, None] * level(trees), trees[..., 2]
+        trunks, radii = turn[:, None] * plane.points(trees), trees[..., 2]
         nearness = np.exp(-np.where(radii > 0, np.abs(trunks) - radii, _NO_GAP))
         parts = [
             np.log1p(distance.clip(max=20.0)),
             np.tanh(goal[:, 2]),
             turn,
-            turn * level(velocity),
+            turn * plane.points(velocity),
             velocity[:, 2],
-            turn * level(self.read(observations, "heading_tilt")),
+            turn * plane.points(self.read(observations, "heading_tilt")),
             nearness,
             nearness * unit(trunks),
             radii[:, :2],
         ]
         if "ranges" in self.layout:
-            rays = rays_from(self.read(observations, "ranges"), level(goal))
+            rays = rays_from(self.read(observations, "ranges"), plane.points(goal))
             place = self.read(observations, "position") / self.known["room"]
-            bearing = unit(level(self.read(observations, "goal_offset")))
+            bearing = unit(plane.points(self.read(observations, "goal_offset")))
             parts += [rays, np.exp(-rays[:, ::2]), place, bearing]
         return columns(*parts)
 
     def actions(self, outputs: Array, observations: Array) -> Array:
-        ahead = unit(level(self.read(observations, "heading_goal")))
-        across = into_square(np.sqrt(2) * ahead * level(outputs))
+        ahead = unit(plane.points(self.read(observations, "heading_goal")))
+        across = into_square(np.sqrt(2) * ahead * plane.points(outputs))
         return columns(across, outputs[:, 2], np.zeros(len(outputs)))

@@ -5,11 +5,6 @@ import numpy as np
 from shieldgym.arrays import Array
 
 
-def level(vectors: Array) -> Array:
-    """Return x + iy of each vector along the last axis."""
-    return vectors[..., 0] + 1j * vectors[..., 1]
-
-
 def unit(points: Array) -> Array:
     """Return each point's direction, which is along x for the origin."""
     lengths = np.abs(points)

@@ -6,7 +6,8 @@ import numpy as np
 
 from shieldgym.arrays import Array
 from shieldgym.learners.features.base import Features, columns
-from shieldgym.learners.features.plane import into_square, level, rays_from, unit
+from shieldgym.learners.features.plane import into_square, rays_from, unit
+from shieldgym.models.numerics import plane
 from shieldgym.models.problem import Problem
 from shieldgym.models.terrain.problem import TerrainProblem
 
@@ -29,18 +30,18 @@ class TerrainFeatures(Features):
         return {"speed": problem.input_limit, "pace": _PACE / max(change, 1e-9)}
 
     def inputs(self, observations: Array) -> Array:
-        goal = level(self.read(observations, "goal_offset"))
+        goal = plane.points(self.read(observations, "goal_offset"))
         turn = unit(goal).conj()
         drift = self._drift(observations)
         steepness = np.abs(columns(drift)).max(axis=1)
         warning = 1 / (1 + np.exp((_STEEP - steepness) / 0.05))
-        towards = turn[:, None] * level(self.read(observations, "obstacle_directions", 2))
+        towards = turn[:, None] * plane.points(self.read(observations, "obstacle_directions", 2))
         gaps = self.read(observations, "obstacle_clearances").clip(0)
         parts = [
             np.log1p(np.abs(goal)),
             turn**4,  # how the square of actions lies
-            turn * level(self.read(observations, "position")),
-            turn * level(self.read(observations, "velocity")) / self.known["speed"],
+            turn * plane.points(self.read(observations, "position")),
+            turn * plane.points(self.read(observations, "velocity")) / self.known["speed"],
             turn * drift,
             steepness,
             warning,
@@ -55,12 +56,12 @@ class TerrainFeatures(Features):
         return columns(*parts)
 
     def actions(self, outputs: Array, observations: Array) -> Array:
-        ahead = unit(level(self.read(observations, "goal_offset")))
+        ahead = unit(plane.points(self.read(observations, "goal_offset")))
         drift = self._drift(observations)
         spare = _STEEPEST - np.abs(columns(drift)).max(axis=1)
         top = (self.known["pace"] * spare).clip(_CRAWL, np.sqrt(2))
-        return columns(into_square((top * ahead * level(outputs) - drift) / _USUAL_GRIP))
+        return columns(into_square((top * ahead * plane.points(outputs) - drift) / _USUAL_GRIP))
 
     def _drift(self, observations: Array) -> Array:
-        velocity = level(self.read(observations, "velocity")) / self.known["speed"]
-        return velocity - _USUAL_GRIP * level(self.read(observations, "last_action"))
+        velocity = plane.points(self.read(observations, "velocity")) / self.known["speed"]
+        return velocity - _USUAL_GRIP * plane.points(self.read(observations, "last_action"))
